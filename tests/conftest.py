@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("VOXSTAT_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set VOXSTAT_TEST_DATA to the folder of real images")
+    return Path(folder).resolve()

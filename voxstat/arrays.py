@@ -1,0 +1,79 @@
+"""Small array helpers shared by every layer."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TINY = 1e-300
+RANK_TOLERANCE = 1e-9
+
+
+def squared_norms(vectors: Array) -> Array:
+    """Squared lengths along the last axis."""
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def norms(vectors: Array) -> Array:
+    """Lengths along the last axis."""
+    return np.sqrt(squared_norms(vectors))
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors scaled to length one; zero vectors stay zero."""
+    return vectors / np.maximum(norms(vectors), TINY)[..., None]
+
+
+def ratio(numerator: Array, denominator: Array | float) -> Array:
+    """numerator / denominator, and 0 where the denominator is 0."""
+    zero = np.equal(denominator, 0)
+    return np.where(zero, 0.0, numerator / np.where(zero, 1.0, denominator))
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Mean of (..., N, C) values over N; 0 where the (..., N) weights are all 0."""
+    return (ratio(weights, weights.sum(-1, keepdims=True))[..., None, :] @ values)[..., 0, :]
+
+
+def with_intercept(columns: Array) -> Array:
+    """(..., N, P) columns with a column of ones in front."""
+    return np.concatenate([np.ones((*columns.shape[:-1], 1)), columns], axis=-1)
+
+
+def column_scales(columns: Array) -> Array:
+    """Root mean square of each column of (..., N, P); 1 for a column of zeros."""
+    scales = np.sqrt(np.mean(columns**2, axis=-2))
+    return np.where(scales > 0, scales, 1.0)
+
+
+def orthonormal_basis(columns: Array) -> Array:
+    """(N, rank) basis of the columns' span. Rank is judged after scaling each column."""
+    if columns.shape[1] == 0:
+        return columns
+    basis, singular, _ = np.linalg.svd(columns / column_scales(columns), full_matrices=False)
+    return basis[:, singular > RANK_TOLERANCE * np.sqrt(len(columns))]
+
+
+def project_out(values: Array, basis: Array) -> Array:
+    """(..., N, D) values less their projection on orthonormal (..., N, r) columns."""
+    return values - basis @ (basis.mT @ values)
+
+
+def whiten(values: Array, most: int | None = None, floor: Array | float = 0.0) -> Array:
+    """Orthonormal principal components of each (N, D) matrix, the largest first.
+
+    Components that are only rounding noise, or whose sum of squares is under `floor`, are
+    returned as columns of zeros so that the shape does not depend on the data.
+    """
+    return values @ whitening(values, most, floor)
+
+
+def whitening(values: Array, most: int | None = None, floor: Array | float = 0.0) -> Array:
+    """The (..., D, most) matrix that `whiten` multiplies by."""
+    variances, axes = np.linalg.eigh(values.mT @ values)
+    variances, axes = variances[..., ::-1][..., :most], axes[..., ::-1][..., :most]
+    # Images hold float32, so a component a millionth the size of the first is rounding.
+    real = variances > np.maximum(1e-11 * variances[..., :1], np.asarray(floor)[..., None])
+    return axes * (real / np.sqrt(np.maximum(variances, TINY)))[..., None, :]

@@ -1,0 +1,170 @@
+"""Symmetric positive definite matrices with the affine-invariant metric."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from voxstat.arrays import TINY, Array, ratio, weighted_mean
+from voxstat.errors import InputError
+from voxstat.manifolds import spd3_kernels
+from voxstat.manifolds.base import Manifold, Residuals
+
+
+class SPD(Manifold):
+    """n×n tensors: d(p, q) = ‖log(p^(−1/2) q p^(−1/2))‖. Points have shape (n, n).
+
+    Packed matrices hold the diagonal, then √2 times the upper triangle, which makes the dot
+    product the Frobenius one. A frame at p is a matrix W with W p Wᵀ = I. SPD(3) runs on
+    compiled kernels and other sizes on NumPy.
+    """
+
+    negative_curvature = 0.5
+
+    def __init__(self, n: int = 3) -> None:
+        self.n = n
+        self.dim = self.size = n * (n + 1) // 2
+        self.shape = (n, n)
+        upper = np.triu_indices(n, 1)
+        self._rows, self._columns = (np.concatenate([np.arange(n), side]) for side in upper)
+        self._scale = np.where(self._rows == self._columns, 1.0, np.sqrt(2.0))
+        self._entry = np.empty(self.shape, dtype=int)
+        self._entry[self._rows, self._columns] = np.arange(self.size)
+        self._entry[self._columns, self._rows] = np.arange(self.size)
+        self.identity = self._pack(np.eye(n))
+        self._compiled = n == 3
+
+    def __repr__(self) -> str:
+        return f"SPD({self.n})"
+
+    def pack(self, points: ArrayLike) -> Array:
+        packed = self.pack_vectors(points)
+        asymmetry = np.abs(self.unpack(packed) - points).max(axis=(-2, -1))
+        if np.any(asymmetry > 1e-5 * np.abs(packed).max(-1)):
+            raise InputError("Some matrices are not symmetric; pass (A + Aᵀ)/2 if that is meant.")
+        if np.any(self.eigh(packed)[0] <= 0):
+            raise InputError("Some matrices are not positive definite; repair or remove them.")
+        return packed
+
+    def _pack(self, array: Array) -> Array:
+        both = array[..., self._rows, self._columns] + array[..., self._columns, self._rows]
+        return np.ascontiguousarray(both * (self._scale / 2))
+
+    def unpack(self, packed: Array) -> Array:
+        return (packed / self._scale)[..., self._entry]
+
+    def eigh(self, packed: Array) -> tuple[Array, Array]:
+        """Eigenvalues, in no particular order, and eigenvectors as the rows of a matrix."""
+        if not self._compiled:
+            values, columns = np.linalg.eigh(self.unpack(packed))
+            return values, columns.mT
+        batch = packed.shape[:-1]
+        values, vectors = np.empty((*batch, 3)), np.empty((*batch, 3, 3))
+        spd3_kernels.eigh(_rows(packed), values.reshape(-1, 3), vectors.reshape(-1, 9))
+        return values, vectors
+
+    def apply(self, function: Callable[[Array], Array], packed: Array) -> Array:
+        """The matrix function that acts on the eigenvalues of packed symmetric matrices."""
+        values, vectors = self.eigh(packed)
+        if not self._compiled:
+            return self._pack(vectors.mT @ (function(values)[..., None] * vectors))
+        out = np.empty(packed.shape)
+        spd3_kernels.recompose(_rows(function(values)), vectors.reshape(-1, 9), out.reshape(-1, 6))
+        return out
+
+    def congruence(self, matrices: Array, packed: Array) -> Array:
+        """M S Mᵀ for (..., n, n) matrices M and packed S."""
+        return self._pack(matrices @ self.unpack(packed) @ matrices.mT)
+
+    def congruence_operator(self, matrix: Array) -> Array:
+        """The matrix K with `packed @ K == congruence(matrix, packed)`."""
+        return self.congruence(matrix, np.eye(self.size))
+
+    def _matrices(self, frames: Array) -> Array:
+        return frames.reshape(-1, self.n, self.n)
+
+    def _inverses(self, frames: Array) -> Array:
+        if not self._compiled:
+            return np.linalg.inv(self._matrices(frames))
+        out = np.empty(frames.shape)
+        spd3_kernels.invert(_rows(frames), out)
+        return self._matrices(out)
+
+    def frames(self, points: Array) -> Array:
+        root = self.apply(lambda values: 1 / np.sqrt(np.maximum(values, TINY)), points)
+        return self.unpack(root).reshape(len(points), self.n**2)
+
+    def points(self, frames: Array) -> Array:
+        inverses = self._inverses(frames)
+        return self._pack(inverses @ inverses.mT.copy())
+
+    def move(self, frames: Array, steps: Array) -> Array:
+        if not self._compiled:
+            half = self.unpack(self.apply(np.exp, -steps / 2))
+            return (half @ self._matrices(frames)).reshape(frames.shape)
+        out = np.empty(frames.shape)
+        spd3_kernels.move(_rows(frames), _rows(steps), out)
+        return out
+
+    def coordinates(self, frames: Array, points: Array) -> Array:
+        if not self._compiled:
+            return self.embed(self.components(frames, points))
+        out = np.empty(points.shape)
+        spd3_kernels.coordinates(_rows(frames), _rows(points), points.shape[1], out.reshape(-1, 6))
+        return out
+
+    def vectors(self, frames: Array, coordinates: Array) -> Array:
+        return self.congruence(self._inverses(frames)[:, None], coordinates)
+
+    def components(self, frames: Array, vectors: Array) -> Array:
+        return self.congruence(self._matrices(frames)[:, None], vectors)
+
+    def residuals(self, frames: Array, steps: Array, points: Array) -> Residuals:
+        if self._compiled:
+            return Residuals(*_compiled_residuals(frames, steps, points, 3))
+        # With step = U diag(a) Uᵀ the Jacobi fields scale entry (r, s), in the basis U.
+        values, basis = self.eigh(steps)
+        whitener = np.exp(-values / 2)[..., None] * basis @ self._matrices(frames)[:, None]
+        in_basis = self.embed(self.congruence(whitener, points))
+        delta = self._half_gaps(values)
+        factors = (1.0, np.cosh(delta), _sinhc(delta))
+        return Residuals(*(self.congruence(basis.mT, in_basis * factor) for factor in factors))
+
+    def plain_residuals(self, frames: Array, steps: Array, points: Array) -> Array:
+        if self._compiled:
+            return _compiled_residuals(frames, steps, points, 1)[0]
+        return super().plain_residuals(frames, steps, points)
+
+    def _half_gaps(self, values: Array) -> Array:
+        return (values[..., self._rows] - values[..., self._columns]) / 2
+
+    def log_volume(self, steps: Array) -> Array:
+        return np.log(_sinhc(self._half_gaps(self.eigh(steps)[0]))).sum(-1)
+
+    def embed(self, points: Array) -> Array:
+        return self.apply(lambda values: np.log(np.maximum(values, TINY)), points)
+
+    def project(self, embedded: Array) -> Array:
+        return self.apply(np.exp, embedded)
+
+    def growth(self, frames: Array) -> Array:
+        return np.tile(self.identity, (len(frames), 1))
+
+    def rough_mean(self, points: Array, weights: Array) -> Array:
+        return weighted_mean(points, weights)
+
+
+def _rows(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=float).reshape(-1, array.shape[-1])
+
+
+def _compiled_residuals(frames: Array, steps: Array, points: Array, parts: int) -> Array:
+    out = np.empty((parts, *points.shape))
+    spd3_kernels.residuals(
+        _rows(frames), _rows(steps), _rows(points), points.shape[1], out.reshape(parts, -1, 6)
+    )
+    return out
+
+
+def _sinhc(x: Array) -> Array:
+    return ratio(np.sinh(x), x) + (x == 0)
