@@ -1,0 +1,255 @@
+"""What a model is given, what it returns, and the hooks it may override."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+
+from voxstat.arrays import Array, norms, ratio, squared_norms, with_intercept
+from voxstat.errors import InputError
+from voxstat.manifolds import Manifold
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """N packed points at each of V voxels."""
+
+    space: Manifold
+    points: Array  # (V, N, size); a missing row holds any valid point
+    present: Array  # (V, N) of 1.0 and 0.0
+    predictor: "Sample | None" = None  # a second image on the right of the formula
+    origin: Array | None = None  # the point that a one-sample test compares with
+    seed: tuple[int, ...] = (0,)
+    _memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remember(self, key: object, compute: Callable[[], Value]) -> Value:
+        """Share a result between the full fit and the null fits of these voxels."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def tangent(self) -> tuple[Array, Array]:
+        """Frames at the Karcher means, and the (V, N, dim) coordinates of the points."""
+        return self.remember("tangent", lambda: self.space.mean_frames(self.points, self.present))
+
+    def total_squares(self) -> Array:
+        """Sum of squared distances from the Karcher mean."""
+        return self.remember("squares", lambda: self.sum_of_squares(self.tangent()[1]))
+
+    def spread(self) -> Array:
+        """Root mean square distance from the Karcher mean."""
+        return np.sqrt(self.total_squares() / self.present.sum(1))
+
+    def sum_of_squares(self, residuals: Array) -> Array:
+        return np.einsum("vn,vn->v", self.present, squared_norms(residuals))
+
+    def from_origin(self) -> Array:
+        """Coordinates of the points as seen from the origin."""
+        assert self.origin is not None
+        frames = self.space.frames(np.tile(self.origin, (len(self.points), 1)))
+        return self.space.coordinates(frames, self.points)
+
+    def rows(self, chosen: Array) -> "Sample":
+        return replace(
+            self,
+            points=np.ascontiguousarray(self.points[:, chosen]),
+            present=np.ascontiguousarray(self.present[:, chosen]),
+            predictor=self.predictor and self.predictor.rows(chosen),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The design without its intercept. The base point lies where every column is 0."""
+
+    matrix: Array  # (N, P)
+    names: tuple[str, ...] = ()
+    subject: Array | None = None  # (N,) codes 0, 1, …
+    time: Array | None = None  # (N,), centred
+
+    def rows(self, chosen: Array) -> "Covariates":
+        subject = self.subject
+        if subject is not None:
+            subject = np.unique(subject[chosen], return_inverse=True)[1]
+        time = None if self.time is None else self.time[chosen]
+        return Covariates(self.matrix[chosen], self.names, subject, time)
+
+    def with_columns(self, matrix: Array) -> "Covariates":
+        return replace(self, matrix=matrix, names=tuple(map(str, range(matrix.shape[1]))))
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """The null hypothesis that `tested` explains nothing beyond `nuisance`."""
+
+    name: str  # as in file names
+    label: str  # as the user wrote it
+    tested: Array  # (N, q); no columns when the predictor image is tested
+    nuisance: Array  # (N, r), without a constant
+    intercept: bool = True  # whether the null model has one; if not, this is a one-sample test
+    columns: tuple[int, ...] = ()  # the design columns involved
+    one_sided: bool = False
+    aspect: str = ""  # which per-subject quantity is tested, in place of the rows
+
+    @property
+    def of_image(self) -> bool:
+        return self.tested.shape[1] == 0
+
+    def null_columns(self) -> Array:
+        return with_intercept(self.nuisance) if self.intercept else self.nuisance
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """One output: (V,) or (V, K) numbers, or (V, size) or (V, K, size) points or vectors."""
+
+    values: Array
+    meaning: str
+    kind: str = "scalar"  # or "point", or "tangent"
+    at: Array | None = None  # (V, size) points that tangent vectors are attached to
+    of_predictor: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    frames: Array  # at the base points
+    converged: Array
+    residuals: Array | None = None  # (V, N, dim), transported to the base frames
+    slopes: Array | None = None  # (V, P, dim), per unit of each column
+    weights: Array | None = None  # (V, N) robust weights
+    maps: dict[str, Map] = field(default_factory=dict)
+    state: dict[str, Array] = field(default_factory=dict)  # (V, …) arrays that `predict` needs
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """All that inference needs from a model, before the nuisance is projected out."""
+
+    values: Array  # (V, n, D)
+    nuisance: Array | None = None  # (V, n, m) further nuisance columns that differ by voxel
+    partner: Array | None = None  # (V, n, k) tested columns that differ by voxel
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A model's dataclass fields are its options, named as in `voxstat.fit`."""
+
+    solvers: ClassVar[tuple[str, ...]] = ("geodesic", "tangent")  # the default first
+    citations: ClassVar[tuple[str, ...]] = ()  # keys of report/citations.toml
+    panel: ClassVar[str] = ""  # a module of report/panels
+    repeated_measures: ClassVar[bool] = False
+    takes_image: ClassVar[bool] = False
+    has_scores: ClassVar[bool] = True
+    predicts: ClassVar[bool] = True
+    slow: ClassVar[bool] = False
+
+    solver: str = "geodesic"
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model as a clause for the methods paragraph."""
+
+    @abstractmethod
+    def fit(self, sample: Sample, covariates: Covariates) -> Fit: ...
+
+    def notes(self, space: Manifold) -> list[str]:
+        """What the user should know about this model on this space."""
+        return []
+
+    def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
+        """Check the design before any image is read, and adapt to it."""
+        if image and not self.takes_image:
+            raise InputError(
+                "This model cannot take an image as a term. Use --model rcca, --model kernel, "
+                "or --model mmglm with --solver tangent."
+            )
+        return self
+
+    def expand(self, hypothesis: Hypothesis, covariates: Covariates) -> list[Hypothesis]:
+        """The tests that one requested test stands for."""
+        return [hypothesis]
+
+    def tune(self, pilot: Sample, covariates: Covariates) -> Self:
+        """Settle what the whole mask shares, from a spread of its voxels.
+
+        For a test, `covariates` are the nuisance columns alone.
+        """
+        return self
+
+    def null_span(self, hypothesis: Hypothesis) -> Array:
+        """The columns whose effects a test must not mistake for the tested ones."""
+        return hypothesis.null_columns()
+
+    def score_columns(self, hypothesis: Hypothesis, covariates: Covariates) -> tuple[Array, Array]:
+        """The tested and nuisance columns that go with `scores`."""
+        return hypothesis.tested, self.null_span(hypothesis)
+
+    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
+        """Scores of the null model. They must not depend on the tested columns."""
+        return tangent_scores(sample, hypothesis)
+
+    def predict(
+        self,
+        space: Manifold,
+        state: dict[str, Array],
+        training: Covariates,
+        new: Covariates,
+        predictor: Sample | None = None,
+    ) -> Array:
+        """(V, M, size) points for new rows. By default, Exp(base, Σ x·coef)."""
+        frames = space.frames(state["base"])
+        return space.shoot(frames, new.matrix @ space.components(frames, state["coef"]))
+
+
+def linear_state(space: Manifold, frames: Array, slopes: Array) -> dict[str, Array]:
+    """The state that the default `Model.predict` reads."""
+    return {"base": space.points(frames), "coef": space.vectors(frames, slopes)}
+
+
+def null_coordinates(sample: Sample, hypothesis: Hypothesis) -> Array:
+    return sample.tangent()[1] if hypothesis.intercept else sample.from_origin()
+
+
+def tangent_scores(sample: Sample, hypothesis: Hypothesis) -> Scores:
+    values = null_coordinates(sample, hypothesis) * sample.present[..., None]
+    return Scores(values, missing_indicators(sample.present))
+
+
+def missing_indicators(present: Array) -> Array | None:
+    """(V, N, m) columns that pick out each voxel's missing rows.
+
+    As nuisance columns they remove those rows exactly, whatever values fill them.
+    """
+    voxels, rows = np.nonzero(present == 0)
+    if not len(voxels):
+        return None
+    column = np.cumsum(present == 0, axis=1)[voxels, rows] - 1
+    indicators = np.zeros((*present.shape, column.max() + 1))
+    indicators[voxels, rows, column] = 1.0
+    return indicators
+
+
+def standard_maps(sample: Sample, fit: Fit, covariates: Covariates) -> dict[str, Map]:
+    """The maps that every model gives, followed by its own."""
+    base = sample.space.points(fit.frames)
+    maps = {"base": Map(base, "Fitted point at the covariates' means", "point")}
+    if fit.slopes is not None:
+        vectors, lengths = sample.space.vectors(fit.frames, fit.slopes), norms(fit.slopes)
+        for index, name in enumerate(covariates.names):
+            meaning = f"Tangent vector at base per unit of {name}"
+            maps[f"coef-{name}"] = Map(vectors[:, index], meaning, "tangent", base)
+            maps[f"coef-{name}_norm"] = Map(lengths[:, index], f"Distance per unit of {name}")
+    if fit.residuals is not None:
+        rss = sample.sum_of_squares(fit.residuals)
+        maps["rss"] = Map(rss, "Sum of squared geodesic residuals")
+        maps["r2"] = Map(explained(sample, rss), "1 − rss / (sum of squares about the mean)")
+    maps["converged"] = Map(fit.converged, "1 where the solver converged")
+    return maps | fit.maps
+
+
+def explained(sample: Sample, squares: Array) -> Array:
+    return ratio(sample.total_squares() - squares, sample.total_squares())

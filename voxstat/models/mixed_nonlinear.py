@@ -1,0 +1,258 @@
+"""Mixed effects with each subject's own pace and onset (Kim's thesis, Algorithms 9 and 10).
+
+    y = Exp(Bᵢ, V·αᵢ·(t − τᵢ)),  Bᵢ = Exp(B, Uᵢ),  t centred.
+
+The thesis leaves these unidentified. Here Uᵢ is orthogonal to V, the αᵢ average 1 and the αᵢτᵢ
+average 0; the thesis' t₀ is absorbed by where B lies on the population's geodesic.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from voxstat.arrays import TINY, Array, norms, ratio, squared_norms, unit
+from voxstat.errors import InputError
+from voxstat.manifolds import Manifold
+from voxstat.models.base import (
+    Covariates,
+    Fit,
+    Hypothesis,
+    Map,
+    Sample,
+    Scores,
+    linear_state,
+    missing_indicators,
+)
+from voxstat.models.mixed import RepeatedMeasures
+from voxstat.models.visits import (
+    Visits,
+    row_coordinates,
+    row_frames,
+    row_residuals,
+    subject_offsets,
+)
+
+ITERATIONS = 30
+# Where a voxel hardly changes, α and τ are ratios to nearly nothing. These keep them finite.
+MOST_ACCELERATION_SD = 2.0
+MOST_SHIFT_IN_SPANS = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Summaries:
+    """(V, S) sufficient statistics of each subject's position along the direction of change."""
+
+    count: Array
+    time: Array  # mean
+    position: Array  # mean
+    time_squares: Array  # about the subject's mean
+    products: Array
+    noise: Array  # (V, 1) variance of one visit
+
+
+@dataclass(frozen=True, eq=False)
+class _Timing:
+    speed: Array  # (V, 1)
+    level: Array  # (V, 1)
+    acceleration: Array  # (V, S)
+    shift: Array  # (V, S)
+    converged: Array
+
+
+@dataclass(frozen=True)
+class MixedNonlinear(RepeatedMeasures):
+    priors: bool = True
+
+    def describe(self) -> str:
+        priors = "normal priors estimated at each voxel" if self.priors else "no priors"
+        return (
+            "a Riemannian nonlinear mixed-effects model with a spatial shift, an acceleration and "
+            f"a time shift for each subject ({priors})"
+        )
+
+    def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
+        visits = Visits(covariates)
+        if covariates.time is None:
+            raise InputError("--model mixed-nonlinear needs --time COL, the time of each visit.")
+        if visits.is_between(covariates.time[:, None])[0]:
+            raise InputError(
+                "The --time column never changes within a subject; name one that does."
+            )
+        return super().bind(covariates, hypotheses, image)
+
+    def expand(self, hypothesis: Hypothesis, covariates: Covariates) -> list[Hypothesis]:
+        """A subject-level term is tested on U, α and τ; any other as in the linear model."""
+        visits = Visits(covariates)
+        if not (hypothesis.intercept and visits.is_between(hypothesis.tested).all()):
+            return [hypothesis]
+        first, nuisance = visits.first_rows, hypothesis.nuisance
+        on_subjects = replace(
+            hypothesis,
+            tested=hypothesis.tested[first],
+            nuisance=nuisance[first][:, visits.is_between(nuisance)],
+        )
+        return [
+            replace(
+                on_subjects,
+                name=hypothesis.name + suffix,
+                label=f"{hypothesis.label} (on the {words})",
+                aspect=aspect,
+            )
+            for aspect, suffix, words in [
+                ("offset", "", "spatial shift"),
+                ("acceleration", ".acceleration", "acceleration"),
+                ("shift", ".shift", "time shift"),
+            ]
+        ]
+
+    def score_columns(self, hypothesis: Hypothesis, covariates: Covariates) -> tuple[Array, Array]:
+        if hypothesis.aspect:
+            return hypothesis.tested, hypothesis.null_columns()
+        return super().score_columns(hypothesis, covariates)
+
+    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
+        if not hypothesis.aspect:
+            return super().scores(sample, hypothesis, covariates)
+        # The random effects are estimated from the visits alone, never from the tested term.
+        offsets, timing = self._estimate(sample, covariates)[1:3]
+        values = offsets if hypothesis.aspect == "offset" else getattr(timing, hypothesis.aspect)
+        seen = Visits(covariates).sums(sample.present) > 0
+        return Scores(values.reshape(*seen.shape, -1), missing_indicators(seen))
+
+    def fit(self, sample: Sample, covariates: Covariates) -> Fit:
+        assert covariates.time is not None
+        space, visits = sample.space, Visits(covariates)
+        direction, offsets, timing, variances = self._estimate(sample, covariates)
+        warped = timing.acceleration[:, visits.subject] * (
+            covariates.time - timing.shift[:, visits.subject]
+        )
+        steps = (timing.level + timing.speed * warped)[..., None] * direction[:, None]
+        residuals = row_residuals(sample, row_frames(sample, visits, offsets), steps)
+        base = space.move(sample.tangent()[0], timing.level * direction)
+        velocity = (timing.speed * direction)[:, None]
+        state = linear_state(space, base, velocity)
+        order, at = "in the order of subjects.tsv", state["base"]
+        maps = {
+            "coef-{time}": Map(state["coef"][:, 0], "The population's velocity V", "tangent", at),
+            "coef-{time}_norm": Map(norms(velocity[:, 0]), "Distance per unit of time"),
+            "random-intercept": Map(
+                space.vectors(base, offsets), f"Spatial shift U, {order}", "tangent", at
+            ),
+            "random-acceleration": Map(timing.acceleration, f"Acceleration α, {order}"),
+            "random-shift": Map(timing.shift, f"Time shift τ, {order}; positive is later"),
+            "var-subject": Map(variances[0], "Variance of U per coordinate"),
+            "var-residual": Map(variances[1], "Within-subject variance per coordinate"),
+        }
+        return Fit(base, timing.converged, residuals, maps=maps, state=state)
+
+    def predict(
+        self,
+        space: Manifold,
+        state: dict[str, Array],
+        training: Covariates,
+        new: Covariates,
+        predictor: Sample | None = None,
+    ) -> Array:
+        if new.time is None:
+            raise InputError("Predictions of mixed-nonlinear need the time of each new row.")
+        return super().predict(space, state, training, Covariates(new.time[:, None]))
+
+    def _estimate(
+        self, sample: Sample, covariates: Covariates
+    ) -> tuple[Array, Array, _Timing, tuple[Array, Array]]:
+        return sample.remember(
+            ("random effects", self.priors),
+            lambda: _random_effects(sample, covariates, self.priors),
+        )
+
+
+def _random_effects(
+    sample: Sample, covariates: Covariates, priors: bool
+) -> tuple[Array, Array, _Timing, tuple[Array, Array]]:
+    """The unit direction of change, the Uᵢ, the timing, and the two variances."""
+    assert covariates.time is not None
+    visits, present, dim = Visits(covariates), sample.present, sample.space.dim
+    count, means = visits.sums(present), subject_offsets(sample, visits)
+    mean_time = visits.means(covariates.time[:, None], present)[..., 0]
+    elapsed = present * (covariates.time - mean_time[:, visits.subject])
+    time_squares = visits.sums(elapsed**2)
+
+    # Algorithm 9: the pooled within-subject slope.
+    within = row_coordinates(sample, row_frames(sample, visits, means))
+    direction = unit((elapsed[:, None] @ within)[:, 0])
+    products = visits.sums(elapsed * (within @ direction[..., None])[..., 0])
+    position = (means @ direction[..., None])[..., 0]
+
+    # Noise is what each subject's own slope leaves. Scalars with two visits each leave nothing,
+    # and then the pooled slope's residual has to stand in.
+    squares = sample.sum_of_squares(within)
+    subjects, moving = (count > 0).sum(1), (time_squares > 0).sum(1)
+    freedom = (present.sum(1) - subjects) * dim - moving - (dim - 1)
+    own = ratio(squares - ratio(products**2, time_squares).sum(1), freedom)
+    pooled = ratio(squares - ratio(products.sum(1) ** 2, time_squares.sum(1)), freedom + moving - 1)
+    noise = np.maximum(np.where(freedom > 0, own, pooled), 1e-14 * sample.spread() ** 2 + TINY)
+
+    # Step 4: the part of each mean that no shift in time explains, shrunk by its prior.
+    offsets = (means - position[..., None] * direction[:, None]) * (dim > 1)
+    sampling = ratio(noise[:, None], count)
+    excess = ratio(squared_norms(offsets).sum(1), np.maximum(subjects - 1, 1) * (dim - 1.0))
+    between = np.maximum(excess - sampling.sum(1) / subjects, 0)
+    if priors:
+        # The floor keeps a trace of each offset, for the tests, where the estimate is zero.
+        prior = np.maximum(between, 1e-3 * noise)[:, None]
+        offsets *= (prior / (prior + sampling))[..., None]
+    summaries = _Summaries(count, mean_time, position, time_squares, products, noise[:, None])
+    timing = _timing(summaries, float(np.ptp(covariates.time)), priors)
+    return direction, offsets, timing, (between, noise)
+
+
+def _timing(data: _Summaries, span: float, priors: bool) -> _Timing:
+    """Steps 6 to 9: minimise eq. 6.15 over α and τ by Gauss–Newton, normalising as it goes."""
+    seen = data.count > 0
+
+    def average(values: Array) -> Array:
+        return (values * seen).sum(1, keepdims=True) / seen.sum(1, keepdims=True)
+
+    total = data.time_squares.sum(1, keepdims=True)
+    speed = ratio(data.products.sum(1, keepdims=True), total)
+    sampling = data.noise / np.maximum(data.count, 1)
+    most_shift = MOST_SHIFT_IN_SPANS * span
+    alpha_variance, tau_variance = (
+        np.full_like(speed, 1e8),
+        np.full_like(speed, 1e4 * most_shift**2),
+    )
+    if priors:
+        # Moment estimates: the spread of the subjects' slopes and levels beyond their noise.
+        scatter = ratio((data.products - speed * data.time_squares) ** 2, data.time_squares)
+        degrees = (data.time_squares > 0).sum(1, keepdims=True) - 1
+        weight = total - ratio((data.time_squares**2).sum(1, keepdims=True), total)
+        slopes = ratio(scatter.sum(1, keepdims=True) - degrees * data.noise, weight)
+        alpha_variance = np.clip(ratio(slopes, speed**2), 1e-4, MOST_ACCELERATION_SD**2)
+        lag = data.position - speed * data.time
+        levels = ratio(average((lag - average(lag)) ** 2 - sampling), speed**2)
+        levels = (levels - alpha_variance * average(data.time**2)) / (1 + alpha_variance)
+        tau_variance = np.clip(levels, (0.01 * span) ** 2, most_shift**2)
+
+    alpha, tau = np.ones_like(data.time), np.zeros_like(data.time)
+    informed = seen if priors else data.time_squares > 0
+    converged = np.zeros(len(speed), dtype=bool)
+    level = np.zeros_like(speed)
+    for _ in range(ITERATIONS):
+        if converged.all():
+            break
+        rate = speed * alpha
+        new_level = average(data.position - rate * data.time)
+        gap, uncertainty = data.position - new_level, sampling + rate**2 * tau_variance
+        new_tau = seen * tau_variance * rate * (rate * data.time - gap) / uncertainty
+        lever = seen * speed * (data.time - new_tau)
+        pull = speed * data.products / data.noise + lever * (gap - rate * new_tau) / uncertainty
+        precision = speed**2 * data.time_squares / data.noise + lever**2 / uncertainty
+        new_alpha = (pull + 1 / alpha_variance) / (precision + 1 / alpha_variance)
+        scale = np.clip(average(np.where(informed, new_alpha, alpha)), 0.5, 2.0)
+        new_alpha = np.where(informed, new_alpha / scale, 1.0)
+        going = ~converged[:, None]
+        converged = converged | (np.abs(new_alpha - alpha).max(1) < 1e-4)
+        alpha, tau = np.where(going, new_alpha, alpha), np.where(going, new_tau, tau)
+        speed, level = np.where(going, speed * scale, speed), np.where(going, new_level, level)
+    return _Timing(speed, level, alpha, np.clip(tau, -most_shift, most_shift), converged)

@@ -1,0 +1,38 @@
+"""Cross-validation that keeps each subject's visits in one fold."""
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.models.base import Covariates, Map, Model, Sample, explained
+
+
+def assign_folds(covariates: Covariates, folds: int, seed: int) -> Array:
+    """The fold of each row. It depends on the seed alone, so all models and voxels share it."""
+    units = np.arange(len(covariates.matrix)) if covariates.subject is None else covariates.subject
+    return (np.random.default_rng([seed, folds]).permutation(units.max() + 1) % folds)[units]
+
+
+def held_out_distances(model: Model, sample: Sample, covariates: Covariates, folds: int) -> Array:
+    """(V, N) distances of the points from predictions that did not see them."""
+    fold_of_row = assign_folds(covariates, folds, sample.seed[0])
+    distances = np.zeros(sample.present.shape)
+    for fold in np.unique(fold_of_row):
+        held = fold_of_row == fold
+        training, test = covariates.rows(~held), sample.rows(held)
+        state = model.fit(sample.rows(~held), training).state
+        predicted = model.predict(
+            sample.space, state, training, covariates.rows(held), test.predictor
+        )
+        distances[:, held] = sample.space.packed_distance(predicted, test.points)
+    return distances
+
+
+def validation_maps(
+    model: Model, sample: Sample, covariates: Covariates, folds: int
+) -> dict[str, Map]:
+    squares = (sample.present * held_out_distances(model, sample, covariates, folds) ** 2).sum(1)
+    error = np.sqrt(squares / sample.present.sum(1))
+    return {
+        "cv-error": Map(error, f"Root mean square held-out geodesic error, {folds} folds"),
+        "cv-r2": Map(explained(sample, squares), f"Held-out R², {folds} folds"),
+    }

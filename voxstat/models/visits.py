@@ -1,0 +1,220 @@
+"""Repeated measures: subject means on the manifold and variance components in its tangent space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.arrays import Array, column_scales, ratio
+from voxstat.compiled import summing_kernel
+from voxstat.errors import InputError
+from voxstat.models.base import Covariates, Sample
+from voxstat.models.reweighting import cholesky_solve
+
+
+class Visits:
+    """Which rows belong to which subject."""
+
+    def __init__(self, covariates: Covariates) -> None:
+        if covariates.subject is None:
+            raise InputError("A mixed model needs --subject COL, the column that names subjects.")
+        self.subject = covariates.subject
+        self.counts = np.bincount(self.subject)
+        if self.counts.max() < 2:
+            raise InputError(
+                "No subject appears twice in the --subject column, so there is nothing for a "
+                "mixed model to estimate. Check the column, or use --model mmglm."
+            )
+        self.first_rows = np.unique(self.subject, return_index=True)[1]
+
+    def sums(self, values: Array) -> Array:
+        """(V, S, …) sums over each subject's visits of (V, N, …) values."""
+        columns = np.ascontiguousarray(values, dtype=float).reshape(*values.shape[:2], -1)
+        out = np.zeros((len(values), len(self.counts), columns.shape[2]))
+        _add_rows(columns, self.subject, out)
+        return out.reshape(*out.shape[:2], *values.shape[2:])
+
+    def means(self, values: Array, present: Array) -> Array:
+        """(V, S, C) means over the visits present, of (V, N, C) or (N, C) values."""
+        share = ratio(present, self.sums(present)[:, self.subject])
+        return self.sums(values * share[..., None])
+
+    def quasi_demean(self, values: Array, rates: Array) -> Array:
+        """(…, N, C) values less `rates` (one for each subject) times the subjects' means."""
+        batch = values.reshape(-1, *values.shape[-2:])
+        taken = self.sums(batch) * (rates / self.counts)[:, None]
+        return (batch - taken[:, self.subject]).reshape(values.shape)
+
+    def is_between(self, columns: Array) -> Array:
+        """Which of the (N, P) columns are constant within every subject."""
+        within = columns - columns[self.first_rows][self.subject]
+        return np.abs(within).max(0, initial=0) <= 1e-9 * column_scales(columns)
+
+    def by_count(self) -> list[tuple[Array, Array]]:
+        """For each number n of visits: those subjects, and their (subjects, n) rows."""
+        order, starts = (
+            np.argsort(self.subject, kind="stable"),
+            np.cumsum(self.counts) - self.counts,
+        )
+        groups = [(np.flatnonzero(self.counts == n), n) for n in np.unique(self.counts)]
+        return [(chosen, order[starts[chosen, None] + np.arange(n)]) for chosen, n in groups]
+
+
+@summing_kernel
+def _add_rows(values: Array, subject: Array, out: Array) -> None:
+    for v in range(len(values)):
+        for row in range(len(subject)):
+            for column in range(values.shape[2]):
+                out[v, subject[row], column] += values[v, row, column]
+
+
+def subject_offsets(sample: Sample, visits: Visits) -> Array:
+    """(V, S, dim) coordinates of each subject's Karcher mean, seen from the population's."""
+
+    def compute() -> Array:
+        space, (mean, coordinates) = sample.space, sample.tangent()
+        offsets = visits.means(coordinates, sample.present)
+        if space.flat:
+            return offsets
+        for chosen, rows in visits.by_count():
+            if rows.shape[1] > 1:
+                start = space.move(
+                    np.repeat(mean, len(chosen), axis=0), offsets[:, chosen].reshape(-1, space.dim)
+                )
+                points = np.take(sample.points, rows, axis=1).reshape(len(start), -1, space.size)
+                weights = sample.present[:, rows].reshape(len(start), -1)
+                means = space.points(space.mean_frames(points, weights, start)[0])
+                offsets[:, chosen] = space.coordinates(
+                    mean, means.reshape(len(mean), -1, space.size)
+                )
+        return offsets
+
+    return sample.remember("subject offsets", compute)
+
+
+def row_frames(sample: Sample, visits: Visits, offsets: Array) -> Array:
+    """(V·N, F): for each row, the population's frame carried to its subject's offset."""
+    mean = sample.tangent()[0]
+    moved = sample.space.move(
+        np.repeat(mean, offsets.shape[1], axis=0), offsets.reshape(-1, sample.space.dim)
+    )
+    by_subject = moved.reshape(len(mean), offsets.shape[1], -1)
+    return np.take(by_subject, visits.subject, axis=1).reshape(-1, moved.shape[1])
+
+
+def row_coordinates(sample: Sample, frames: Array) -> Array:
+    """(V, N, dim) coordinates of each point in the frame of its own row."""
+    points = sample.points.reshape(-1, 1, sample.space.size)
+    return sample.space.coordinates(frames, points).reshape(*sample.present.shape, -1)
+
+
+def row_residuals(sample: Sample, frames: Array, steps: Array) -> Array:
+    """(V, N, dim) residuals of each point from Exp(its row's frame, step)."""
+    space = sample.space
+    points, rows = sample.points.reshape(-1, 1, space.size), steps.reshape(-1, 1, space.dim)
+    return space.plain_residuals(frames, rows, points).reshape(steps.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceComponents:
+    """Of value = design·β + subject effect + residual, per coordinate, by REML."""
+
+    ratio: Array  # subject variance over residual variance
+    residual: Array
+
+
+def variance_components(
+    values: Array, design: Array, present: Array, visits: Visits
+) -> VarianceComponents:
+    """REML estimates for (V, N, D) values whose coordinates share both variances."""
+    out = np.empty((len(values), 2))
+    scaled = np.ascontiguousarray(design / column_scales(design))
+    _reml(np.ascontiguousarray(values), scaled, present, visits.subject, visits.counts.max(), out)
+    return VarianceComponents(out[:, 0], out[:, 1])
+
+
+def mixing_rates(variance_ratio: Array | float, counts: Array) -> Array:
+    """r = 1 − √(σₑ²/(σₑ² + nσᵤ²)): the share of a subject's mean that whitens its visits."""
+    return 1 - 1 / np.sqrt(1 + counts * variance_ratio)
+
+
+@summing_kernel
+def _accumulate(moments: Array, row: Array, columns: int, weight: float) -> None:
+    """Add a row's products: [XᵀX | XᵀY] by design column, and ‖Y‖² in the last line."""
+    for j in range(columns):
+        scaled = weight * row[j]
+        for k in range(len(row)):
+            moments[j, k] += scaled * row[k]
+    for k in range(columns, len(row)):
+        moments[columns, 0] += weight * row[k] * row[k]
+
+
+@summing_kernel
+def _deviance(
+    log_ratio: float, moments: Array, subjects: Array, gram: Array, right: Array, solved: Array
+) -> tuple[float, float]:
+    """The profiled REML deviance per coordinate, and the residual variance.
+
+    moments[0] holds the within-subject products, and moments[n] those of the means of the
+    subjects with n visits, which GLS weights by 1/(1 + nθ).
+    """
+    columns, dim = right.shape
+    theta, squares, log_det, rows = np.exp(log_ratio), 0.0, 0.0, 0.0
+    for n in range(len(moments)):
+        weight = 1 / (1 + n * theta)
+        log_det -= subjects[n] * np.log(weight)
+        rows += n * subjects[n]
+        squares += weight * moments[n, columns, 0]
+        for j in range(columns):
+            for k in range(columns):
+                gram[j, k] = weight * moments[n, j, k] + (gram[j, k] if n else 0.0)
+            for d in range(dim):
+                right[j, d] = weight * moments[n, j, columns + d] + (right[j, d] if n else 0.0)
+    log_det += cholesky_solve(gram, right, solved)
+    for j in range(columns):
+        for d in range(dim):
+            squares -= solved[j, d] * right[j, d]
+    freedom = max(rows - columns, 1.0)
+    variance = max(squares, 1e-300) / (freedom * dim)
+    return freedom * np.log(variance) + log_det, variance
+
+
+@summing_kernel
+def _reml(
+    values: Array, design: Array, present: Array, subject: Array, most: int, out: Array
+) -> None:
+    rows, columns = design.shape
+    dim = values.shape[2]
+    gram, right = np.empty((columns, columns)), np.empty((columns, dim))
+    solved, joined = np.empty((columns, dim)), np.empty((rows, columns + dim))
+    for v in range(len(values)):
+        means, counts = np.zeros((rows, columns + dim)), np.zeros(rows, np.int64)
+        moments, subjects = np.zeros((most + 1, columns + 1, columns + dim)), np.zeros(most + 1)
+        for i in range(rows):
+            if present[v, i] > 0:
+                counts[subject[i]] += 1
+                for k in range(columns + dim):
+                    joined[i, k] = design[i, k] if k < columns else values[v, i, k - columns]
+                    means[subject[i], k] += joined[i, k]
+        for s in range(rows):
+            if counts[s] > 0:
+                subjects[counts[s]] += 1
+                for k in range(columns + dim):
+                    means[s, k] /= counts[s]
+                _accumulate(moments[counts[s]], means[s], columns, float(counts[s]))
+        for i in range(rows):
+            if present[v, i] > 0:
+                for k in range(columns + dim):
+                    joined[i, k] -= means[subject[i], k]
+                _accumulate(moments[0], joined[i], columns, 1.0)
+        # Golden-section search on log θ.
+        low, high, golden = -16.0, 18.0, (np.sqrt(5.0) - 1) / 2
+        best = low + golden * (high - low)
+        lowest, variance = _deviance(best, moments, subjects, gram, right, solved)
+        for _ in range(34):
+            far = high if high - best > best - low else low
+            trial = best + (1 - golden) * (far - best)
+            deviance, estimate = _deviance(trial, moments, subjects, gram, right, solved)
+            if deviance < lowest:
+                trial, best, lowest, variance = best, trial, deviance, estimate
+            low, high = (trial, high) if trial < best else (low, trial)
+        out[v, 0], out[v, 1] = np.exp(best) if best > -15.5 else 0.0, variance
