@@ -1,0 +1,1 @@
+"""Permutation inference on scores. Nothing here knows of files or workers."""

@@ -1,0 +1,67 @@
+"""The papers' procedure: fit the whole model again, tuning included, for every shuffle.
+
+With E₀, E₁ the residuals of the null and the full fit and ψ their weighted forms, the statistic
+is tr(M·(ψ₀ + ψ₁)ᵀ(E₀ − E₁)), the trapezoid rule for the fall in loss. M whitens ψ₀ (Pillai) or
+is a multiple of I. For least squares the latter gives exactly (rss₀ − rss₁)/rss₀.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.arrays import Array, orthonormal_basis, ratio
+from voxstat.inference.test import Summary, Test
+from voxstat.manifolds import Manifold
+from voxstat.models.base import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class RefitTest(Test):
+    most_at_once = 8
+
+    space: Manifold
+
+    def _residuals(self, sample: Sample, columns: Array) -> tuple[Array, Array]:
+        if not columns.shape[1] and not self.model.has_scores:
+            return sample.tangent()[1], sample.tangent()[1] * sample.present[..., None]
+        fit = self.model.fit(sample, self.covariates.with_columns(columns))
+        assert fit.residuals is not None
+        weights = sample.present if fit.weights is None else fit.weights
+        return fit.residuals, fit.residuals * weights[..., None]
+
+    def summarise(self, sample: Sample) -> dict[str, Array]:
+        residuals, scores = self._residuals(sample, self.hypothesis.nuisance)
+        freedom = self.freedom - np.count_nonzero(sample.present == 0, axis=1)
+        normalised, laws = self.normalised(
+            scores, np.zeros(len(scores)), self.tested.shape[1], freedom
+        )
+        transform = np.linalg.pinv(scores, rtol=1e-6) @ normalised
+        scale = ratio(
+            np.einsum("vnd,vnd->v", normalised, normalised),
+            np.einsum("vnd,vnd->v", normalised, residuals @ transform),
+        )
+        return laws | {
+            "points": sample.points,
+            "present": sample.present,
+            "seed": np.array(sample.seed),
+            "residuals": residuals,
+            "scores": scores,
+            "metric": scale[:, None, None] * transform @ transform.mT,
+        }
+
+    def shuffled(self, start: int, stop: int, width: int) -> Array:
+        return self.shuffled_bases(start, stop)
+
+    def shares(self, summary: Summary, shuffled: Array) -> Array:
+        points, present = np.array(summary["points"]), np.array(summary["present"])
+        sample = Sample(self.space, points, present, seed=tuple(summary["seed"].tolist()))
+        shares = np.zeros((len(shuffled), len(points)), dtype=np.float32)
+        for index, basis in enumerate(shuffled):
+            columns = np.hstack([self.hypothesis.nuisance, orthonormal_basis(basis)])
+            residuals, scores = self._residuals(sample, columns)
+            fall = summary["residuals"] - residuals
+            both = (summary["scores"] + scores) @ summary["metric"]
+            shares[index] = np.maximum(np.einsum("vnd,vnd->v", both, fall), 0)
+            if self.signed:
+                shares[index] *= np.sign(summary["scores"][..., 0] @ basis[:, 0])
+        return shares
