@@ -1,21 +1,37 @@
 """The one exception that means "the input is at fault", and helpers to word it."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class InputError(ValueError):
     """Bad input or usage. The message names the cause and the remedy."""
 
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        lines = "\n".join(f"  - {problem}" for problem in self.problems)
+        return f"{len(self.problems)} problems in the input:\n{lines}"
+
 
 def raise_all(problems: Sequence[str]) -> None:
     """Raise one error that lists every problem, if there is any."""
-    distinct = list(dict.fromkeys(problems))
-    if len(distinct) == 1:
-        raise InputError(distinct[0])
-    if distinct:
-        lines = "\n".join(f"  - {problem}" for problem in distinct)
-        raise InputError(f"{len(distinct)} problems in the input:\n{lines}")
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+
+
+@contextlib.contextmanager
+def collecting(problems: list[str]) -> Iterator[None]:
+    """Add an InputError's problems to the list and carry on, so that all are shown at once."""
+    try:
+        yield
+    except InputError as error:
+        problems.extend(error.problems)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

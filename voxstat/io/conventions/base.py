@@ -1,0 +1,125 @@
+"""What an image type knows: how its files map to world axes, and to points of a manifold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError
+from voxstat.io.grid import Grid
+from voxstat.io.nifti import ImageFile, Volume, write_volumes
+from voxstat.manifolds import Manifold
+
+
+@dataclass(frozen=True, eq=False)
+class ReadOptions:
+    odf_order: int = 4
+    directions: Array | None = None
+    keep_zeros: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """One image's voxels on their manifold."""
+
+    values: Array  # (v, size), NaN where missing
+    repaired: Array | None = None  # (v,) where a negative lobe was clipped
+    folded: Array | None = None  # (v,) where a warp folds; these are also missing
+
+
+@dataclass(frozen=True, eq=False)
+class ImageType(ABC):
+    """File values ↔ values in world axes (linear and lossless) ↔ points of a manifold."""
+
+    family: ClassVar[str]
+    noun: ClassVar[str]
+
+    name: str
+    frame: str = "world"  # or "voxel", or "fsl"
+    five_d: bool = False
+    intent: int = 0
+    frame_confirmed: bool = True
+    components: int = 0  # 0 until a file has told
+    options: ReadOptions = ReadOptions()  # noqa: RUF009
+
+    @property
+    @abstractmethod
+    def space(self) -> Manifold: ...
+
+    @property
+    def stored_as(self) -> "ImageType":
+        """The type that results are written in."""
+        return self
+
+    @property
+    def origin(self) -> Array | None:
+        """The point that means "no effect", if there is one."""
+        return None
+
+    def measures(self) -> dict[str, Callable[[Array], Array]]:
+        """The familiar scalars of (…, size) points."""
+        return {}
+
+    def expected_components(self, found: int) -> str | None:
+        """What a file should hold, if `found` volumes will not do."""
+        return None if found == self.components else f"{self.components} volumes"
+
+    def matched(self, image: ImageFile, options: ReadOptions) -> Self:
+        """This type with what only a file can tell filled in. Refuses a file that cannot be it."""
+        adapted = replace(self, options=options)
+        expected = adapted.expected_components(image.components)
+        if expected:
+            raise InputError(
+                f"{image.path} has {image.components} volume(s), but {self.name} needs {expected}. "
+                "Check the type."
+            )
+        return replace(adapted, components=image.components)
+
+    def to_world(self, values: Array, grid: Grid) -> Array:
+        return values
+
+    def from_world(self, world: Array, grid: Grid) -> Array:
+        return world
+
+    def to_points(self, world: Array) -> Points:
+        return Points(world)
+
+    def from_points(self, points: Array) -> Array:
+        return points
+
+    def from_vectors(self, vectors: Array, at: Array) -> Array:
+        """Tangent vectors at the points `at`, as rates of change of the world values."""
+        return vectors
+
+    def rotated(self, points: Array, rotation: Array) -> Array:
+        """Points turned by an orthogonal matrix in world axes."""
+        return points
+
+    def read_world(self, volume: Volume, index: Array) -> Array:
+        """(v, m) values in world axes, NaN where the file holds NaN or only zeros."""
+        values = np.take(volume.values.T, index, axis=1).T.astype(float)
+        missing = ~np.isfinite(values).all(1)
+        if not (self.options.keep_zeros and self.family in ("scalar", "vector")):
+            missing |= ~values.any(1)
+        values[missing] = np.nan
+        return self.to_world(values, volume.grid)
+
+    def read_points(self, volume: Volume, index: Array) -> Points:
+        return self.to_points(self.read_world(volume, index))
+
+    def trailing(self, components: int) -> tuple[int, ...]:
+        if components == 1:
+            return ()
+        return (1, components) if self.five_d else (components,)
+
+    def write_world(self, path: Path, grid: Grid, index: Array, world: Array) -> None:
+        """Write (v, m) world values in this convention; NaN becomes background."""
+        values = self.from_world(np.where(np.isnan(world), 0, world), grid)
+        write_volumes(path, grid, index, values.T, self.trailing(values.shape[1]), self.intent)
+
+    def write_points(self, path: Path, grid: Grid, index: Array, points: Array) -> None:
+        self.stored_as.write_world(path, grid, index, self.stored_as.from_points(points))

@@ -1,0 +1,142 @@
+"""Warps and Jacobians, which are analysed as Cauchy deformation tensors √(JᵀJ)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError
+from voxstat.io.conventions.base import ImageType, Points, ReadOptions
+from voxstat.io.conventions.tensors import CDT, TENSORS
+from voxstat.io.grid import Grid, transform
+from voxstat.io.nifti import ImageFile, Volume
+from voxstat.manifolds import SPD
+
+FNIRT_COEFFICIENTS = (2007, 2008, 2009)
+ITK_RAS_DISPLACEMENT = 1006
+
+
+def deformation_tensors(jacobians: Array) -> Points:
+    """CDTs of (v, 3, 3) Jacobians. Where the warp folds there is none."""
+    determinant = np.einsum("vi,vi->v", jacobians[:, 0], np.cross(jacobians[:, 1], jacobians[:, 2]))
+    usable = determinant > 0
+    chosen = jacobians[usable]
+    squared = TENSORS.pack_vectors(np.einsum("vki,vkj->vij", chosen, chosen))
+    values = np.full((len(jacobians), 6), np.nan)
+    values[usable] = TENSORS.apply(lambda eigenvalues: np.sqrt(np.abs(eigenvalues)), squared)
+    return Points(values, folded=determinant <= 0)
+
+
+def jacobians_at(displacement: Array, grid: Grid, index: Array) -> Array:
+    """(v, 3, 3) Jacobians in world axes, by central differences, one-sided at the edges."""
+    coordinates, by_voxel = grid.coordinates(index), np.empty((len(index), 3, 3))
+    for axis, stride in enumerate(grid.index_of(np.eye(3, dtype=int))):
+        ahead, behind = coordinates[:, axis] < grid.shape[axis] - 1, coordinates[:, axis] > 0
+        difference = displacement[index + stride * ahead] - displacement[index - stride * behind]
+        by_voxel[:, :, axis] = difference / np.where(ahead & behind, 2, 1)[:, None]
+    in_world = by_voxel.reshape(-1, 3) @ np.linalg.inv(grid.affine[:3, :3])
+    return np.eye(3) + in_world.reshape(-1, 3, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class _Deformation(ImageType):
+    noun = CDT.noun
+
+    @property
+    def space(self) -> SPD:
+        return TENSORS
+
+    @property
+    def stored_as(self) -> ImageType:
+        return CDT
+
+    @property
+    def origin(self) -> Array:
+        return CDT.origin
+
+    def measures(self) -> dict[str, Callable[[Array], Array]]:
+        return CDT.measures()
+
+    def matched(self, image: ImageFile, options: ReadOptions) -> Self:
+        if image.intent in FNIRT_COEFFICIENTS:
+            raise InputError(
+                f"{image.path} holds FNIRT spline coefficients, not a field. Convert it with "
+                f"'fnirtfileutils --in={image.path} --ref=TEMPLATE --out=FIELD' and use warp-fsl."
+            )
+        return super().matched(image, options)
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian(_Deformation):
+    """Nine volumes, column by column. World values are the matrix by rows."""
+
+    family = "jacobian"
+
+    components: int = 9
+
+    def to_world(self, values: Array, grid: Grid) -> Array:
+        axes = grid.axes(self.frame)
+        return (axes @ values.reshape(-1, 3, 3).mT @ np.linalg.inv(axes)).reshape(-1, 9)
+
+    def from_world(self, world: Array, grid: Grid) -> Array:
+        axes = grid.axes(self.frame)
+        return (np.linalg.inv(axes) @ world.reshape(-1, 3, 3) @ axes).mT.reshape(-1, 9)
+
+    def to_points(self, world: Array) -> Points:
+        return deformation_tensors(world.reshape(-1, 3, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Warp(_Deformation):
+    """A field on the template that points into the subject. World values are RAS displacements."""
+
+    family = "warp"
+
+    components: int = 3
+    absolute: bool = False  # positions, not displacements
+
+    def expected_components(self, found: int) -> str | None:
+        return None if found == 3 else "3 volumes"
+
+    def _file_from_world(self, grid: Grid, intent: int) -> Array:
+        if self.frame == "fsl":
+            return grid.fsl_from_world()
+        lps = self.frame == "lps" and intent != ITK_RAS_DISPLACEMENT
+        return np.diag([-1.0, -1, 1, 1]) if lps else np.eye(4)
+
+    def displacement(self, volume: Volume, source: Grid | None = None) -> Array:
+        """(voxels, 3). FSL's coordinates belong to the `source` image, by default on this grid.
+
+        Another source would only turn the whole subject, which changes no CDT.
+        """
+        values = np.array(volume.values, dtype=float, order="C")
+        values[~np.isfinite(values).all(1)] = np.nan
+        to_file = self._file_from_world(volume.grid, volume.intent)
+        to_world = np.linalg.inv(self._file_from_world(source or volume.grid, volume.intent))
+        if not self.absolute and source is None:
+            return values @ to_world[:3, :3].T
+        here = volume.grid.positions(np.arange(volume.grid.size))
+        if self.absolute:
+            # MRtrix3 and SPM leave zeros where the warp is undefined. A lone zero is the origin.
+            empty = ~values.any(1)
+            values[empty & (empty.sum() > 1)] = np.nan
+        else:
+            values += transform(to_file, here)
+        return transform(to_world, values) - here
+
+    def read_world(self, volume: Volume, index: Array) -> Array:
+        return self.displacement(volume)[index]
+
+    def read_points(self, volume: Volume, index: Array) -> Points:
+        return deformation_tensors(jacobians_at(self.displacement(volume), volume.grid, index))
+
+    def write_world(self, path: Path, grid: Grid, index: Array, world: Array) -> None:
+        to_file = self._file_from_world(grid, self.intent)
+        if self.absolute:
+            values = transform(to_file, grid.positions(index) + world)
+        else:
+            values = world @ to_file[:3, :3].T
+        super().write_world(path, grid, index, values)

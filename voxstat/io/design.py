@@ -1,0 +1,212 @@
+"""From a formula's terms and a table to design columns."""
+
+import itertools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from voxstat.arrays import Array, column_scales
+from voxstat.errors import InputError, collecting, listing, raise_all, suggest
+from voxstat.io.columns import read_labels, read_numbers, read_variable
+from voxstat.io.formula import Factor, Term, Variables, term_label
+from voxstat.io.log import Log
+from voxstat.io.table import Table
+
+COLLINEAR = 1e-6  # the smallest singular value of standardised columns, relative to the largest
+
+
+def slug(label: str) -> str:
+    """A label as part of a file name."""
+    for symbol, word in {"**": "pow", "*": "times", "/": "over", ":": "x"}.items():
+        label = label.replace(symbol, f" {word} ")
+    return re.sub(r"[^\w.+-]+", "_", re.sub(r"\b[CI]\(", "(", label)).strip("_")[:100] or "_"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Terms, with the rows they were fitted on; those fix levels, knots and centres."""
+
+    terms: list[Term]
+    training: Variables
+    levels: dict[str, list[str]]  # of each factor, the reference first
+
+    def columns(self, variables: Variables | None = None) -> list[tuple[Term, str, Array]]:
+        """Each column's term, name and values, in the user's units."""
+        variables = self.training if variables is None else variables
+        present = {frozenset(term) for term in self.terms} | {frozenset()}
+        columns = []
+        for term in self.terms:
+            parts = [
+                self._coded(factor, variables, frozenset(term) - {factor} in present, len(term) > 1)
+                for factor in term
+            ]
+            for combination in itertools.product(*parts):
+                names, values = zip(*combination, strict=True)
+                columns.append((term, "_x_".join(names), np.prod(values, axis=0)))
+        return columns
+
+    def _coded(
+        self, factor: Factor, variables: Variables, marginal: bool, interacts: bool
+    ) -> list[tuple[str, Array]]:
+        """`marginal` says that the term without this factor is in the model too.
+
+        Then a reference level is left out, and centring a number does not change the model; it
+        makes the lower-order term an effect at this number's mean.
+        """
+        values, name = factor.evaluate(variables, self.training), slug(factor.label)
+        if values.dtype.kind == "U":
+            levels = self.levels[factor.variables[0]][marginal:]
+            return [(f"{name}.{slug(level)}", (values == level).astype(float)) for level in levels]
+        if marginal and interacts:
+            values = values - factor.evaluate(self.training, self.training).mean(0)
+        if values.ndim == 1:
+            return [(name, values)]
+        stem = slug(re.sub(r",[^,]*$", "", factor.label))
+        return [(f"{stem}.{index}", column) for index, column in enumerate(values.T, 1)]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for _, name, _ in self.columns())
+
+    def matrix(self, rows: int, variables: Variables | None = None) -> Array:
+        """(rows, P), not centred."""
+        return np.array([values for _, _, values in self.columns(variables)]).reshape(-1, rows).T
+
+    def centred(self, rows: int, variables: Variables | None = None) -> Array:
+        """(rows, P), zero at the training rows' means."""
+        return self.matrix(rows, variables) - [values.mean() for _, _, values in self.columns()]
+
+    def read_new_rows(self, table: Table, log: Log) -> Variables:
+        """The variables of rows to predict; refuses unseen levels and warns of extrapolation."""
+        variables, problems = {}, []
+        for name, seen in self.training.items():
+            if missing := table.missing_rows(name):
+                problems.append(f"{table.source}: '{name}' is missing in {table.where(missing)}.")
+            elif name in self.levels:
+                variables[name] = labels = read_labels(table, name)
+                if len(unseen := np.flatnonzero(~np.isin(labels, seen))):
+                    problems.append(
+                        f"{table.source}: '{name}' is '{labels[unseen[0]]}' in {table.where(unseen)}"
+                        f", a level the fit never saw. It knows {listing(self.levels[name])}."
+                    )
+            else:
+                variables[name] = values = read_numbers(table, name)
+                if len(outside := np.flatnonzero((values < seen.min()) | (values > seen.max()))):
+                    log.warn(
+                        f"Extrapolating: '{name}' in {table.where(outside)} lies outside the "
+                        f"fitted range, {seen.min():g} to {seen.max():g}."
+                    )
+        raise_all(problems)
+        check_finite(self.columns(variables), table)
+        return variables
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "terms": [
+                [[factor.code, dict(factor.columns)] for factor in term] for term in self.terms
+            ],
+            "training": {name: values.tolist() for name, values in self.training.items()},
+            "levels": self.levels,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Design":
+        terms = [
+            tuple(Factor(code, tuple(columns.items())) for code, columns in term)
+            for term in stored["terms"]
+        ]
+        training = {name: np.array(values) for name, values in stored["training"].items()}
+        return cls(terms, training, stored["levels"])
+
+
+def build_design(terms: list[Term], table: Table, references: dict[str, str], log: Log) -> Design:
+    uses: dict[str, str] = {}
+    for factor in itertools.chain(*terms):
+        for name in factor.variables:
+            if {uses.get(name), factor.use} == {"factor", "number"}:
+                raise InputError(f"The formula uses '{name}' both as a factor and as a number.")
+            uses[name] = factor.use if uses.get(name, "bare") == "bare" else uses[name]
+    training = {}
+    problems: list[str] = []
+    for name, use in uses.items():
+        with collecting(problems):
+            training[name] = read_variable(table, name, use, log)
+            if len(np.unique(training[name])) < 2:
+                problems.append(f"'{name}' is the same in every row. Drop it from the formula.")
+    raise_all(problems)
+    design = Design(terms, training, _levels(training, table, references))
+    check_finite(design.columns(), table)
+    _check_rank(design, len(table))
+    _explain_interactions(design, log)
+    return design
+
+
+def _levels(training: Variables, table: Table, references: dict[str, str]) -> dict[str, list[str]]:
+    def natural(level: str) -> list[Any]:
+        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", level)]
+
+    levels = {}
+    for name, values in training.items():
+        if values.dtype.kind == "U":
+            seen = sorted(set(values.tolist()), key=natural)
+            declared = [level for level in table.levels.get(name, []) if level in seen]
+            levels[name] = declared or seen
+    for name, level in references.items():
+        if name not in levels:
+            advice = suggest(name, levels) if levels else f"Write C({name}) to make it one."
+            raise InputError(f"--reference: '{name}' is not a factor of the formula. {advice}")
+        if level not in levels[name]:
+            raise InputError(
+                f"--reference: '{name}' has no level '{level}'. {suggest(level, levels[name])}"
+            )
+        levels[name] = [level, *(other for other in levels[name] if other != level)]
+    return levels
+
+
+def check_finite(columns: list[tuple[Term, str, Array]], table: Table) -> None:
+    for term, _, values in columns:
+        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+            raise InputError(
+                f"'{term_label(term)}' is not a finite number in {table.where(wrong)} of "
+                f"{table.source}. Correct those rows or change the transform."
+            )
+
+
+def _check_rank(design: Design, rows: int) -> None:
+    names, matrix = design.names, design.centred(rows)
+    if len({name.casefold() for name in names}) < len(names):
+        raise InputError(
+            f"Two design columns would share a file name: {listing(names, 30)}. Rename the columns "
+            "or levels so that they differ in more than case and punctuation."
+        )
+    if rows < len(names) + 2:
+        raise InputError(
+            f"Too few subjects: {rows} rows cannot support {len(names)} design columns and an "
+            "intercept. Add rows to the table, or drop terms."
+        )
+    if not names:
+        return
+    constant = column_scales(matrix) * matrix.any(0) <= 1e-12 * column_scales(design.matrix(rows))
+    _, singular, directions = np.linalg.svd(matrix * ~constant / column_scales(matrix), False)
+    involved = (np.abs(directions[singular <= COLLINEAR * singular[0]]) > 1e-3).any(0)
+    if involved.any():
+        raise InputError(
+            f"The design columns {listing(np.array(names)[involved], 20)} are collinear or constant: "
+            "one follows from the others and the intercept. Drop one of their terms."
+        )
+
+
+def _explain_interactions(design: Design, log: Log) -> None:
+    for term in design.terms:
+        for factor in term if len(term) == 2 else ():
+            other = next(one for one in term if one != factor)
+            if (factor,) in design.terms:
+                levels = design.levels.get(other.variables[0])
+                where = (
+                    f"for {other.label} = {levels[0]}" if levels else f"at the mean {other.label}"
+                )
+                log.note(
+                    f"With {term_label(term)} in the model, {factor.label} is its effect {where}."
+                )

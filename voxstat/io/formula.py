@@ -1,0 +1,201 @@
+"""Wilkinson formulas. formulaic parses them; nothing in one is ever run as code.
+
+A transform is evaluated by walking its syntax tree, which may hold only column names, numbers,
+arithmetic and the functions listed here.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError, listing
+
+Variables = Mapping[str, Array]
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+}
+
+
+def _polynomials(x: Array, training: Array, degree: float) -> Array:
+    from formulaic.transforms import poly
+
+    state: dict[str, Any] = {}
+    poly(training, int(degree), _state=state)
+    return np.asarray(poly(x, int(degree), _state=state))
+
+
+def _splines(x: Array, training: Array, df: float) -> Array:
+    """Cubic B-splines with knots at quantiles, less the first, which the intercept replaces."""
+    from scipy.interpolate import BSpline
+
+    if df < 3:
+        raise ValueError("df must be at least 3")
+    knots = np.quantile(training, np.linspace(0, 1, int(df) - 1))
+    return BSpline.design_matrix(x, np.pad(knots, 3, "edge"), 3, extrapolate=True).toarray()[:, 1:]
+
+
+# Each takes new values and the training values, so that predictions use the training rows' state.
+TRANSFORMS: dict[str, Callable[..., Array]] = {
+    "I": lambda x, training: x,
+    "log": lambda x, training: np.log(x),
+    "log2": lambda x, training: np.log2(x),
+    "log10": lambda x, training: np.log10(x),
+    "exp": lambda x, training: np.exp(x),
+    "sqrt": lambda x, training: np.sqrt(x),
+    "abs": lambda x, training: np.abs(x),
+    "center": lambda x, training: x - training.mean(),
+    "scale": lambda x, training: (x - training.mean()) / training.std(ddof=1),
+    "poly": _polynomials,
+    "bs": _splines,
+}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One operand of a term: a column, C(column), or a transform of columns."""
+
+    code: str  # with each column's name replaced by a key of `columns`
+    columns: tuple[tuple[str, str], ...]
+
+    @property
+    def label(self) -> str:
+        names = dict(self.columns)
+        return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), self.code)
+
+    @property
+    def use(self) -> str:
+        tree = ast.parse(self.code, mode="eval").body
+        if isinstance(tree, ast.Name):
+            return "bare"
+        return "factor" if _function(tree) == "C" else "number"
+
+    @property
+    def variables(self) -> list[str]:
+        return [column for _, column in self.columns]
+
+    def evaluate(self, variables: Variables, training: Variables) -> Array:
+        if self.use != "number":
+            return variables[self.variables[0]]
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(ast.parse(self.code, mode="eval").body, variables, training)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Cannot compute '{self.label}' in the formula: {error}.") from None
+
+    def _value(self, node: Any, variables: Variables, training: Variables) -> Any:
+        if isinstance(node, ast.Constant):
+            return np.float64(node.value)
+        if isinstance(node, ast.Name):
+            return variables[dict(self.columns)[node.id]]
+        if not isinstance(node, ast.Call):
+            operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
+            return _OPERATORS[type(node.op)](
+                *(self._value(x, variables, training) for x in operands)
+            )
+        x, *rest = [self._value(argument, variables, training) for argument in node.args]
+        named = {word.arg: self._value(word.value, variables, training) for word in node.keywords}
+        if any(np.any(size > 20) for size in (*rest, *named.values())):
+            raise ValueError("at most 20 basis functions are allowed")
+        fitted_on = self._value(node.args[0], training, training)
+        return TRANSFORMS[_function(node)](x, fitted_on, *rest, **named)
+
+
+Term = tuple[Factor, ...]
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The name on the left, and the terms on the right."""
+    left, tilde, right = formula.partition("~")
+    if not (tilde and left.strip(" `") and right.strip()):
+        raise InputError(f"The formula '{formula}' should look like 'dti ~ age + sex'.")
+    return left.strip(" `"), right.strip()
+
+
+def parse_terms(text: str, column_names: Collection[str]) -> list[Term]:
+    """The terms of a right-hand side, without the intercept."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    # Names that are not identifiers become placeholders, with or without their backticks.
+    odd = sorted(
+        (n for n in column_names if not n.isidentifier() and re.search("[^\\d.]", n)), key=len
+    )
+    pattern = "|".join(["`[^`]+`", *(rf"(?<!\w){re.escape(name)}(?!\w)" for name in reversed(odd))])
+    quoted: dict[str, str] = {}
+
+    def placeholder(match: re.Match[str]) -> str:
+        quoted[key := f"_{match[0].strip('`').encode().hex()}_"] = match[0].strip("`")
+        return key
+
+    plain = re.sub(pattern, placeholder, text)
+    if "|" in plain:
+        raise InputError(f"'{text}': for random effects use --model mixed --subject COL, not '|'.")
+    try:
+        terms = list(Formula("_ ~ " + re.sub(r"\b(np|numpy)\.", "", plain)).rhs)
+    except (FormulaicError, SyntaxError, AttributeError, ValueError) as error:
+        reason = str(error).split("\n")[0]
+        raise InputError(f"Cannot read the terms '{text}': {reason}") from None
+    if "1" not in terms:
+        raise InputError(f"'{text}' removes the intercept, but the base point is always fitted.")
+    return [
+        tuple(_factor(factor.expr, quoted) for factor in term.factors)
+        for term in terms
+        if term != "1"
+    ]
+
+
+def _function(node: Any) -> str:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+def _factor(code: str, quoted: dict[str, str]) -> Factor:
+    columns: dict[str, str] = {}
+
+    def allowed(node: Any) -> bool:
+        if isinstance(node, ast.Name):
+            columns[node.id] = quoted.get(node.id, node.id)
+            return True
+        if isinstance(node, ast.Constant):
+            return type(node.value) in (int, float)
+        if isinstance(node, ast.UnaryOp):
+            return type(node.op) in _OPERATORS and allowed(node.operand)
+        if isinstance(node, ast.BinOp):
+            return type(node.op) in _OPERATORS and allowed(node.left) and allowed(node.right)
+        if _function(node) not in TRANSFORMS or not node.args:
+            return False
+        return all(map(allowed, [*node.args, *(word.value for word in node.keywords)]))
+
+    try:
+        tree: Any = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        if not code.isidentifier():
+            raise InputError(
+                f"Cannot read '{code}'; put `backticks` around a column's name."
+            ) from None
+        return Factor(f"_{code}_", ((f"_{code}_", code),))  # a column named like a keyword
+    is_factor = _function(tree) == "C" and len(tree.args) == 1 and not tree.keywords
+    if (
+        not allowed(tree.args[0] if is_factor and isinstance(tree.args[0], ast.Name) else tree)
+        or not columns
+    ):
+        raise InputError(
+            f"'{code}' is not allowed in a formula. Use columns, C(column), arithmetic inside I(), "
+            f"and {listing(TRANSFORMS, 20)}. Choose a reference level with --reference."
+        )
+    return Factor(code, tuple(columns.items()))

@@ -1,0 +1,103 @@
+"""Voxel grids, and the frames that different packages attach to them."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError
+
+TOLERANCE_IN_VOXELS = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Voxels are numbered in NIfTI's order, the first axis fastest."""
+
+    shape: tuple[int, int, int]
+    affine: Array
+    codes: tuple[int, int] = (2, 2)  # qform and sform
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def zooms(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def axes(self, frame: str) -> Array:
+        """The unit axes of a frame, as columns in world (RAS) coordinates.
+
+        "voxel" follows the storage order. "fsl" does too, but is always left-handed.
+        """
+        if frame == "world":
+            return np.eye(3)
+        axes = self.affine[:3, :3] / self.zooms
+        return axes * [-1, 1, 1] if frame == "fsl" and np.linalg.det(axes) > 0 else axes
+
+    def rotation(self, frame: str) -> Array:
+        """`axes` without any shear."""
+        return nearest_rotation(self.axes(frame))
+
+    def fsl_from_world(self) -> Array:
+        """The 4×4 map from world coordinates to FSL's scaled-voxel millimetres."""
+        scaled = np.diag([*self.zooms, 1.0])
+        if np.linalg.det(self.affine) > 0:
+            scaled[0] = [-self.zooms[0], 0, 0, self.zooms[0] * (self.shape[0] - 1)]
+        return scaled @ np.linalg.inv(self.affine)
+
+    def coordinates(self, index: Array) -> Array:
+        """(v, 3) voxel coordinates."""
+        return np.column_stack(np.unravel_index(index, self.shape, order="F"))
+
+    def positions(self, index: Array) -> Array:
+        """(v, 3) world coordinates in mm."""
+        return transform(self.affine, self.coordinates(index))
+
+    def index_of(self, coordinates: Array) -> Array:
+        return coordinates @ np.array([1, self.shape[0], self.shape[0] * self.shape[1]])
+
+    def volume(self, index: Array, values: Array, fill: float = 0) -> Array:
+        """(X, Y, Z, …) with `values` at `index`."""
+        flat = np.full((self.size, *values.shape[1:]), fill, dtype=values.dtype, order="F")
+        flat[index] = values
+        return flat.reshape((*self.shape, *values.shape[1:]), order="F")
+
+    def locate(self, index: Array, other: "Grid") -> Array:
+        """Where these voxels are in `other`, which differs from this grid at most in storage order."""
+        mapping = self.mapping_to(other)
+        if np.array_equal(mapping, np.eye(4)):
+            return index
+        return other.index_of(transform(mapping, self.coordinates(index)))
+
+    def mapping_to(self, other: "Grid") -> Array:
+        """The 4×4 integer map from these voxel coordinates to `other`'s."""
+        mapping = np.round(np.linalg.solve(other.affine, self.affine)).astype(int)
+        corners = np.array(list(itertools.product(*[(0, size - 1) for size in self.shape])))
+        mapped = transform(mapping, corners)
+        same_box = np.array_equal(mapping[:3, :3] @ mapping[:3, :3].T, np.eye(3)) and (
+            np.array_equal([mapped.min(0), mapped.max(0) + 1], [(0, 0, 0), other.shape])
+        )
+        if not same_box and self.shape != other.shape:
+            raise InputError(f"its grid is {other} and not {self}")
+        counterparts = transform(other.affine, mapped if same_box else corners)
+        gap = np.linalg.norm(transform(self.affine, corners) - counterparts, axis=1).max()
+        if gap > TOLERANCE_IN_VOXELS * self.zooms.min():
+            raise InputError(f"its voxels lie up to {gap:.3g} mm from where they should")
+        return mapping if same_box else np.eye(4, dtype=int)
+
+    def __str__(self) -> str:
+        zooms = "×".join(f"{zoom:.3g}" for zoom in self.zooms)
+        return f"{'×'.join(map(str, self.shape))} voxels of {zooms} mm"
+
+
+def transform(affine: Array, points: Array) -> Array:
+    return points @ affine[:3, :3].T + affine[:3, 3]
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    """The orthogonal factor of the polar decomposition."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
