@@ -1,0 +1,95 @@
+"""Gaussian mixtures and their closed-form inner products (section 7.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """One mixture or an array of them: (…, K) weights, (…, K, d) means, (…, K, d, d) covariances."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+
+    def __post_init__(self) -> None:
+        for name in ("weights", "means", "covariances"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        shape = self.means.shape
+        if self.weights.shape != shape[:-1] or self.covariances.shape != (*shape, shape[-1]):
+            raise InputError("A Mixture needs shapes (..., K), (..., K, d) and (..., K, d, d).")
+
+    def __getitem__(self, index: object) -> "Mixture":
+        return Mixture(self.weights[index], self.means[index], self.covariances[index])  # type: ignore[call-overload]
+
+    def reshape(self, *shape: int) -> "Mixture":
+        """With weights of this shape."""
+        weights, dim = self.weights.reshape(shape), self.means.shape[-1]
+        return Mixture(
+            weights,
+            self.means.reshape(*weights.shape, dim),
+            self.covariances.reshape(*weights.shape, dim, dim),
+        )
+
+
+def check(mixture: Mixture) -> None:
+    parts = (mixture.weights, mixture.means, mixture.covariances)
+    if not all(np.isfinite(part).all() for part in parts):
+        raise InputError("The mixture holds NaN or infinity.")
+    if np.any(mixture.weights < 0) or np.any(mixture.weights.sum(-1) <= 0):
+        raise InputError("Mixture weights must be non-negative and not all zero.")
+    if np.any(determinants(mixture.covariances) <= 0):
+        raise InputError("Mixture covariances must be positive definite.")
+
+
+def determinants(matrices: Array) -> Array:
+    """Of symmetric matrices; written out for 3×3, where LAPACK's overhead would dominate."""
+    if matrices.shape[-1] != 3:
+        return np.linalg.det(matrices)
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = np.moveaxis(matrices, (-2, -1), (0, 1))
+    return xx * (yy * zz - yz * yz) - xy * (xy * zz - 2 * yz * xz) - yy * xz * xz
+
+
+def overlaps(first: Mixture, second: Mixture) -> Array:
+    """(…, K, L) inner products of the components: N(μ | μ′, Σ + Σ′)."""
+    sums = first.covariances[..., :, None, :, :] + second.covariances[..., None, :, :, :]
+    peak = 1 / np.sqrt((2 * np.pi) ** sums.shape[-1] * determinants(sums))
+    if not (first.means.any() or second.means.any()):
+        return peak
+    gaps = first.means[..., :, None, :] - second.means[..., None, :, :]
+    return peak * np.exp(
+        -0.5 * np.sum(gaps * np.linalg.solve(sums, gaps[..., None])[..., 0], axis=-1)
+    )
+
+
+def inner(first: Mixture, second: Mixture) -> Array:
+    """∫ f·g."""
+    return np.einsum("...k,...kl,...l->...", first.weights, overlaps(first, second), second.weights)
+
+
+def distance(first: Mixture, second: Mixture) -> Array:
+    """The ℓ2 distance between the densities (eq. 7.6)."""
+    squared = inner(first, first) - 2 * inner(first, second) + inner(second, second)
+    return np.sqrt(np.maximum(squared, 0))
+
+
+def normalized_distance(first: Mixture, second: Mixture, geodesic: bool = False) -> Array:
+    """Between the densities scaled to unit ℓ2 norm: 2(1 − cos θ) as in eq. 7.7, or the angle θ."""
+    cosine = np.minimum(
+        inner(first, second) / np.sqrt(inner(first, first) * inner(second, second)), 1
+    )
+    return np.arccos(cosine) if geodesic else 2 * (1 - cosine)
+
+
+def in_canonical_order(mixture: Mixture) -> Mixture:
+    """(V, K) mixtures with the heaviest component first, so that input order cannot matter."""
+    entries = mixture.covariances.reshape(*mixture.weights.shape, -1)
+    # Any fixed irrational mix of the entries breaks ties between equal weights.
+    features = np.concatenate([mixture.means, entries], axis=-1)
+    tie_break = (features * np.sqrt(np.arange(2, features.shape[-1] + 2))).sum(-1)
+    order = np.lexsort((tie_break, -mixture.weights), axis=-1)
+    return mixture[np.arange(len(order))[:, None], order]
