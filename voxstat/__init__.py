@@ -1,1 +1,24 @@
-__version__ = "0.1.0"
+"""Voxelwise statistics on diffusion tensors, ODFs and deformation tensors. See docs/api.md."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from voxstat.errors import InputError
+from voxstat.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from voxstat.io.results import Result
+    from voxstat.pipeline.api import fit
+
+__all__ = ["InputError", "Result", "fit"]
+
+# Loaded on first use, so that the command line starts at once.
+_MODULES = {"fit": "voxstat.pipeline.api", "Result": "voxstat.io.results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(importlib.import_module(_MODULES[name]), name)
+    if name in ("manifolds", "mixtures", "models"):
+        return importlib.import_module(f"voxstat.{name}")
+    raise AttributeError(f"module 'voxstat' has no attribute {name!r}")

@@ -29,7 +29,10 @@ class Tree:
 
 
 class Lattice:
-    """The mask's voxels in a box with an empty border. It holds scratch: one for each thread."""
+    """The mask's voxels, first axis fastest, in a box with an empty border.
+
+    It holds scratch arrays, so each thread needs its own.
+    """
 
     def __init__(self, coordinates: Array) -> None:
         shifted = coordinates - coordinates.min(0) + 1

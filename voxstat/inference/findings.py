@@ -16,13 +16,25 @@ class Finding:
     peak: int  # an index into the mask's voxels
 
 
+def _regions(heights: Array, lattice: Lattice, most: int | None = None) -> list[Finding]:
+    """The connected regions above 0, the most massive first."""
+    tree = lattice.tree(heights, 0.0, CLUSTER_NEIGHBOURS)
+    roots, extents, masses = enhancement.clusters(tree)
+    tops = np.unique(roots, return_index=True)[1]
+    tops = tops[np.argsort(-masses[tops], kind="stable")[:most]]
+    peaks = np.searchsorted(lattice.places, tree.places[tops])
+    return [
+        Finding(int(extents[top]), float(masses[top]), int(peak))
+        for top, peak in zip(tops, peaks, strict=True)
+    ]
+
+
 def find_regions(z: Array, significant: Array, lattice: Lattice) -> list[Finding]:
-    """Regions of one sign, the largest first."""
-    findings = []
-    for side in (z, -z):
-        tree = lattice.tree(np.where(significant, side, np.float32(0)), 0.0, CLUSTER_NEIGHBOURS)
-        roots, extents, masses = enhancement.clusters(tree)
-        for top in np.unique(roots, return_index=True)[1]:
-            peak = int(np.flatnonzero(lattice.places == tree.places[top])[0])
-            findings.append(Finding(int(extents[top]), float(masses[top]), peak))
-    return sorted(findings, key=lambda finding: (-finding.voxels, -finding.mass))
+    """Significant regions of one sign, the largest first."""
+    kept = np.where(significant, z, np.float32(0))
+    findings = _regions(kept, lattice) + _regions(-kept, lattice)
+    return sorted(findings, key=lambda finding: -finding.voxels)
+
+
+def largest_region(heights: Array, lattice: Lattice) -> Finding:
+    return next(iter(_regions(heights, lattice, 1)), Finding(0, 0.0, 0))

@@ -23,6 +23,7 @@ class ImageSet:
     files: list[ImageFile]
     grid: Grid
     stacked: bool
+    readable: list[ImageFile] | None = None  # the same images in an uncompressed copy
 
     @property
     def kind(self) -> ImageType:
@@ -46,7 +47,7 @@ def _existing(text: str, *folders: Path) -> Path:
     """The path under the first folder that has it. A table made on Windows may use backslashes."""
     spellings = [Path(spelling).expanduser() for spelling in (text, text.replace("\\", "/"))]
     candidates = [folder / spelling for folder in folders for spelling in spellings]
-    return next((path for path in candidates if path.exists()), candidates[0])
+    return next((path for path in candidates if path.exists()), candidates[0]).absolute()
 
 
 def _filled_in(pattern: str, table: Table, row: int) -> str:

@@ -1,0 +1,1 @@
+"""The command line. Commands import the libraries only when they run."""

@@ -1,0 +1,72 @@
+"""The `voxstat` command, and how failures become exit statuses."""
+
+import errno
+import importlib
+import signal
+import sys
+from typing import Any
+
+import click
+
+from voxstat.errors import InputError, suggest
+from voxstat.version import __version__
+
+# Each command, and the module of this package that defines it.
+COMMANDS = {
+    "demo": "simulating",
+    "check": "fitting",
+    "fit": "fitting",
+    "report": "reporting",
+    "predict": "predicting",
+    "convert": "converting",
+    "smooth": "filtering",
+    "resample": "filtering",
+    "cluster": "predicting",
+    "simulate": "simulating",
+}
+
+
+def _fail(message: object, status: int) -> None:
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(status)
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in COMMANDS:
+            ctx.fail(f"No such command '{cmd_name}'. {suggest(cmd_name, COMMANDS)}")
+        return getattr(importlib.import_module(f"voxstat.cli.{COMMANDS[cmd_name]}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            _fail(error, 2)
+        except KeyboardInterrupt:
+            _fail(f"Interrupted.{_resume_hint(ctx)}", 1)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            _fail(f"{error.strerror}. Free some disk space.{_resume_hint(ctx)}", 1)
+
+
+def _resume_hint(ctx: click.Context) -> str:
+    return " The same command with --resume continues." if ctx.invoked_subcommand == "fit" else ""
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="voxstat")
+def voxstat() -> None:
+    """Voxelwise statistics on diffusion tensors, ODFs and deformation tensors.
+
+    Start with: voxstat demo -o demo
+    """
+
+
+def main() -> None:
+    # A batch system's SIGTERM then unwinds as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    voxstat(prog_name="voxstat")

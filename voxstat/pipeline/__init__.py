@@ -1,0 +1,1 @@
+"""The stages of `fit`, from settings to a result folder."""

@@ -1,0 +1,120 @@
+"""What a run was made from, and how two runs differ."""
+
+import hashlib
+import importlib.metadata
+import json
+import platform
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from voxstat.errors import listing
+from voxstat.version import __version__
+from voxstat.io.files import checksum
+from voxstat.models.registry import model_options
+from voxstat.pipeline.settings import (
+    EXECUTION,
+    OPTIONS,
+    OUTPUT,
+    as_record,
+    command_line,
+    key_of,
+    split_name,
+)
+from voxstat.pipeline.study import Study
+from voxstat.pipeline.workers import Workers
+
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic", "dipy")
+_FILE_OPTIONS = ("directions", "fsl_mat", "fsl_con", "fsl_fts", "fsl_grp")
+# Files are compared by content, so a study can move; the rest cannot change a result.
+_NOT_COMPARED = {
+    key_of(name)
+    for name, option in OPTIONS.items()
+    if (option.group in (EXECUTION, OUTPUT) and name != "seed")
+    or name in (*_FILE_OPTIONS, "mask", "images", "permutations")
+}
+
+
+def input_files(study: Study) -> dict[str, Path]:
+    """Each input file, by its role."""
+    settings = study.settings
+    files = {"table": study.table_path} if study.table_path else {}
+    files |= {
+        key_of(name): Path(path) for name in _FILE_OPTIONS if (path := getattr(settings, name))
+    }
+    for name, path in map(split_name, settings.mask):
+        files[f"mask {name or ''}".strip()] = Path(path)
+    for side in study.sides:
+        for row, image in enumerate(side.images.files[: 1 if side.images.stacked else None], 1):
+            files[f"{side.images.name} {row}"] = image.path
+    return files
+
+
+def _checksum(_: None, path: Path) -> str:
+    return checksum(path)
+
+
+def describe_run(study: Study, workers: Workers) -> dict[str, Any]:
+    files = input_files(study)
+    sums = workers.map(
+        "Checksums", _checksum, None, list(files.values()), workers.budget.jobs, here=True
+    )
+    inputs = {
+        role: {"path": str(path.absolute()), "sha256": digest}
+        for (role, path), digest in zip(files.items(), sums, strict=True)
+    }
+    if study.table_path is None:
+        images = {side.images.name for side in study.sides}
+        cells = {name: cells for name, cells in study.table.columns.items() if name not in images}
+        content = json.dumps([cells, study.table.levels]).encode()
+        inputs["table"] = {
+            "path": study.table.source,
+            "sha256": hashlib.sha256(content).hexdigest(),
+        }
+    copies = defaultdict(list)
+    for path, digest in zip(files.values(), sums, strict=True):
+        copies[digest].append(path)
+    for paths in copies.values():
+        if len(set(paths)) > 1 and len(study.settings.mask) < 2:
+            workers.log.warn(
+                f"{listing(paths, 4)} are identical copies. Is one subject there twice?"
+            )
+    resolved = {
+        key_of(name): getattr(study.model, name) for name in model_options(study.settings.model)
+    }
+    if study.between_regions:
+        resolved["solver"] = "tangent"
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    table = study.table_path and str(study.table_path.absolute())
+    return {
+        "command": command_line(
+            table or (None if study.settings.fsl_mat else "TABLE"), study.settings
+        ),
+        "versions": {"voxstat": __version__, "python": platform.python_version()} | versions,
+        "settings": as_record(study.settings) | resolved,
+        "inputs": inputs,
+    }
+
+
+def differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Why `now` cannot go on from `earlier`."""
+    before, after = earlier["settings"], now["settings"]
+    changes = [
+        f"--{key} was {before[key]!r} and is now {value!r}"
+        for key, value in after.items()
+        if key not in _NOT_COMPARED and before.get(key, value) != value
+    ]
+    if after["permutations"] < before["permutations"]:
+        changes.append(
+            f"--permutations fell from {before['permutations']} to {after['permutations']}"
+        )
+    if earlier["versions"]["voxstat"] != now["versions"]["voxstat"]:
+        changes.append(f"it was begun by voxstat {earlier['versions']['voxstat']}")
+    for role, entry in (earlier["inputs"] | now["inputs"]).items():
+        if role not in earlier["inputs"] or role not in now["inputs"]:
+            changes.append(
+                f"{entry['path']} is {'new' if role in now['inputs'] else 'no longer used'}"
+            )
+        elif earlier["inputs"][role]["sha256"] != entry["sha256"]:
+            changes.append(f"{entry['path']} has changed")
+    return changes

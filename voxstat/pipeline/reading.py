@@ -1,0 +1,136 @@
+"""Stage one: each image, masked and on its manifold, into a file of its own."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array, norms
+from voxstat.errors import InputError, raise_all
+from voxstat.io.conventions.base import Points
+from voxstat.io.conventions.plausibility import checked_points
+from voxstat.io.nifti import inflate
+from voxstat.io.sources import ImageSet
+from voxstat.pipeline import store
+from voxstat.pipeline.workers import Workers
+
+# How far an image's typical size may lie from the group's before its units must be different.
+UNIT_RATIOS = {"tensor": 5.0, "scalar": 50.0, "vector": 50.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The stored images of one variable, each holding the voxels of `index`."""
+
+    images: ImageSet
+    index: Array
+    prefix: Path
+
+    def __len__(self) -> int:
+        return len(self.images.files)
+
+    def path(self, row: int) -> Path:
+        return self.prefix.with_name(f"{self.prefix.name}-{row}")
+
+    def gather(self, chosen: Array | slice, key: str = "points") -> Array:
+        """(v, N, …) values at some of the voxels."""
+        first = store.load(self.path(0))[key][chosen]
+        by_row = np.empty((len(self), *first.shape), dtype=first.dtype)
+        for row in range(len(self)):
+            by_row[row] = store.load(self.path(row))[key][chosen]
+        return by_row.swapaxes(0, 1)
+
+
+def with_inflated_stack(images: ImageSet, target: Path) -> ImageSet:
+    if not images.stacked:
+        return images
+    path = inflate(images.files[0].path, target)
+    return replace(images, readable=[replace(image, path=path) for image in images.files])
+
+
+def read_row(images: ImageSet, row: int, index: Array) -> Points:
+    volume = (images.readable or images.files)[row].read()
+    return checked_points(
+        images.kinds[row], volume, images.grid.locate(index, volume.grid), images.label(row)
+    )
+
+
+def usable_voxels(images: ImageSet, max_missing: float) -> Array:
+    """Without a mask: every voxel that could have few enough missing images.
+
+    A voxel that is missing in at most m images is present in one of any m + 1.
+    """
+    everywhere, seen = np.arange(images.grid.size), np.zeros(images.grid.size, dtype=bool)
+    for row in range(allowed_missing(max_missing, len(images.files)) + 1):
+        points = read_row(images, row, everywhere)
+        seen |= np.isfinite(points.values[:, 0]) if points.folded is None else True
+    if not seen.any():
+        raise InputError(f"{images.label(0)} holds only zeros or NaN. Check how it was made.")
+    return np.flatnonzero(seen)
+
+
+def allowed_missing(max_missing: float, rows: int) -> int:
+    return int(max_missing * rows + 1e-9)
+
+
+def reading_bytes(images: ImageSet, voxels: int) -> float:
+    """The memory that reading one image takes."""
+    kind = images.kind
+    per_value = 56 if kind.family == "warp" else 24
+    return (
+        images.grid.size * kind.components * per_value
+        + voxels * max(kind.components, 9) * 48
+        + 2**25
+    )
+
+
+def _read(rows: Rows, row: int) -> str | None:
+    try:
+        points = read_row(rows.images, row, rows.index)
+        with np.errstate(over="ignore"):
+            values = points.values.astype(np.float32)
+        present = np.isfinite(values).all(1)
+        if not present.any():
+            raise InputError(f"{rows.images.label(row)} has no data in the mask. Check both.")
+    except InputError as error:
+        return str(error)
+    values[~present] = np.nan
+    sizes = norms(points.values[present][:: present.sum() // 10_000 + 1])
+    arrays = {
+        "points": values,
+        "size": np.array(np.median(sizes[sizes > 0]) if sizes.any() else np.nan),
+        "folded": np.array(0 if points.folded is None else points.folded.sum()),
+    }
+    store.save(
+        rows.path(row), arrays | ({} if points.repaired is None else {"clipped": points.repaired})
+    )
+    return None
+
+
+def read_all(rows: Rows, workers: Workers) -> Array:
+    """Read what is not yet stored. Returns each image's number of folded voxels."""
+    jobs, _ = workers.budget.share(reading_bytes(rows.images, len(rows.index)))
+    pending = [row for row in range(len(rows)) if not rows.path(row).exists()]
+    problems = workers.map(f"Reading {rows.images.name}", _read, rows, pending, jobs)
+    problems = [problem for problem in problems if problem]
+    if len(problems) == len(rows) > 3:
+        raise InputError(f"{problems[0]} All {len(rows)} images were refused.")
+    raise_all(problems)
+    stored = (store.load(rows.path(row)) for row in range(len(rows)))
+    sizes, folded = np.array([(one["size"], one["folded"]) for one in stored]).T
+    _check_units(rows.images, sizes)
+    return folded.astype(int)
+
+
+def _check_units(images: ImageSet, sizes: Array) -> None:
+    if images.kind.family not in UNIT_RATIOS or np.isnan(sizes).all():
+        return
+    ratios = sizes / np.nanquantile(sizes, 0.5, method="lower")
+    odd = np.abs(np.log(ratios)) > np.log(UNIT_RATIOS[images.kind.family])
+    raise_all(
+        [
+            f"The values of {images.label(row)} are {ratios[row]:.3g} times those of the others, "
+            "so its units differ. Rescale it, or check its b-values."
+            for row in np.flatnonzero(odd).tolist()
+        ]
+    )

@@ -1,0 +1,103 @@
+"""Stage two: which voxels can be analysed, and what has to be repaired there."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array, orthonormal_basis, with_intercept
+from voxstat.io.conventions.tensors import TENSORS, below_floor, mean_diffusivity
+from voxstat.pipeline import store
+from voxstat.pipeline.reading import Rows
+from voxstat.pipeline.workers import Workers
+
+MISSING, CONSTANT, NOT_POSITIVE, INESTIMABLE, NOT_FINITE = 1, 2, 3, 4, 5
+REASONS = {
+    MISSING: "missing in too many images",
+    CONSTANT: "the same in every image",
+    NOT_POSITIVE: "without a positive median diffusivity",
+    INESTIMABLE: "left with too few rows for the design",
+    NOT_FINITE: "too large for the fit to be finite",
+}
+IMPLAUSIBLY_LARGE = 10  # times the voxel's median mean diffusivity
+_VALUES_PER_SHARD = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    sides: list[Rows]
+    design: Array
+    allowed_missing: int
+    eig_floor: float
+    prefix: Path
+
+    def path(self, span: tuple[int, int]) -> Path:
+        return self.prefix.with_name(f"{self.prefix.name}-{span[0]}")
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    excluded: Array  # a reason for each voxel, or 0
+    floors: Array  # (voxels, sides) eigenvalue floors
+    repaired: Array  # images repaired at each voxel
+    by_row: dict[str, Array]  # voxels missing in the mask; repaired and large where analysed
+
+
+def _median_present(values: Array) -> Array:
+    """Row medians that skip NaN, several times faster than nanmedian."""
+    ordered, count = np.sort(values, axis=1), np.maximum(np.isfinite(values).sum(1), 1)
+    rows = np.arange(len(values))
+    return (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
+
+
+def _screen(screen: Screen, span: tuple[int, int]) -> None:
+    part, shape = slice(*span), (span[1] - span[0], len(screen.design))
+    excluded, floors = np.zeros(shape[0], dtype=np.uint8), np.zeros((shape[0], len(screen.sides)))
+    missing, repaired, large = np.zeros((3, *shape), dtype=bool)
+    for number, rows in enumerate(screen.sides):
+        points = rows.gather(part)
+        missing |= np.isnan(points[..., 0])
+        highest, lowest = np.fmax.reduce(points, axis=1), np.fmin.reduce(points, axis=1)
+        excluded[(highest - lowest.astype(float)).max(1) <= 1e-6 * np.abs(highest).max(1)] = (
+            CONSTANT
+        )
+        if rows.images.kind.space is TENSORS:
+            tensors = np.moveaxis(np.moveaxis(points, -1, 0).astype(float, order="C"), 0, -1)
+            sizes = mean_diffusivity(tensors)
+            typical = _median_present(sizes)
+            floors[:, number] = screen.eig_floor * typical
+            repaired |= below_floor(tensors, floors[:, number, None])
+            large |= sizes > IMPLAUSIBLY_LARGE * typical[:, None]
+            excluded[typical <= 0] = NOT_POSITIVE
+        elif "clipped" in store.load(rows.path(0)):
+            repaired |= rows.gather(part, "clipped")
+    absent = missing.sum(1)
+    partial = np.flatnonzero((absent > 0) & (absent <= screen.allowed_missing))
+    basis = orthonormal_basis(with_intercept(screen.design))
+    least = np.linalg.eigvalsh(basis.T @ (basis * ~missing[partial, :, None]))[:, 0]
+    excluded[partial[(least < 1e-6) | (shape[1] - absent[partial] < basis.shape[1] + 3)]] = (
+        INESTIMABLE
+    )
+    excluded[absent > screen.allowed_missing] = MISSING
+    kept = excluded == 0
+    by_row = np.stack([missing.sum(0), repaired[kept].sum(0), large[kept].sum(0)])
+    arrays = {"excluded": excluded, "floors": floors, "repaired": repaired.sum(1) * kept}
+    store.save(screen.path(span), arrays | {"by row": by_row})
+
+
+def screen_all(screen: Screen, workers: Workers) -> Screening:
+    per_voxel = len(screen.design) * sum(rows.images.kind.space.size for rows in screen.sides)
+    size = max(16, _VALUES_PER_SHARD // per_voxel)
+    spans = store.spans(len(screen.sides[0].index), size)
+    jobs, _ = workers.budget.share(size * (per_voxel * 24 + screen.design.size * 16))
+    workers.map(
+        "Screening", _screen, screen, [s for s in spans if not screen.path(s).exists()], jobs
+    )
+    parts = [{k: np.array(v) for k, v in store.load(screen.path(span)).items()} for span in spans]
+    excluded, floors, repaired = (
+        np.concatenate([part[key] for part in parts]) for key in ("excluded", "floors", "repaired")
+    )
+    by_row = np.sum([part["by row"] for part in parts], axis=0)
+    return Screening(
+        excluded, floors, repaired, dict(zip(("missing", "repaired", "large"), by_row, strict=True))
+    )
