@@ -4,8 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+from click.testing import CliRunner
 
+from voxstat.cli.main import voxstat
 from voxstat.manifolds import SPD, Hyperbolic, Product
+from voxstat.tools.simulate import write_cohort
+from voxstat.tools.simulation_settings import Simulation
 
 
 def reference(name):
@@ -38,3 +42,13 @@ def shoot(space, steps):
 
 def random_points(space, rng, *shape, spread=0.4):
     return shoot(space, rng.normal(0, spread / np.sqrt(space.dim), (*shape, space.dim)))
+
+
+def make_cohort(folder, type="tensor-fsl", subjects=24, **options):
+    """A cohort of a few hundred voxels. Returns the path of its table."""
+    asked = Simulation(type, subjects, **({"voxel_size": 16, "effect": 0.5} | options))
+    return write_cohort(Path(folder), asked)
+
+
+def run_cli(*arguments):
+    return CliRunner().invoke(voxstat, [str(word) for word in arguments], catch_exceptions=False)
