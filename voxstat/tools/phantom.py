@@ -25,9 +25,12 @@ class Phantom:
     index: Array
     white_matter: Array
 
+    @property
+    def effect_radius(self) -> float:
+        return float(max(EFFECT_RADIUS, 1.5 * self.grid.zooms.max()))
+
     def ball(self, centre: Array) -> Array:
-        radius = max(EFFECT_RADIUS, 1.5 * self.grid.zooms.max())
-        return norms(self.grid.positions(self.index) - centre) <= radius
+        return norms(self.grid.positions(self.index) - centre) <= self.effect_radius
 
     def fibres(self) -> tuple[Array, Array]:
         """Arches from one hemisphere to the other, and a direction across them."""

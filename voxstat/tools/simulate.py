@@ -50,7 +50,9 @@ class _Scanner:
         if self.is_warp:
             everywhere = np.arange(grid.size)
             offsets = grid.positions(everywhere) - EFFECT_CENTRE
-            swelling = np.exp(-squared_norms(offsets) / (2 * max(12, 1.5 * grid.zooms.max()) ** 2))
+            swelling = (
+                np.maximum(1 - squared_norms(offsets) / self.phantom.effect_radius**2, 0) ** 2
+            )
             world = noise + offsets * (signal * swelling / np.sqrt(3) + AGEING * age / 2)[:, None]
             if damage is not None:
                 world[index] += 2 * GROSS_ERROR * damage[:, None] * noise[index]
