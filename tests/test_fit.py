@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from helpers import make_cohort, run_cli
 
 import voxstat
-from helpers import make_cohort, run_cli
 from voxstat.cli.fitting import fit as fit_command
 from voxstat.pipeline.settings import OPTIONS
 

@@ -138,7 +138,8 @@ def permutations(folder):
     square = rng.random((2000, 2000), dtype=np.float32)
     peak = 2 * 2000**3 / seconds(lambda: square @ square, 2)
     print(
-        f"statistic / SGEMM at {peak / 1e9:.0f} GFLOP/s: {cases['tensors'][0] * peak / (12 * N * voxels):.2f}"
+        f"statistic / SGEMM at {peak / 1e9:.0f} GFLOP/s: "
+        f"{cases['tensors'][0] * peak / (12 * N * voxels):.2f}"
     )
 
 

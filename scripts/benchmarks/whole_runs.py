@@ -21,7 +21,8 @@ def show(name, run, baseline=None):
     ratio = f" ({wall / baseline[0]:.2f}x)" if baseline else ""
     stages = {stage: round(value, 1) for stage, value in record["timings"].items()}
     print(
-        f"{name}: {wall:.0f} s{ratio}, {peak:.2f} GB, {record['voxels']['not_converged']} not converged, {stages}",
+        f"{name}: {wall:.0f} s{ratio}, {peak:.2f} GB, {record['voxels']['not_converged']} not "
+        f"converged, {stages}",
         flush=True,
     )
     return run
@@ -75,7 +76,8 @@ def scaling(folder):
 def start(folder):
     command = [sys.executable, "-m", "voxstat"]
     print(
-        f"--help: {seconds(lambda: subprocess.run([*command, '--help'], capture_output=True)):.2f} s"
+        "--help: "
+        f"{seconds(lambda: subprocess.run([*command, '--help'], capture_output=True)):.2f} s"
     )
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         environment = os.environ | {"VOXSTAT_CACHE_DIR": scratch}

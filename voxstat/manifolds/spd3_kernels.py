@@ -253,7 +253,7 @@ def coordinates(frames: Array, points: Array, per_frame: int, out: Array) -> Non
         _load(buffer, points, start, count)
         _load_frames(buffer, frames, per_frame, start, count)
         _log_in_frame(buffer)
-        _store(buffer, np.int64(_MATRIX), out, start, count)
+        _store(buffer, _MATRIX, out, start, count)
 
 
 @kernel
@@ -269,11 +269,11 @@ def residuals(frames: Array, steps: Array, points: Array, per_frame: int, out: A
         _log_in_frame(buffer)
         if len(out) == 3:
             _adjoint_residuals(buffer)
-            _store(buffer, np.int64(_FOR_BASE), out[1], start, count)
-            _store(buffer, np.int64(_FOR_SLOPES), out[2], start, count)
+            _store(buffer, _FOR_BASE, out[1], start, count)
+            _store(buffer, _FOR_SLOPES, out[2], start, count)
         for lane in range(LANES):
             _rotate_scaled(buffer, lane, (1.0, 1.0, 1.0), _MATRIX)
-        _store(buffer, np.int64(_MATRIX), out[0], start, count)
+        _store(buffer, _MATRIX, out[0], start, count)
 
 
 @kernel

@@ -198,7 +198,8 @@ def _report(cohort: Cohort, study: Study, log: Log) -> None:
     if reasons:
         tell = log.warn if study.settings.mask or remedy else log.note
         tell(
-            f"Excluded {sum(reasons.values()):,} of {len(cohort.candidates):,} voxels: {text}.{remedy}"
+            f"Excluded {sum(reasons.values()):,} of {len(cohort.candidates):,} voxels: "
+            f"{text}.{remedy}"
         )
     elif by_row["missing"].any():
         log.note(
@@ -206,7 +207,8 @@ def _report(cohort: Cohort, study: Study, log: Log) -> None:
         )
     if cohort.folded.any():
         log.warn(
-            f"{cohort.folded.sum():,} folded voxels (det J ≤ 0) count as missing: {worst(cohort.folded)}."
+            f"{cohort.folded.sum():,} folded voxels (det J ≤ 0) count as missing: "
+            f"{worst(cohort.folded)}."
         )
     if total := by_row["repaired"].sum():
         odf = any(rows.images.kind.family == "odf" for rows in cohort.sides)
@@ -217,7 +219,8 @@ def _report(cohort: Cohort, study: Study, log: Log) -> None:
         )
     if by_row["large"].any():
         log.warn(
-            f"{by_row['large'].sum():,} tensors are over {IMPLAUSIBLY_LARGE} times their voxel's median "
+            f"{by_row['large'].sum():,} tensors are over {IMPLAUSIBLY_LARGE} times their "
+            "voxel's median "
             f"size, most in {worst(by_row['large'])}. They are kept; consider --model huber."
         )
 
@@ -228,6 +231,7 @@ def warn_of_distant_images(pilot: Sample, study: Study, log: Log) -> None:
     typical = np.median(relative * pilot.present, axis=0)
     for row in np.flatnonzero(typical > FAR_FROM_GROUP).tolist() if len(distances) >= 30 else []:
         log.warn(
-            f"{study.ids[row]} ({study.response.label(row)}) is far from the group nearly everywhere, "
+            f"{study.ids[row]} ({study.response.label(row)}) is far from the group nearly "
+            "everywhere, "
             f"{typical[row]:.1f} times the usual distance. Check its registration and orientation."
         )

@@ -85,7 +85,7 @@ def fit_sample(analysis: Analysis, sample: Sample) -> TileFit:
 
 
 def as_stored(fit: TileFit) -> dict[str, Array]:
-    """float32 arrays; a stack of volumes has its voxels second, so that volumes can be read alone."""
+    """float32 arrays. A stack has its voxels second, so that one volume can be read alone."""
     with np.errstate(over="ignore"):
         maps = {
             name: replace(m, values=m.values.astype(np.float32)) for name, m in fit.maps.items()

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+from nibabel.spatialimages import SpatialImage
 
 from voxstat.errors import InputError
 from voxstat.io.table import Table, from_frame
@@ -17,7 +18,7 @@ class Stash:
         self.folder, self._paths = folder, dict[int, tuple[str, Any]]()
 
     def path(self, value: Any) -> Any:
-        if not isinstance(value, nib.spatialimages.SpatialImage):
+        if not isinstance(value, SpatialImage):
             return value
         if id(value) not in self._paths:
             path = self.folder / f"in-memory-{len(self._paths) + 1}.nii"
@@ -31,9 +32,7 @@ class Stash:
     def option(self, name: str, value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: self.option(name, entry) for key, entry in value.items()}
-        images = isinstance(value, list | tuple) and any(
-            isinstance(x, nib.spatialimages.SpatialImage) for x in value
-        )
+        images = isinstance(value, list | tuple) and any(isinstance(x, SpatialImage) for x in value)
         if images:
             raise InputError(
                 f"Put a list of images in a column of the table, or give {name}= one stacked image."
@@ -42,7 +41,7 @@ class Stash:
 
     def table(self, table: Any) -> Table | Path | None:
         if table is None or isinstance(table, str | Path):
-            return table and Path(table)
+            return None if table is None else Path(table)
         if not hasattr(table, "columns"):
             raise InputError(
                 f"The table must be a path or a pandas DataFrame, not {type(table).__name__}."

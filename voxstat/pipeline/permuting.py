@@ -35,10 +35,9 @@ class Observed:
     z: Array
 
     def path(self, span: Span) -> Path:
-        return (
-            self.analysis.work
-            / f"null{self.number}-{span[0]}-{span[1]}-{self.analysis.tests[self.number].shuffles.exhaustive}"
-        )
+        # Enumerated shuffles are not the random ones, so their tallies must never be mixed.
+        drawn = "all" if self.analysis.tests[self.number].shuffles.exhaustive else "random"
+        return self.analysis.work / f"null{self.number}-{span[0]}-{span[1]}-{drawn}"
 
 
 def _summaries(analysis: Analysis, number: int) -> Iterator[Summary]:

@@ -73,7 +73,8 @@ def _moderators(study: Study, log: Log) -> Array | None:
         or len(held) < 2 * held.shape[1] + study.covariates.matrix.shape[1] + 2
     ):
         raise InputError(
-            f"The held-out subjects are too few to test --interaction {study.settings.interaction}. Raise --holdout."
+            "The held-out subjects are too few to test --interaction "
+            f"{study.settings.interaction}. Raise --holdout."
         )
     return columns
 

@@ -103,11 +103,11 @@ class Settings:
         "palmr: residuals beyond this are gross errors.")
     lambda_: float | str | None = _option(None, TUNING, "auto|X", "palmr: the penalty on slopes.")
     save_corrected: bool | None = _option(None, TUNING, "", "palmr: write the corrected images.")
-    efficiency: float | None = _option(None, TUNING, "X", "huber, tukey: efficiency on normal noise.")
+    efficiency: float | None = _option(None, TUNING, "X", "huber, tukey: on normal noise.")
     mixing_rate: float | str | None = _option(None, TUNING, "auto|X", "mixed: the rate r, 0 to 1.")
     priors: bool | None = _option(None, TUNING, "", "mixed-nonlinear: shrink the random effects.")
     estimator: str | None = _option(None, TUNING, "mean|median", "kernel, local: median is robust.")
-    bandwidth: float | str | None = _option(None, TUNING, "auto|X", "kernel, local: in predictor SDs.")
+    bandwidth: float | str | None = _option(None, TUNING, "auto|X", "kernel, local: in SDs.")
     centres: int | None = _option(None, TUNING, "N", "kernel: the number of control points.")
     iterations: int | None = _option(None, TUNING, "N", "dirichlet: sweeps of the sampler.")
     concentration: float | None = _option(None, TUNING, "X", "dirichlet: of the Dirichlet process.")
@@ -121,8 +121,9 @@ class Settings:
     max_missing: float = _option(0.0, HANDLING, "X",
         "The share of images that may be missing at a voxel.", bounds=(0, 0.5))
     eig_floor: float = _option(0.05, HANDLING, "X",
-        "Raise eigenvalues to this share of the voxel's median mean diffusivity.", bounds=(1e-6, 0.9))
-    keep_zeros: bool = _option(False, HANDLING, "", "In scalars and vectors, 0 is data, not missing.")
+        "Raise eigenvalues to this share of the voxel's median mean diffusivity.",
+        bounds=(1e-6, 0.9))
+    keep_zeros: bool = _option(False, HANDLING, "", "Take 0 in scalars and vectors as data.")
     odf_order: int = _option(4, HANDLING, "N", "The SH order of square-root ODFs.", bounds=(2, 12))
     smooth: float = _option(0.0, HANDLING, "X",
         "Smooth on the manifold, within the mask: FWHM in mm.", bounds=(0, 100))

@@ -322,7 +322,8 @@ def _check_tests(study: Study, log: Log) -> None:
     for hypothesis in [] if study.between_regions else study.tested:
         if not hypothesis.intercept and kind.origin is None:
             raise InputError(
-                f"'{hypothesis.label}' is a one-sample test, which needs a zero to compare with, and "
+                f"'{hypothesis.label}' is a one-sample test, which needs a zero to compare "
+                "with, and "
                 f"{kind.noun} have none. Test a term, or fit with --permutations 0."
             )
         test = plan_test(hypothesis, study.model, study.covariates, kind.space, study.procedure)
@@ -336,7 +337,8 @@ def _check_tests(study: Study, log: Log) -> None:
         most = test.most_dimensions(max(test.tested.shape[1], 1))
         if settings.statistic == "pillai" and not test.scalar and kind.space.dim > most:
             log.note(
-                f"With {test.freedom} degrees of freedom, the test of '{hypothesis.label}' uses the "
+                f"With {test.freedom} degrees of freedom, the test of '{hypothesis.label}' "
+                "uses the "
                 f"{most} leading principal components of the {kind.space.dim} dimensions."
             )
     if settings.cv and settings.cv > len(study.subjects or study.ids):
@@ -354,7 +356,8 @@ def _advise(study: Study, log: Log) -> None:
     for side in study.sides:
         if not side.images.kind.frame_confirmed:
             log.warn(
-                f"The axes of {side.images.kind.name} could not be confirmed; voxel axes are assumed. "
+                f"The axes of {side.images.kind.name} could not be confirmed; voxel axes are "
+                "assumed. "
                 "Tests are unaffected if all images are stored alike, but check orientations."
             )
     column = study.settings.subject or study.table.id_column

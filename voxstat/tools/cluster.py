@@ -65,7 +65,8 @@ def write_clusters(
     labels, maps = fit.maps["assignment"].values[0], fit.maps
     write_scalars(out, file.grid, index, labels)
     log.say(
-        f"{labels.max():.0f} clusters, R² {explained(sample, sample.sum_of_squares(fit.residuals))[0]:.2f}, "
+        f"{labels.max():.0f} clusters, R² "
+        f"{explained(sample, sample.sum_of_squares(fit.residuals))[0]:.2f}, "
         f"acceptance {maps['acceptance'].values[0]:.0%}, split R̂ {maps['r-hat'].values[0]:.2f}."
     )
     if not fit.converged[0]:

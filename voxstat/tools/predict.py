@@ -44,7 +44,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
 
     together = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))
     for rows in (np.arange(*span) for span in spans(len(table), together)):
-        stored = predictor and _read_predictor(saved, predictor, rows, settings["smooth"])
+        stored = _read_predictor(saved, predictor, rows, settings["smooth"]) if predictor else None
         points = _predict(saved, new.rows(rows), stored)
         for row, values in zip(rows, points.swapaxes(0, 1), strict=True):
             known = np.isfinite(values.astype(np.float32)).all(1)
