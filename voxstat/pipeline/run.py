@@ -137,7 +137,8 @@ def run_check(table: Source, settings: Settings) -> Iterator[str]:
                 yield "Voxels: " + " and ".join(f"{len(cohort.positions):,}" for cohort in cohorts)
             else:
                 analysis, cost = voxelwise.prepare(study, Path(work), workers)
-                yield f"Voxels: {len(analysis.cohort.positions):,} of {len(analysis.cohort.candidates):,}"
+                cohort = analysis.cohort
+                yield f"Voxels: {len(cohort.positions):,} of {len(cohort.candidates):,}"
                 yield f"Estimate, after reading: {cost}"
     yield f"Ready to fit, with {len(log.warnings)} warning(s)."
 
