@@ -1,0 +1,29 @@
+"""`report`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("results", type=click.Path(path_type=Path))
+@click.option(
+    "--background",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="An image to draw the maps on. Default: the one given to fit, or the study's own.",
+)
+def report(results: Path, background: Path | None) -> None:
+    """Write report.html again, from a result folder alone."""
+    from voxstat.io.files import make_folder
+    from voxstat.io.log import Log
+    from voxstat.io.results import Result
+    from voxstat.pipeline.folder import locked
+    from voxstat.report import REPORT_FILE, write_report
+    from voxstat.report.summary import summary_lines
+
+    log, run = Log(), Result(results).run
+    make_folder(results)  # refuses a folder that cannot be written
+    with locked(results, log):
+        write_report(results, log, background)
+    log.say("\n".join([*summary_lines(run), "", f"Open {results / REPORT_FILE}"]))
