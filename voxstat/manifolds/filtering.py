@@ -1,8 +1,10 @@
 """Weighted means over neighbouring voxels, on the manifold. Absent voxels never contribute."""
 
+import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from voxstat.manifolds.base import Manifold
 
 SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 REACH_IN_SIGMAS = 3.5
-_ENTRIES_AT_ONCE = 2**16
+_SEPARABLE_REACH = 5  # a longer reach costs the separable filter nothing
+_NUMBERS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +26,49 @@ class Neighbours:
     weights: Array
 
 
+class Field(Protocol):
+    """What a filter needs to know about the values in an image's rows."""
+
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers each neighbour takes in memory."""
+
+    def squared_distances(self, rows: Array, others: Array) -> Array:
+        """Between rows that broadcast against each other."""
+
+
+@dataclass(frozen=True, eq=False)
+class PointField:
+    """(v, size) points. Distances are taken in the embedding, and so are means unless intrinsic."""
+
+    space: Manifold
+    points: Array
+    intrinsic: bool = False
+
+    @functools.cached_property
+    def _embedded(self) -> Array:
+        return self.space.embed(self.points)
+
+    @property
+    def width(self) -> int:
+        # A Karcher mean also holds a size × size frame, which counts where neighbours are few.
+        return self.space.size + self.intrinsic * self.space.size**2 // 8
+
+    def squared_distances(self, rows: Array, others: Array) -> Array:
+        return squared_norms(self._embedded[others] - self._embedded[rows])
+
+    def means(self, around: Neighbours) -> Array:
+        if self.intrinsic:
+            frames, _ = self.space.mean_frames(self.points[around.rows], around.weights)
+            return self.space.points(frames)
+        return self.space.project(weighted_mean(self._embedded[around.rows], around.weights))
+
+
 class VoxelSet:
-    """Finds the row of a voxel from its integer coordinates."""
+    """The voxels that hold data, numbered by row, and their neighbourhoods."""
 
     def __init__(self, coordinates: Array) -> None:
+        # A border of absent voxels stands for everything outside.
         self.coordinates, self._corner = coordinates, coordinates.min(0) - 1
         self._rows = np.full(coordinates.max(0) - self._corner + 2, -1, dtype=np.int32)
         self._rows[tuple((coordinates - self._corner).T)] = np.arange(len(coordinates))
@@ -36,46 +78,57 @@ class VoxelSet:
         inside = tuple(np.moveaxis(coordinates - self._corner, -1, 0))
         return self._rows.ravel()[np.ravel_multi_index(inside, self._rows.shape, mode="clip")]
 
-    def gaussian(self, zooms: Array, fwhm: float) -> Iterator[Neighbours]:
+    def gaussian(
+        self, field: Field, zooms: Array, fwhm: float, edge_scale: float | None = None
+    ) -> Iterator[Neighbours]:
+        """Around each voxel. With `edge_scale`, those of a bilateral filter."""
         sigma = fwhm * SIGMAS_PER_FWHM
         radii = np.minimum(REACH_IN_SIGMAS * sigma / zooms, np.ptp(self.coordinates, axis=0))
-        steps = np.array(list(itertools.product(*(range(-int(r), int(r) + 1) for r in radii))))
+        radii = radii.astype(int)
+        steps = np.indices(2 * radii + 1).reshape(3, -1).T - radii
         lengths = norms(steps * zooms) / sigma
-        steps, kernel = steps[lengths <= REACH_IN_SIGMAS], lengths[lengths <= REACH_IN_SIGMAS]
-        for part in _parts(len(self.coordinates), len(steps)):
-            rows = self.rows(self.coordinates[part, None] + steps)
-            yield Neighbours(part, rows, np.exp(-(kernel**2) / 2) * (rows >= 0))
+        near = lengths <= REACH_IN_SIGMAS
+        steps, kernel = steps[near], np.exp(-(lengths[near] ** 2) / 2)
+        everyone = np.arange(len(self.coordinates))[:, None]
+        for part in _parts(len(everyone), len(steps) * field.width):
+            around = self._neighbours(part, self.coordinates[part, None] + steps, kernel)
+            if edge_scale is not None:
+                unlike = field.squared_distances(everyone[part], around.rows)
+                unlike[around.rows == everyone[part]] = 0  # whatever the rounding
+                likeness = np.exp(-unlike / (2 * edge_scale**2)) if edge_scale else unlike == 0
+                around = replace(around, weights=around.weights * likeness)
+            yield around
 
-    def trilinear(self, positions: Array) -> Iterator[Neighbours]:
-        """Around (v, 3) fractional voxel coordinates."""
+    def trilinear(self, field: Field, positions: Array) -> Iterator[Neighbours]:
+        """Around (v, 3) fractional voxel coordinates, each of which must touch some voxel."""
         corners = np.array(list(itertools.product((0, 1), repeat=3)))
-        for part in _parts(len(positions), len(corners)):
-            around = np.floor(positions[part, None]).astype(int) + corners
-            rows = self.rows(around)
-            yield Neighbours(
-                part, rows, np.prod(1 - np.abs(positions[part, None] - around), -1) * (rows >= 0)
+        for part in _parts(len(positions), len(corners) * field.width):
+            cell = np.floor(positions[part, None]).astype(int) + corners
+            yield self._neighbours(
+                part, cell, np.prod(1 - np.abs(positions[part, None] - cell), -1)
             )
 
-    def typical_contrast(self, features: Array) -> float:
-        """The median distance between the (v, E) features of voxels that share a face."""
+    def _neighbours(self, part: slice, coordinates: Array, kernel: Array) -> Neighbours:
+        rows = self.rows(coordinates)
+        weights = kernel * (rows >= 0)
+        # Absent voxels repeat the heaviest neighbour, so no value from afar is even looked at.
+        heaviest = np.take_along_axis(rows, weights.argmax(1)[:, None], axis=1)
+        return Neighbours(part, np.where(weights > 0, rows, heaviest), weights)
+
+    def typical_distance(self, field: Field) -> float:
+        """The median distance between voxels that share a face: the noise, in most images."""
         rows = self.rows(self.coordinates[:, None] + np.eye(3, dtype=int))
         own, axis = np.nonzero(rows >= 0)
-        distances = norms(features[own] - features[rows[own, axis]])
-        return float(np.median(distances[distances > 0])) if distances.any() else 1.0
+        squared = [
+            field.squared_distances(own[part], rows[own[part], axis[part]])
+            for part in _parts(len(own), field.width)
+        ]
+        return float(np.sqrt(np.median(np.concatenate(squared)))) if squared else 0.0
 
 
 def _parts(count: int, each: int) -> Iterator[slice]:
-    step = max(1, _ENTRIES_AT_ONCE // each)
+    step = max(1, _NUMBERS_AT_ONCE // each)
     return (slice(start, start + step) for start in range(0, count, step))
-
-
-def edge_weights(squared_distances: Array, contrast: float) -> Array:
-    """A bilateral filter's range weights: neighbours far on the manifold count for little."""
-    return np.exp(-squared_distances / (2 * contrast**2))
-
-
-def intrinsic_means(space: Manifold, points: Array, around: Neighbours) -> Array:
-    return space.points(space.mean_frames(points[around.rows], around.weights)[0])
 
 
 def smooth_points(
@@ -87,7 +140,7 @@ def smooth_points(
     edge_preserving: bool = False,
     intrinsic: bool = False,
 ) -> Array:
-    """Smooth (v, size) points at integer voxel coordinates. NaN rows stay NaN and count for nothing.
+    """Smooth (v, size) points at integer voxel coordinates. NaN rows stay so and count for nothing.
 
     By default the mean is taken in the manifold's embedding, which for tensors is the
     log-Euclidean mean; `intrinsic` takes the Karcher mean, at many times the cost.
@@ -96,25 +149,14 @@ def smooth_points(
     if not present.any():
         return out
     points, coordinates = np.asarray(points[present], dtype=float), coordinates[present]
-    embedded = space.embed(points)
-    if not (edge_preserving or intrinsic):
-        out[present] = space.project(
-            _separable(embedded, coordinates, fwhm * SIGMAS_PER_FWHM / zooms)
-        )
-        return out
-    voxels, smoothed = VoxelSet(coordinates), np.empty(points.shape)
-    contrast = voxels.typical_contrast(embedded)
-    for around in voxels.gaussian(zooms, fwhm):
-        nearby = embedded[around.rows]
-        if edge_preserving:
-            around.weights[:] *= edge_weights(
-                squared_norms(nearby - embedded[around.part, None]), contrast
-            )
-        if intrinsic:
-            smoothed[around.part] = intrinsic_means(space, points, around)
-        else:
-            smoothed[around.part] = space.project(weighted_mean(nearby, around.weights))
-    out[present] = smoothed
+    if edge_preserving or intrinsic:
+        field, voxels = PointField(space, points, intrinsic), VoxelSet(coordinates)
+        edge_scale = voxels.typical_distance(field) if edge_preserving else None
+        neighbourhoods = voxels.gaussian(field, zooms, fwhm, edge_scale)
+        out[present] = np.concatenate([field.means(around) for around in neighbourhoods])
+    else:
+        sigmas = fwhm * SIGMAS_PER_FWHM / zooms
+        out[present] = space.project(_separable(space.embed(points), coordinates, sigmas))
     return out
 
 
@@ -126,8 +168,9 @@ def _separable(values: Array, coordinates: Array, sigmas: Array) -> Array:
     index = np.ravel_multi_index(tuple(shifted.T), tuple(shape))
     bands = []
     for size, sigma in zip(shape, sigmas, strict=True):
-        gaps = (np.arange(size)[:, None] - np.arange(size)) / sigma
-        bands.append(np.exp(-np.minimum(gaps**2, 100) / 2) * (np.abs(gaps) <= 5))
+        gaps = np.abs(np.arange(size)[:, None] - np.arange(size))
+        near = gaps <= _SEPARABLE_REACH * sigma
+        bands.append(near * np.exp(-((near * gaps / sigma) ** 2) / 2))
 
     def convolved(channel: Array | float) -> Array:
         box = np.zeros(shape.prod())

@@ -10,7 +10,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.mixtures.mixture import Mixture, check, in_canonical_order, inner, overlaps
+from voxstat.mixtures.mixture import Mixture, checked, in_canonical_order, inner, overlaps
 
 # A Mixture also carries gradients: one array for each of its three parts.
 Objective = Callable[[Mixture], tuple[float, Mixture]]
@@ -38,9 +38,9 @@ def _combined(*terms: tuple[float, Mixture]) -> Mixture:
     return Mixture(*(sum(scale * getattr(term, part) for scale, term in terms) for part in parts))
 
 
-def squared_distance(mixture: Mixture, target: Mixture) -> tuple[float, Mixture]:
-    """‖mixture − target‖² and its gradient."""
-    value = inner(mixture, mixture) - 2 * inner(mixture, target) + inner(target, target)
+def misfit(mixture: Mixture, target: Mixture) -> tuple[float, Mixture]:
+    """‖mixture − target‖² and its gradient, less the constant ‖target‖², which would cost L²."""
+    value = inner(mixture, mixture) - 2 * inner(mixture, target)
     gradient = _combined(
         (2, inner_gradient(mixture, mixture)), (-2, inner_gradient(mixture, target))
     )
@@ -50,8 +50,8 @@ def squared_distance(mixture: Mixture, target: Mixture) -> tuple[float, Mixture]
 def path_energy(between: Mixture, start: Mixture, end: Mixture) -> tuple[float, Mixture]:
     """Eq. 7.19 for (T, K) mixtures between two ends, and its gradient."""
     whole = _stacked(start[None], between, end[None])
-    value = squared_distance(whole[1:], whole[:-1])[0]
-    towards = (squared_distance(between, side)[1] for side in (whole[:-2], whole[2:]))
+    value = misfit(whole[1:], whole[:-1])[0] + inner(whole[:-1], whole[:-1]).sum()
+    towards = (misfit(between, side)[1] for side in (whole[:-2], whole[2:]))
     return value, _combined(*((1, gradient) for gradient in towards))
 
 
@@ -60,7 +60,7 @@ def _stacked(*mixtures: Mixture) -> Mixture:
     return Mixture(*(np.concatenate([getattr(one, part) for one in mixtures]) for part in parts))
 
 
-def minimise(objective: Objective, start: Mixture) -> Mixture:
+def _minimise(objective: Objective, start: Mixture) -> Mixture:
     from scipy.optimize import minimize
     from scipy.special import softmax
 
@@ -68,22 +68,25 @@ def minimise(objective: Objective, start: Mixture) -> Mixture:
     roots, size = np.linalg.cholesky(start.covariances), float(inner(start, start).sum())
     logits, dim = np.log(np.maximum(start.weights, 1e-12)), start.means.shape[-1]
 
-    def unpack(flat: Array) -> tuple[Mixture, Array]:
+    def unpack(flat: Array) -> tuple[Mixture, Array, Array]:
+        """The mixture, its factors, and the slopes of the triangles' entries."""
         table = flat.reshape(*start.weights.shape, -1)
-        factors = roots @ (np.eye(dim) + np.tril(table[..., 1 + dim :].reshape(roots.shape)))
+        entries = table[..., 1 + dim :].reshape(roots.shape)
+        # An exponential diagonal keeps every factor invertible.
+        diagonal = np.exp(entries * np.eye(dim)) * np.eye(dim)
+        factors = roots @ (diagonal + np.tril(entries, -1))
         means = start.means + (roots @ table[..., 1 : 1 + dim, None])[..., 0]
-        return Mixture(
-            softmax(logits + table[..., 0], axis=-1), means, factors @ factors.mT
-        ), factors
+        mixture = Mixture(softmax(logits + table[..., 0], axis=-1), means, factors @ factors.mT)
+        return mixture, factors, diagonal + np.tri(dim, k=-1)
 
     def evaluate(flat: Array) -> tuple[float, Array]:
-        mixture, factors = unpack(flat)
+        mixture, factors, slopes = unpack(flat)
         value, gradient = objective(mixture)
         by_weight = mixture.weights * gradient.weights
         parts = [
             (by_weight - mixture.weights * by_weight.sum(-1, keepdims=True))[..., None],
             (roots.mT @ gradient.means[..., None])[..., 0],
-            np.tril(2 * roots.mT @ gradient.covariances @ factors).reshape(*by_weight.shape, -1),
+            (2 * roots.mT @ gradient.covariances @ factors * slopes).reshape(*by_weight.shape, -1),
         ]
         return value / size, np.concatenate(parts, axis=-1).ravel() / size
 
@@ -92,19 +95,22 @@ def minimise(objective: Objective, start: Mixture) -> Mixture:
     return unpack(minimize(evaluate, zero, jac=True, method="L-BFGS-B", options=options).x)[0]
 
 
+def closest_in_l2(target: Mixture, start: Mixture) -> Mixture:
+    """The local minimum of eq. 7.10 that lies downhill from `start`."""
+    return _minimise(lambda mixture: misfit(mixture, target), start)
+
+
 def path(start: Mixture, end: Mixture, steps: int = 10) -> Mixture:
     """(steps + 2, K) mixtures along the shortest ℓ2 path that keeps K components."""
     from scipy.optimize import linear_sum_assignment
 
     if start.weights.ndim != 1 or start.means.shape != end.means.shape or steps < 1:
         raise InputError("A path needs two single mixtures of equal K, and at least one step.")
-    check(start)
-    check(end)
-    start, end = (in_canonical_order(one[None])[0] for one in (start, end))
+    start, end = (in_canonical_order(checked(one)[None])[0] for one in (start, end))
     # The straight line that starts the descent joins each component to its nearest partner.
     cost = np.diag(overlaps(start, start))[:, None] + np.diag(overlaps(end, end))
     end = end[linear_sum_assignment(cost - 2 * overlaps(start, end))[1]]
     times = np.linspace(0, 1, steps + 2)[1:-1]
     line = _stacked(*(_combined((1 - t, start), (t, end))[None] for t in times))
-    between = minimise(lambda middle: path_energy(middle, start, end), line)
+    between = _minimise(lambda middle: path_energy(middle, start, end), line)
     return _stacked(start[None], between, end[None])

@@ -1,6 +1,7 @@
 """Gaussian mixtures and their closed-form inner products (section 7.2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from voxstat.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """One mixture or an array of them: (…, K) weights, (…, K, d) means, (…, K, d, d) covariances."""
+    """One mixture or many: (…, K) weights, (…, K, d) means and (…, K, d, d) covariances."""
 
     weights: Array
     means: Array
@@ -20,11 +21,12 @@ class Mixture:
         for name in ("weights", "means", "covariances"):
             object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
         shape = self.means.shape
-        if self.weights.shape != shape[:-1] or self.covariances.shape != (*shape, shape[-1]):
+        fitting = self.weights.shape == shape[:-1] and self.covariances.shape == shape + shape[-1:]
+        if len(shape) < 2 or not fitting:
             raise InputError("A Mixture needs shapes (..., K), (..., K, d) and (..., K, d, d).")
 
-    def __getitem__(self, index: object) -> "Mixture":
-        return Mixture(self.weights[index], self.means[index], self.covariances[index])  # type: ignore[call-overload]
+    def __getitem__(self, index: Any) -> "Mixture":
+        return Mixture(self.weights[index], self.means[index], self.covariances[index])
 
     def reshape(self, *shape: int) -> "Mixture":
         """With weights of this shape."""
@@ -36,14 +38,28 @@ class Mixture:
         )
 
 
-def check(mixture: Mixture) -> None:
-    parts = (mixture.weights, mixture.means, mixture.covariances)
-    if not all(np.isfinite(part).all() for part in parts):
-        raise InputError("The mixture holds NaN or infinity.")
-    if np.any(mixture.weights < 0) or np.any(mixture.weights.sum(-1) <= 0):
+def checked(mixture: Mixture) -> Mixture:
+    """The mixture with weights that sum to 1. Refuses what is not a density."""
+    weights, covariances = mixture.weights, mixture.covariances
+    if not all(np.isfinite(part).all() for part in (weights, mixture.means, covariances)):
+        raise InputError("The mixture holds NaN or infinity; remove those entries first.")
+    if np.any(weights < 0) or np.any(weights.sum(-1) <= 0):
         raise InputError("Mixture weights must be non-negative and not all zero.")
-    if np.any(determinants(mixture.covariances) <= 0):
-        raise InputError("Mixture covariances must be positive definite.")
+    values = np.linalg.eigvalsh(covariances)
+    asymmetry = np.abs(covariances - covariances.mT).max(axis=(-2, -1))
+    if np.any(values <= 0) or np.any(asymmetry > 1e-5 * values[..., -1]):
+        raise InputError("Mixture covariances must be symmetric and positive definite.")
+    return normalised(mixture)
+
+
+def normalised(mixture: Mixture) -> Mixture:
+    return replace(mixture, weights=mixture.weights / mixture.weights.sum(-1, keepdims=True))
+
+
+def _checked_pair(first: Mixture, second: Mixture) -> tuple[Mixture, Mixture]:
+    if first.means.shape[-1] != second.means.shape[-1]:
+        raise InputError("The two mixtures must have means of the same length.")
+    return checked(first), checked(second)
 
 
 def determinants(matrices: Array) -> Array:
@@ -73,12 +89,14 @@ def inner(first: Mixture, second: Mixture) -> Array:
 
 def distance(first: Mixture, second: Mixture) -> Array:
     """The ℓ2 distance between the densities (eq. 7.6)."""
+    first, second = _checked_pair(first, second)
     squared = inner(first, first) - 2 * inner(first, second) + inner(second, second)
     return np.sqrt(np.maximum(squared, 0))
 
 
 def normalized_distance(first: Mixture, second: Mixture, geodesic: bool = False) -> Array:
     """Between the densities scaled to unit ℓ2 norm: 2(1 − cos θ) as in eq. 7.7, or the angle θ."""
+    first, second = _checked_pair(first, second)
     cosine = np.minimum(
         inner(first, second) / np.sqrt(inner(first, first) * inner(second, second)), 1
     )
@@ -87,7 +105,7 @@ def normalized_distance(first: Mixture, second: Mixture, geodesic: bool = False)
 
 def in_canonical_order(mixture: Mixture) -> Mixture:
     """(V, K) mixtures with the heaviest component first, so that input order cannot matter."""
-    entries = mixture.covariances.reshape(*mixture.weights.shape, -1)
+    entries = mixture.covariances.reshape(*mixture.weights.shape, mixture.means.shape[-1] ** 2)
     # Any fixed irrational mix of the entries breaks ties between equal weights.
     features = np.concatenate([mixture.means, entries], axis=-1)
     tie_break = (features * np.sqrt(np.arange(2, features.shape[-1] + 2))).sum(-1)

@@ -1,61 +1,99 @@
 """From L components to K: the step that every average of mixtures rests on (section 7.5)."""
 
-import functools
+import copy
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from voxstat.arrays import TINY, Array, ratio
 from voxstat.errors import InputError, suggest
-from voxstat.mixtures.descent import minimise, squared_distance
-from voxstat.mixtures.mixture import Mixture, check, determinants, in_canonical_order, overlaps
+from voxstat.mixtures.descent import closest_in_l2
+from voxstat.mixtures.mixture import (
+    Mixture,
+    checked,
+    determinants,
+    in_canonical_order,
+    normalised,
+    overlaps,
+)
 
 METHODS = ("cross-entropy", "propagator", "l2")
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-4  # on the responsibilities, weighted by the components' weights
 
 
-def reduce(mixture: Mixture, components: int, method: str = "cross-entropy") -> Mixture:
+def reduce(mixture: Mixture, components: int, method: str | None = None) -> Mixture:
     """The nearest mixtures of `components` Gaussians, the heaviest first.
 
     "cross-entropy" is Algorithm 11. "propagator" is Algorithm 12, which tells apart components
-    that overlap at a common mean. "l2" descends on the ℓ2 distance from the latter's answer.
+    that overlap at a common mean; it is the default where all means are zero. "l2" descends on
+    the ℓ2 distance from the default's answer.
     """
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
     *batch, count = mixture.weights.shape
-    if not 1 <= components <= count:
-        raise InputError(f"Cannot reduce {count} components to {components}.")
-    check(mixture)
-    target = in_canonical_order(mixture.reshape(-1, count))
-    target = Mixture(
-        target.weights / target.weights.sum(1, keepdims=True), target.means, target.covariances
+    check_request(count, components, method)
+    return nearest(checked(mixture).reshape(-1, count), components, method).reshape(
+        *batch, components
     )
-    found = _expectation_maximisation(target, components, method != "cross-entropy")
-    for index in range(len(found.weights) if method == "l2" else 0):
-        best = minimise(functools.partial(squared_distance, target=target[index]), found[index])
-        found.weights[index], found.means[index] = best.weights, best.means
-        found.covariances[index] = best.covariances
-    return in_canonical_order(found).reshape(*batch, components)
 
 
 def mean(
     mixtures: Mixture,
     weights: ArrayLike | None = None,
     components: int | None = None,
-    method: str = "cross-entropy",
+    method: str | None = None,
 ) -> Mixture:
-    """The weighted mean over the last batch axis of (…, N, K) mixtures, with K components.
+    """The weighted mean over the last batch axis of (…, N, K) mixtures, by default with K parts.
 
     By Lemma 7.1 that is the reduction of their plain average, which has N·K components.
     """
-    if mixtures.weights.ndim < 2:
+    *batch, count = mixtures.weights.shape
+    if not batch:
         raise InputError("A mean needs several mixtures, with weights shaped (..., N, K).")
-    *batch, _, count = mixtures.weights.shape
-    shares = np.asarray(1.0 if weights is None else weights)[..., None]
-    shares = shares * ratio(mixtures.weights, mixtures.weights.sum(-1, keepdims=True))
-    pooled = Mixture(shares, mixtures.means, mixtures.covariances).reshape(*batch, -1)
-    return reduce(pooled, components or count, method)
+    try:
+        shares = np.broadcast_to(1.0 if weights is None else weights, batch)
+    except ValueError:
+        raise InputError(f"The weights of this mean must have the shape {tuple(batch)}.") from None
+    return reduce(
+        pooled(checked(mixtures), shares), count if components is None else components, method
+    )
+
+
+def pooled(mixtures: Mixture, shares: Array) -> Mixture:
+    """The plain weighted sum of (…, N, K) mixtures, with N·K components."""
+    weighted = replace(mixtures, weights=shares[..., None] * mixtures.weights)
+    return weighted.reshape(*shares.shape[:-1], -1)
+
+
+def check_request(count: int, components: int, method: str | None) -> None:
+    if method is not None and method not in METHODS:
+        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
+    if not 1 <= components <= count:
+        raise InputError(f"Cannot reduce {count} components to {components}; ask for 1 to {count}.")
+
+
+def nearest(target: Mixture, components: int, method: str | None) -> Mixture:
+    """`reduce` for (V, L) mixtures that are known to be valid."""
+    target = normalised(in_canonical_order(target))
+    centred = ~target.means.any(axis=(1, 2))
+    propagator = (
+        centred if method in (None, "l2") else np.full(len(centred), method == "propagator")
+    )
+    found = copy.deepcopy(target[:, :components])
+    # A mixture that has no more than K components is its own answer, which EM would blur.
+    crowded = target.weights[:, components:].any(1)
+    for modified in (False, True):
+        if len(rows := np.flatnonzero(crowded & (propagator == modified))):
+            _put(found, rows, _expectation_maximisation(target[rows], components, modified))
+    if method == "l2":
+        for row in np.flatnonzero(crowded):
+            _put(found, row, closest_in_l2(target[row], found[row]))
+    return in_canonical_order(found)
+
+
+def _put(mixture: Mixture, rows: Array, values: Mixture) -> None:
+    mixture.weights[rows], mixture.means[rows] = values.weights, values.means
+    mixture.covariances[rows] = values.covariances
 
 
 def _squared_norms(mixture: Mixture) -> Array:

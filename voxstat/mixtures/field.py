@@ -1,0 +1,38 @@
+"""An image of mixtures, as the filters of `manifolds.filtering` see it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.manifolds.filtering import Neighbours
+from voxstat.mixtures.mixture import Mixture, inner
+from voxstat.mixtures.reduction import nearest, pooled
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureField:
+    """(v, K) valid mixtures whose weights sum to 1. Means have `components` parts."""
+
+    mixtures: Mixture
+    components: int
+    method: str | None = None
+
+    @functools.cached_property
+    def _norms(self) -> Array:
+        return np.sqrt(inner(self.mixtures, self.mixtures))
+
+    @property
+    def width(self) -> int:
+        return self.mixtures.covariances[0].size * self.mixtures.weights.shape[1]
+
+    def squared_distances(self, rows: Array, others: Array) -> Array:
+        """Eq. 7.7, which unlike the plain ℓ2 distance does not depend on the unit."""
+        products = inner(self.mixtures[rows], self.mixtures[others])
+        squared = 2 * (1 - products / (self._norms[rows] * self._norms[others]))
+        return np.where(squared > 1e-12, squared, 0)  # equal mixtures differ by rounding
+
+    def means(self, around: Neighbours) -> Mixture:
+        everything = pooled(self.mixtures[around.rows], around.weights)
+        return nearest(everything, self.components, self.method)

@@ -1,0 +1,97 @@
+"""Affine files of other packages, as the map from input to output positions in RAS mm."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError, listing, suggest
+from voxstat.io.grid import Grid
+
+AFFINE_TYPES = ("fsl", "ants", "mrtrix", "in-to-out", "out-to-in")
+# These store a matrix by rows and then a translation; ITK's other transforms store angles.
+_ITK_MATRICES = re.compile(r"(AffineTransform|MatrixOffsetTransformBase)_(double|float)_3_3")
+_LPS = np.diag([-1.0, -1, 1, 1])
+
+
+def read_affine(path: Path, convention: str | None, source: Grid, like: Grid | None) -> Array:
+    if convention is None:
+        raise InputError(
+            "--affine needs --affine-type, since a matrix does not tell its direction or its "
+            f"coordinates. Choose from: {listing(AFFINE_TYPES)}."
+        )
+    if convention not in AFFINE_TYPES:
+        raise InputError(
+            f"Unknown --affine-type '{convention}'. {suggest(convention, AFFINE_TYPES)}"
+        )
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the affine {path}: {error.strerror}.") from None
+    matrix = _itk_matrix(path, content) if convention == "ants" else _plain_matrix(path, content)
+    if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e6:
+        raise InputError(f"The affine in {path} cannot be inverted. Check how it was made.")
+    if convention != "fsl":
+        return matrix if convention == "in-to-out" else np.linalg.inv(matrix)
+    if like is None:
+        raise InputError("A FLIRT matrix means nothing without its -ref image. Give it as --like.")
+    return np.linalg.solve(like.fsl_from_world(), matrix @ source.fsl_from_world())
+
+
+def _plain_matrix(path: Path, content: bytes) -> Array:
+    if _ITK_MATRICES.search(content.decode("latin-1")):
+        raise InputError(f"{path} is an ANTs or ITK transform. Use --affine-type ants.")
+    try:
+        lines = [line.split("#")[0].replace(",", " ") for line in content.decode().splitlines()]
+        rows = np.array([line.split() for line in lines if line.strip()], dtype=float)
+    except ValueError:
+        rows = np.empty(0)
+    last = np.eye(4)[3:]
+    if rows.shape not in ((3, 4), (4, 4)) or not np.allclose(rows[3:], last, atol=1e-6):
+        raise InputError(
+            f"{path} is not an affine. It must be text: three rows of four numbers, and "
+            "optionally the row 0 0 0 1."
+        )
+    return np.vstack([rows[:3], last])
+
+
+def _itk_matrix(path: Path, content: bytes) -> Array:
+    """From fixed to moving positions. ITK has x ↦ M(x − c) + c + t, in LPS."""
+    read = _itk_text if content.startswith(b"#Insight") else _itk_binary
+    try:
+        name, parameters, centre = read(content)
+    except ValueError:
+        name, parameters, centre = "", np.empty(0), np.empty(0)
+    if not _ITK_MATRICES.fullmatch(name) or (parameters.size, centre.size) != (12, 3):
+        raise InputError(
+            f"{path} does not hold exactly one 3D ITK affine, as ANTs' 0GenericAffine.mat does. "
+            "Make one with 'antsApplyTransforms -o Linear[FILE.mat]', or check --affine-type."
+        )
+    matrix = np.eye(4)
+    matrix[:3, :3] = parameters[:9].reshape(3, 3)
+    matrix[:3, 3] = parameters[9:] + centre - matrix[:3, :3] @ centre
+    return _LPS @ matrix @ _LPS
+
+
+def _itk_text(content: bytes) -> tuple[str, Array, Array]:
+    fields = re.findall(r"^(?:Transform|Parameters|FixedParameters):(.*)", content.decode(), re.M)
+    name, parameters, centre = fields
+    return name.strip(), np.array(parameters.split(), float), np.array(centre.split(), float)
+
+
+def _itk_binary(content: bytes) -> tuple[str, Array, Array]:
+    """MATLAB's version 4 format: two vectors, each after a header of five integers and a name.
+
+    SciPy reads it too, but of several transforms in one file it would keep only the last.
+    """
+    found = []
+    while content:
+        kind, rows, columns, _, length = np.frombuffer(content, "<i4", 5).tolist()
+        if kind not in (0, 10) or columns != 1 or min(rows, length) < 1:
+            raise ValueError("not a vector of floats")
+        values = np.frombuffer(content, "<f4" if kind else "<f8", rows, 20 + length)
+        found.append((content[20 : 19 + length].decode(), values.astype(float)))
+        content = content[20 + length + values.nbytes :]
+    (name, parameters), (_, centre) = found
+    return name, parameters, centre
