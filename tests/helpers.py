@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from click.testing import CliRunner
 
+from voxstat import Result
 from voxstat.cli.main import voxstat
 from voxstat.manifolds import SPD, Hyperbolic, Product
 from voxstat.tools.simulate import write_cohort
@@ -48,6 +49,21 @@ def make_cohort(folder, type="tensor-fsl", subjects=24, **options):
     """A cohort of a few hundred voxels. Returns the path of its table."""
     asked = Simulation(type, subjects, **({"voxel_size": 16, "effect": 0.5} | options))
     return write_cohort(Path(folder), asked)
+
+
+def fit_words(table, out):
+    """The command line of a quick fit to a cohort of tensors."""
+    words = ["fit", table, "--formula", "image ~ age + group", "--type", "tensor-fsl", "-o", out]
+    words += ["--mask", table.with_name("mask.nii.gz"), "--test", "group", "--no-report"]
+    return [*map(str, words), "--permutations", "300"]
+
+
+def assert_same_outputs(folder, other):
+    one, two = Result(folder), Result(other)
+    assert one.run["outputs"] == two.run["outputs"] and one.run["tests"] == two.run["tests"]
+    for name in one.run["outputs"]:
+        if name.endswith((".nii.gz", ".tsv")):
+            assert (one.folder / name).read_bytes() == (two.folder / name).read_bytes(), name
 
 
 def run_cli(*arguments):

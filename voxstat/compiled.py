@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import binding
 
+from voxstat.version import __version__
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Neither set assumes finite values, so NaN passes through a kernel and is seen afterwards.
@@ -42,17 +44,18 @@ def cache_folder() -> Path | None:
 
 
 @functools.cache
-def _processor_key() -> str:
-    """Nodes of a mixed cluster share a home folder; each kind of CPU gets its own cache."""
+def _cache_key() -> str:
+    """Nodes of a mixed cluster share a home folder, so each kind of CPU gets its own cache. So
+    does each release: numba does not notice changes to helpers in other files."""
     processor = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
-    return hashlib.sha256((processor + numba.__version__).encode()).hexdigest()[:16]
+    return hashlib.sha256((processor + numba.__version__ + __version__).encode()).hexdigest()[:16]
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
     folder = cache_folder()
     previous = numba.config.CACHE_DIR
     if folder is not None:
-        numba.config.CACHE_DIR = str(folder / _processor_key())
+        numba.config.CACHE_DIR = str(folder / _cache_key())
     try:
         return numba.njit(
             nogil=True, error_model="numpy", fastmath=fastmath, cache=folder is not None

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from voxstat.errors import listing
-from voxstat.version import __version__
 from voxstat.io.files import checksum
 from voxstat.models.registry import model_options
 from voxstat.pipeline.settings import (
@@ -23,6 +22,7 @@ from voxstat.pipeline.settings import (
 )
 from voxstat.pipeline.study import Study
 from voxstat.pipeline.workers import Workers
+from voxstat.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic", "dipy")
 _FILE_OPTIONS = ("directions", "fsl_mat", "fsl_con", "fsl_fts", "fsl_grp")

@@ -3,13 +3,13 @@
 import contextlib
 import logging
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from voxstat.errors import InputError, listing, suggest
-from voxstat.version import __version__
 from voxstat.io.log import Log
+from voxstat.version import __version__
 
 QUEUES = {
     "slurm": "SLURMCluster",
@@ -73,17 +73,31 @@ def queue_cluster(section: Mapping[str, Any]) -> tuple[Any, int]:
     except ImportError:
         raise InputError("A [scheduler] section needs 'pip install dask-jobqueue'.") from None
     try:
+        # Nothing here needs a dashboard, which would listen on every interface.
+        listening = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        options["scheduler_options"] = listening | options.get("scheduler_options", {})
         return getattr(dask_jobqueue, QUEUES[system])(**options), int(count)
     except (TypeError, ValueError) as error:
         raise InputError(f"dask-jobqueue refuses the [scheduler] section: {error}") from None
 
 
 def _check_workers(client: Any, work: Path, inputs: list[Path]) -> None:
-    token, wanted = work / f"token-{uuid.uuid4().hex}", [str(path) for path in inputs]
+    token = work / f"token-{uuid.uuid4().hex}"
     token.touch()
+    answers = client.run(worker_check(token, inputs))
+    token.unlink()
+    if complaints := {worker: text for worker, text in answers.items() if text}:
+        raise InputError(
+            f"Dask worker {listing(complaints, 2)} {next(iter(complaints.values()))}. Workers need "
+            "the same voxstat and a shared file system; put the images and --scratch on it."
+        )
+
+
+def worker_check(token: Path, inputs: list[Path]) -> Callable[[], str]:
+    """A function that says what a worker lacks. As a closure it is sent by value, and so runs
+    even where voxstat is missing."""
     version = __version__
 
-    # Defined here so that it is sent by value, and runs even where voxstat is missing.
     def complaint() -> str:
         import importlib.util
         import os
@@ -92,12 +106,6 @@ def _check_workers(client: Any, work: Path, inputs: list[Path]) -> None:
             return f"does not have voxstat {version} installed"
         if not token.exists() or not os.access(token.parent, os.W_OK):
             return f"cannot see or write {token.parent}"
-        return next((f"cannot read {path}" for path in wanted if not os.access(path, os.R_OK)), "")
+        return next((f"cannot read {path}" for path in inputs if not os.access(path, os.R_OK)), "")
 
-    complaints = {worker: text for worker, text in client.run(complaint).items() if text}
-    token.unlink()
-    if complaints:
-        raise InputError(
-            f"Dask worker {listing(complaints, 2)} {next(iter(complaints.values()))}. Workers need "
-            "the same voxstat and a shared file system; put the images and --scratch on it."
-        )
+    return complaint

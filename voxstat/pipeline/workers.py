@@ -47,7 +47,7 @@ class Workers:
             file = self.shared_folder / f"context-{uuid.uuid4().hex}.pickle"
             file.write_bytes(pickle.dumps((task, context)))
             task, context = _run_from_file, str(file)
-            options = {"backend": "dask", "n_jobs": -1, "pre_dispatch": "all"}
+            options = {"backend": _dask_backend(), "n_jobs": -1, "pre_dispatch": "all"}
         parallel = joblib.Parallel(return_as="generator", batch_size=1, **options)
         results = []
         with self.timed(stage), self._progress(stage, len(shards)) as advance:
@@ -85,6 +85,14 @@ class Workers:
                 self.log.say(f"{stage}: {done / total:.0%}, about {left} left")
 
         yield advance
+
+
+def _dask_backend() -> Any:
+    with joblib.parallel_config(backend="dask") as config:
+        backend = config["backend"]
+    # Queued workers come and go. Seeing one, joblib would compute here; seeing none, give up.
+    backend.effective_n_jobs = lambda n_jobs: 2
+    return backend
 
 
 @functools.lru_cache(maxsize=1)
