@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voxstat.arrays import Array, norms, ratio, squared_norms, weighted_mean
+from voxstat.arrays import Array, norms, ratio, weighted_mean
+from voxstat.compiled import kernel, summing_kernel
 from voxstat.errors import InputError
 
 MEAN_TOLERANCE = 1e-7
@@ -206,14 +207,14 @@ class Manifold(ABC):
             return frames, result
         active = np.arange(len(points))
         for _ in range(MEAN_ITERATIONS):
-            step = (weights[:, None] @ coordinates)[:, 0]
-            spread = np.einsum("vn,vn->v", weights, squared_norms(coordinates))
+            step, spread = np.empty((len(active), self.dim)), np.empty(len(active))
+            _moments(coordinates, weights, step, spread)
             error = norms(step) * np.minimum(1.0, spread / 4)
             step *= np.minimum(1.0, 1.5 / np.sqrt(1 + self.negative_curvature * spread))[:, None]
             frames[active] = self.move(frames[active], step)
             going = (error > tolerance) & (not self.flat)
             if not going.all():
-                result[active[~going]] = coordinates[~going] - step[~going, None]
+                _recentre(coordinates, step, np.flatnonzero(~going), active, result)
                 if not going.any():
                     break
                 active, points, weights = active[going], points[going], weights[going]
@@ -221,6 +222,28 @@ class Manifold(ABC):
         else:
             result[active] = coordinates
         return frames, result
+
+
+@summing_kernel
+def _moments(values: Array, weights: Array, means: Array, squares: Array) -> None:
+    for v in range(len(values)):
+        square = 0.0
+        for d in range(values.shape[2]):
+            mean = 0.0
+            for row in range(values.shape[1]):
+                weighted = weights[v, row] * values[v, row, d]
+                mean, square = mean + weighted, square + weighted * values[v, row, d]
+            means[v, d] = mean
+        squares[v] = square
+
+
+@kernel
+def _recentre(values: Array, centres: Array, chosen: Array, targets: Array, out: Array) -> None:
+    for v in chosen:
+        source, centre, target = values[v], centres[v], out[targets[v]]
+        for row in range(len(source)):
+            for d in range(len(centre)):
+                target[row, d] = source[row, d] - centre[d]
 
 
 def _flatten(*packed: Array) -> tuple[tuple[int, ...], list[Array]]:

@@ -83,20 +83,12 @@ class SPD(Manifold):
     def _matrices(self, frames: Array) -> Array:
         return frames.reshape(-1, self.n, self.n)
 
-    def _inverses(self, frames: Array) -> Array:
-        if not self._compiled:
-            return np.linalg.inv(self._matrices(frames))
-        out = np.empty(frames.shape)
-        spd3_kernels.invert(_rows(frames), out)
-        return self._matrices(out)
-
     def frames(self, points: Array) -> Array:
         root = self.apply(lambda values: 1 / np.sqrt(np.maximum(values, TINY)), points)
         return self.unpack(root).reshape(len(points), self.n**2)
 
     def points(self, frames: Array) -> Array:
-        inverses = self._inverses(frames)
-        return self._pack(inverses @ inverses.mT.copy())
+        return self.vectors(frames, self.identity[None, None])[:, 0]
 
     def move(self, frames: Array, steps: Array) -> Array:
         if not self._compiled:
@@ -114,7 +106,14 @@ class SPD(Manifold):
         return out
 
     def vectors(self, frames: Array, coordinates: Array) -> Array:
-        return self.congruence(self._inverses(frames)[:, None], coordinates)
+        if not self._compiled:
+            return self.congruence(np.linalg.inv(self._matrices(frames))[:, None], coordinates)
+        if len(coordinates) not in (1, len(frames)):
+            frames = np.broadcast_to(frames, (len(coordinates), 9))
+        out = np.empty((len(frames), *coordinates.shape[1:]))
+        packed = _rows(coordinates).reshape(coordinates.shape)
+        spd3_kernels.vectors(_rows(frames), packed, out.reshape(-1, 6))
+        return out
 
     def components(self, frames: Array, vectors: Array) -> Array:
         return self.congruence(self._matrices(frames)[:, None], vectors)

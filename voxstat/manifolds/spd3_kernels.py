@@ -327,16 +327,24 @@ def move(frames: Array, steps: Array, out: Array) -> None:
                 out[start + lane, 6 + column] = _dot(u[6:], entries)
 
 
+@inlined
+def _cross(a: Entries, b: Entries, scale: float) -> Entries:
+    return (
+        scale * (a[1] * b[2] - a[2] * b[1]),
+        scale * (a[2] * b[0] - a[0] * b[2]),
+        scale * (a[0] * b[1] - a[1] * b[0]),
+    )
+
+
 @kernel
-def invert(frames: Array, out: Array) -> None:
-    """Inverses of (M, 9) matrices."""
-    for at in range(len(frames)):
-        m = frames[at]
-        for row in range(3):
-            for column in range(3):
-                r, s = 3 * ((column + 1) % 3), 3 * ((column + 2) % 3)
-                c, d = (row + 1) % 3, (row + 2) % 3
-                out[at, 3 * row + column] = m[r + c] * m[s + d] - m[r + d] * m[s + c]
-        scale = 1 / (m[0] * out[at, 0] + m[1] * out[at, 3] + m[2] * out[at, 6])
-        for entry in range(9):
-            out[at, entry] *= scale
+def vectors(frames: Array, packed: Array, out: Array) -> None:
+    """W⁻¹ S W⁻ᵀ for (V, N, 6) matrices S. A single (1, N, 6) set serves every frame."""
+    for v in range(len(frames)):
+        w, own = frames[v], v if len(packed) > 1 else 0
+        a, b, c = (w[0], w[3], w[6]), (w[1], w[4], w[7]), (w[2], w[5], w[8])
+        scale = 1 / _dot(a, _cross(b, c, 1.0))
+        inverse = _cross(b, c, scale) + _cross(c, a, scale) + _cross(a, b, scale)
+        for row in range(packed.shape[1]):
+            s = packed[own, row]
+            matrix = s[0], s[1], s[2], s[3] * SQRT_HALF, s[4] * SQRT_HALF, s[5] * SQRT_HALF
+            _put_packed(out, v * packed.shape[1] + row, _congruence(inverse, matrix))

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from voxstat.arrays import TINY, Array, norms, ratio, squared_norms, unit
+from voxstat.compiled import summing_kernel
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
 from voxstat.models.base import (
@@ -235,24 +236,55 @@ def _timing(data: _Summaries, span: float, priors: bool) -> _Timing:
         tau_variance = np.clip(levels, (0.01 * span) ** 2, most_shift**2)
 
     alpha, tau = np.ones_like(data.time), np.zeros_like(data.time)
+    level, converged = np.zeros_like(speed), np.zeros(len(speed), dtype=bool)
     informed = seen if priors else data.time_squares > 0
-    converged = np.zeros(len(speed), dtype=bool)
-    level = np.zeros_like(speed)
-    for _ in range(ITERATIONS):
-        if converged.all():
-            break
-        rate = speed * alpha
-        new_level = average(data.position - rate * data.time)
-        gap, uncertainty = data.position - new_level, sampling + rate**2 * tau_variance
-        new_tau = seen * tau_variance * rate * (rate * data.time - gap) / uncertainty
-        lever = seen * speed * (data.time - new_tau)
-        pull = speed * data.products / data.noise + lever * (gap - rate * new_tau) / uncertainty
-        precision = speed**2 * data.time_squares / data.noise + lever**2 / uncertainty
-        new_alpha = (pull + 1 / alpha_variance) / (precision + 1 / alpha_variance)
-        scale = np.clip(average(np.where(informed, new_alpha, alpha)), 0.5, 2.0)
-        new_alpha = np.where(informed, new_alpha / scale, 1.0)
-        going = ~converged[:, None]
-        converged = converged | (np.abs(new_alpha - alpha).max(1) < 1e-4)
-        alpha, tau = np.where(going, new_alpha, alpha), np.where(going, new_tau, tau)
-        speed, level = np.where(going, speed * scale, speed), np.where(going, new_level, level)
+    variances = np.hstack([data.noise, alpha_variance, tau_variance])
+    subjects = np.stack(
+        [seen, informed, sampling, data.time, data.position, data.time_squares, data.products], 1
+    )
+    _descend(subjects, variances, speed[:, 0], level[:, 0], alpha, tau, converged)
     return _Timing(speed, level, alpha, np.clip(tau, -most_shift, most_shift), converged)
+
+
+@summing_kernel
+def _descend(
+    subjects: Array,
+    variances: Array,
+    speeds: Array,
+    levels: Array,
+    alpha: Array,
+    tau: Array,
+    converged: Array,
+) -> None:
+    count = alpha.shape[1]
+    proposed = np.empty(count)
+    for v in range(len(alpha)):
+        seen, informed, sampling = subjects[v, 0], subjects[v, 1], subjects[v, 2]
+        time, position = subjects[v, 3], subjects[v, 4]
+        time_squares, products = subjects[v, 5], subjects[v, 6]
+        sharpness, alpha_precision = 1 / variances[v, 0], 1 / variances[v, 1]
+        tau_variance, people = variances[v, 2], seen.sum()
+        for _ in range(ITERATIONS):
+            speed, level, scale, moving = speeds[v], 0.0, 0.0, 0
+            for s in range(count):
+                level += seen[s] * (position[s] - speed * alpha[v, s] * time[s])
+            level /= people
+            for s in range(count):
+                rate, gap = speed * alpha[v, s], position[s] - level
+                certainty = 1 / (sampling[s] + rate**2 * tau_variance)
+                tau[v, s] = seen[s] * tau_variance * rate * (rate * time[s] - gap) * certainty
+                lever = seen[s] * speed * (time[s] - tau[v, s])
+                pull = (
+                    speed * products[s] * sharpness + lever * (gap - rate * tau[v, s]) * certainty
+                )
+                precision = speed**2 * time_squares[s] * sharpness + lever**2 * certainty
+                proposed[s] = (pull + alpha_precision) / (precision + alpha_precision)
+                scale += seen[s] * (proposed[s] if informed[s] else alpha[v, s])
+            scale = min(max(scale / people, 0.5), 2.0)
+            for s in range(count):
+                normalised = proposed[s] * (1 / scale) if informed[s] else 1.0
+                moving += not abs(normalised - alpha[v, s]) < 1e-4
+                alpha[v, s] = normalised
+            speeds[v], levels[v], converged[v] = speed * scale, level, moving == 0
+            if converged[v]:
+                break

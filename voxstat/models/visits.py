@@ -128,7 +128,8 @@ def variance_components(
     """REML estimates for (V, N, D) values whose coordinates share both variances."""
     out = np.empty((len(values), 2))
     scaled = np.ascontiguousarray(design / column_scales(design))
-    _reml(np.ascontiguousarray(values), scaled, present, visits.subject, visits.counts.max(), out)
+    subject = visits.subject.astype(np.uint64)  # unsigned indices need no wrapping
+    _reml(np.ascontiguousarray(values), scaled, present, subject, visits.counts.max(), out)
     return VarianceComponents(out[:, 0], out[:, 1])
 
 
@@ -138,14 +139,18 @@ def mixing_rates(variance_ratio: Array | float, counts: Array) -> Array:
 
 
 @summing_kernel
-def _accumulate(moments: Array, row: Array, columns: int, weight: float) -> None:
-    """Add a row's products: [XᵀX | XᵀY] by design column, and ‖Y‖² in the last line."""
-    for j in range(columns):
-        scaled = weight * row[j]
-        for k in range(len(row)):
-            moments[j, k] += scaled * row[k]
-    for k in range(columns, len(row)):
-        moments[columns, 0] += weight * row[k] * row[k]
+def _moments(rows: Array, weights: Array, columns: int, out: Array) -> None:
+    """Weighted products of [X | Y]ᵀ: [XᵀX | XᵀY] by design column, and ‖Y‖² in the last line."""
+    out[columns, 0] = 0.0
+    for k in range(len(rows)):
+        for j in range(columns + (k >= columns)):
+            total, other = 0.0, rows[j if j < columns else k]
+            for i in range(len(weights)):
+                total += weights[i] * other[i] * rows[k, i]
+            if j < columns:
+                out[j, k] = total
+            else:
+                out[columns, 0] += total
 
 
 @summing_kernel
@@ -183,29 +188,32 @@ def _reml(
     values: Array, design: Array, present: Array, subject: Array, most: int, out: Array
 ) -> None:
     rows, columns = design.shape
-    dim = values.shape[2]
+    dim, people = values.shape[2], int(subject.max()) + 1
     gram, right = np.empty((columns, columns)), np.empty((columns, dim))
-    solved, joined = np.empty((columns, dim)), np.empty((rows, columns + dim))
+    solved, within = np.empty((columns, dim)), np.empty((columns + dim, rows))
+    means, weights = np.empty((columns + dim, people)), np.empty(people)
     for v in range(len(values)):
-        means, counts = np.zeros((rows, columns + dim)), np.zeros(rows, np.int64)
         moments, subjects = np.zeros((most + 1, columns + 1, columns + dim)), np.zeros(most + 1)
+        counts = np.zeros(people)
         for i in range(rows):
-            if present[v, i] > 0:
-                counts[subject[i]] += 1
-                for k in range(columns + dim):
-                    joined[i, k] = design[i, k] if k < columns else values[v, i, k - columns]
-                    means[subject[i], k] += joined[i, k]
-        for s in range(rows):
-            if counts[s] > 0:
-                subjects[counts[s]] += 1
-                for k in range(columns + dim):
-                    means[s, k] /= counts[s]
-                _accumulate(moments[counts[s]], means[s], columns, float(counts[s]))
-        for i in range(rows):
-            if present[v, i] > 0:
-                for k in range(columns + dim):
-                    joined[i, k] -= means[subject[i], k]
-                _accumulate(moments[0], joined[i], columns, 1.0)
+            counts[subject[i]] += present[v, i]
+        for k in range(columns + dim):
+            for s in range(people):
+                means[k, s] = 0.0
+            for i in range(rows):
+                within[k, i] = design[i, k] if k < columns else values[v, i, k - columns]
+                means[k, subject[i]] += present[v, i] * within[k, i]
+            for s in range(people):
+                means[k, s] /= max(counts[s], 1.0)
+            for i in range(rows):
+                within[k, i] -= means[k, subject[i]]
+        _moments(within, present[v], columns, moments[0])
+        for n in range(1, most + 1):
+            for s in range(people):
+                weights[s] = n * (counts[s] == n)
+                subjects[n] += counts[s] == n
+            if subjects[n]:
+                _moments(means, weights, columns, moments[n])
         # Golden-section search on log θ.
         low, high, golden = -16.0, 18.0, (np.sqrt(5.0) - 1) / 2
         best = low + golden * (high - low)

@@ -71,8 +71,8 @@ class OutputFolder:
             changes = differences(self.earlier, self.record)
             if changes and not settings.overwrite:
                 raise InputError(
-                    f"Cannot resume the run in {self.path}: {listing(changes)}. Restore that, choose "
-                    "another --out, or add --overwrite to start again."
+                    f"Cannot resume the run in {self.path}: {listing(changes)}. Restore that, "
+                    "choose another --out, or add --overwrite to start again."
                 )
             return not changes
         if settings.overwrite:
@@ -127,7 +127,8 @@ class OutputFolder:
         at_risk = {path.resolve() for path in own} & {path.resolve() for path in inputs}
         if at_risk:
             raise InputError(
-                f"{listing(at_risk)} is both an input and part of the result to be replaced. Choose another --out."
+                f"{listing(at_risk)} is both an input and part of the result to be replaced. "
+                "Choose another --out."
             )
         self._refuse_foreign(names, own)
         if not self.extends:
