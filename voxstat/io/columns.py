@@ -136,10 +136,11 @@ def _check_numeric_code(table: Table, name: str, values: Array, log: Log) -> Non
             f"be a label or a number. Write C({name}) for a factor, or I({name}) for a number."
         )
     distinct = np.unique(values)
-    if 2 < len(distinct) <= min(8, len(values) / 3) and np.all(distinct == np.round(distinct)):
+    whole = all(re.fullmatch(r"[+-]?\d+([.,]0*)?", cell) for cell in cells)
+    if whole and 2 < len(distinct) <= min(8, len(values) / 3):
         log.warn(
-            f"'{name}' has only the values {listing(distinct.astype(int))} and is used as a number. "
-            f"If these are codes for groups, write C({name})."
+            f"'{name}' has only the values {listing(distinct.astype(int))} and is used as a "
+            f"number. If these are codes for groups, write C({name})."
         )
     ordinary = values[~np.isin(values, _MISSING_CODES)]
     if 0 < len(ordinary) < len(values):

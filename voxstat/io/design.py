@@ -38,17 +38,21 @@ class Design:
         present = {frozenset(term) for term in self.terms} | {frozenset()}
         columns = []
         for term in self.terms:
-            parts = [
-                self._coded(factor, variables, frozenset(term) - {factor} in present, len(term) > 1)
-                for factor in term
-            ]
+            whole = frozenset(term)
+            marginal = {factor for factor in term if whole - {factor} in present}
+            # Centring several numbers also needs the terms without any two of them.
+            numbers = [factor for factor in marginal if factor.variables[0] not in self.levels]
+            centre = len(term) > 1 and all(
+                whole - set(pair) in present for pair in itertools.combinations(numbers, 2)
+            )
+            parts = [self._coded(factor, variables, factor in marginal, centre) for factor in term]
             for combination in itertools.product(*parts):
                 names, values = zip(*combination, strict=True)
                 columns.append((term, "_x_".join(names), np.prod(values, axis=0)))
         return columns
 
     def _coded(
-        self, factor: Factor, variables: Variables, marginal: bool, interacts: bool
+        self, factor: Factor, variables: Variables, marginal: bool, centre: bool
     ) -> list[tuple[str, Array]]:
         """`marginal` says that the term without this factor is in the model too.
 
@@ -59,7 +63,7 @@ class Design:
         if values.dtype.kind == "U":
             levels = self.levels[factor.variables[0]][marginal:]
             return [(f"{name}.{slug(level)}", (values == level).astype(float)) for level in levels]
-        if marginal and interacts:
+        if marginal and centre:
             values = values - factor.evaluate(self.training, self.training).mean(0)
         if values.ndim == 1:
             return [(name, values)]
@@ -88,8 +92,9 @@ class Design:
                 variables[name] = labels = read_labels(table, name)
                 if len(unseen := np.flatnonzero(~np.isin(labels, seen))):
                     problems.append(
-                        f"{table.source}: '{name}' is '{labels[unseen[0]]}' in {table.where(unseen)}"
-                        f", a level the fit never saw. It knows {listing(self.levels[name])}."
+                        f"{table.source}: '{name}' is '{labels[unseen[0]]}' in "
+                        f"{table.where(unseen)}, a level the fit never saw. It knows "
+                        f"{listing(self.levels[name])}."
                     )
             else:
                 variables[name] = values = read_numbers(table, name)
@@ -138,7 +143,7 @@ def build_design(terms: list[Term], table: Table, references: dict[str, str], lo
     raise_all(problems)
     design = Design(terms, training, _levels(training, table, references))
     check_finite(design.columns(), table)
-    _check_rank(design, len(table))
+    _check_rank(design, table)
     _explain_interactions(design, log)
     return design
 
@@ -151,8 +156,8 @@ def _levels(training: Variables, table: Table, references: dict[str, str]) -> di
     for name, values in training.items():
         if values.dtype.kind == "U":
             seen = sorted(set(values.tolist()), key=natural)
-            declared = [level for level in table.levels.get(name, []) if level in seen]
-            levels[name] = declared or seen
+            declared = [x for x in table.levels.get(table.find(name) or name, []) if x in seen]
+            levels[name] = list(dict.fromkeys([*declared, *seen]))
     for name, level in references.items():
         if name not in levels:
             advice = suggest(name, levels) if levels else f"Write C({name}) to make it one."
@@ -174,7 +179,8 @@ def check_finite(columns: list[tuple[Term, str, Array]], table: Table) -> None:
             )
 
 
-def _check_rank(design: Design, rows: int) -> None:
+def _check_rank(design: Design, table: Table) -> None:
+    rows = len(table)
     names, matrix = design.names, design.centred(rows)
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(
@@ -183,8 +189,8 @@ def _check_rank(design: Design, rows: int) -> None:
         )
     if rows < len(names) + 2:
         raise InputError(
-            f"Too few subjects: {rows} rows cannot support {len(names)} design columns and an "
-            "intercept. Add rows to the table, or drop terms."
+            f"Too few subjects: the {rows} rows of {table.source} cannot support {len(names)} "
+            "design columns and an intercept. Add rows, or drop terms."
         )
     if not names:
         return
@@ -193,8 +199,8 @@ def _check_rank(design: Design, rows: int) -> None:
     involved = (np.abs(directions[singular <= COLLINEAR * singular[0]]) > 1e-3).any(0)
     if involved.any():
         raise InputError(
-            f"The design columns {listing(np.array(names)[involved], 20)} are collinear or constant: "
-            "one follows from the others and the intercept. Drop one of their terms."
+            f"The design columns {listing(np.array(names)[involved], 20)} are collinear or "
+            "constant: one follows from the others and the intercept. Drop one of their terms."
         )
 
 

@@ -91,7 +91,7 @@ class Factor:
         try:
             with np.errstate(all="ignore"):
                 return self._value(ast.parse(self.code, mode="eval").body, variables, training)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"Cannot compute '{self.label}' in the formula: {error}.") from None
 
     def _value(self, node: Any, variables: Variables, training: Variables) -> Any:
@@ -106,8 +106,8 @@ class Factor:
             )
         x, *rest = [self._value(argument, variables, training) for argument in node.args]
         named = {word.arg: self._value(word.value, variables, training) for word in node.keywords}
-        if any(np.any(size > 20) for size in (*rest, *named.values())):
-            raise ValueError("at most 20 basis functions are allowed")
+        if not all(np.ndim(n) == 0 and n in range(1, 21) for n in (*rest, *named.values())):
+            raise ValueError("a degree or df must be a whole number from 1 to 20")
         fitted_on = self._value(node.args[0], training, training)
         return TRANSFORMS[_function(node)](x, fitted_on, *rest, **named)
 
@@ -143,12 +143,17 @@ def parse_terms(text: str, column_names: Collection[str]) -> list[Term]:
         quoted[key := f"_{match[0].strip('`').encode().hex()}_"] = match[0].strip("`")
         return key
 
-    plain = re.sub(pattern, placeholder, text)
+    plain = re.sub(pattern, placeholder, text).replace("^", "**")
     if "|" in plain:
         raise InputError(f"'{text}': for random effects use --model mixed --subject COL, not '|'.")
+    if _raises_one_factor(plain):
+        raise InputError(
+            f"'{text}': outside I(), a power only crosses terms and would change nothing here. "
+            "Write I(age**2), or poly(age, 2)."
+        )
     try:
         terms = list(Formula("_ ~ " + re.sub(r"\b(np|numpy)\.", "", plain)).rhs)
-    except (FormulaicError, SyntaxError, AttributeError, ValueError) as error:
+    except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
         reason = str(error).split("\n")[0]
         raise InputError(f"Cannot read the terms '{text}': {reason}") from None
     if "1" not in terms:
@@ -158,6 +163,16 @@ def parse_terms(text: str, column_names: Collection[str]) -> list[Term]:
         for term in terms
         if term != "1"
     ]
+
+
+def _raises_one_factor(text: str) -> bool:
+    """Whether a power stands on a lone column or transform, as in 'age**2'."""
+    previous = None
+    while text != previous:
+        previous, text = text, re.sub(r"\w+\([^()]*\)|\{[^{}]*\}|\(\s*\w+\s*\)", "x", text)
+        # Brackets inside a call, which the pattern above cannot see past.
+        text = re.sub(r"(\w\([^()]*)\([^()]*\)", r"\1x", text)
+    return bool(re.search(r"\w\s*\*\*", text))
 
 
 def _function(node: Any) -> str:

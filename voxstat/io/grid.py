@@ -66,7 +66,7 @@ class Grid:
         return flat.reshape((*self.shape, *values.shape[1:]), order="F")
 
     def locate(self, index: Array, other: "Grid") -> Array:
-        """Where these voxels are in `other`, which differs from this grid at most in storage order."""
+        """Where these voxels are in `other`, which differs at most in storage order."""
         mapping = self.mapping_to(other)
         if np.array_equal(mapping, np.eye(4)):
             return index

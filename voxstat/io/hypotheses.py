@@ -139,6 +139,6 @@ def warn_of_collinearity(covariates: Covariates, hypotheses: list[Hypothesis], l
                 suffering.append(test.label)
     effect = f"The test of {listing(suffering)} loses power." if suffering else "No test suffers."
     log.warn(
-        f"The columns {listing(np.array(covariates.names)[inflation >= HIGH_INFLATION])} are nearly "
-        f"collinear (variance inflation up to {inflation.max():.0f}). {effect}"
+        f"The columns {listing(np.array(covariates.names)[inflation >= HIGH_INFLATION])} are "
+        f"nearly collinear (variance inflation up to {inflation.max():.0f}). {effect}"
     )

@@ -76,16 +76,26 @@ def _damaged(path: Path, error: object) -> InputError:
     return InputError(f"{path} is damaged or cut short ({error}). Copy or create it again.")
 
 
+def _absent(path: Path) -> InputError:
+    if path.is_dir():
+        return InputError(f"{path} is a folder. Name the image in it.")
+    if path.is_symlink():
+        return InputError(f"{path} links to a file that does not exist. Fetch or restore it.")
+    return InputError(f"{path} does not exist. Check the path.")
+
+
 def _is_gzip(path: Path) -> bool:
     return path.suffix.lower() == ".gz"
 
 
 def open_image(path: Path) -> ImageFile:
     """Check a file's header and length without reading its voxels."""
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
     try:
+        if not path.is_file():
+            raise _absent(path)
         image = nib.load(path)
+    except InputError:
+        raise
     except PermissionError:
         raise InputError(f"{path} cannot be read. Check its permissions.") from None
     except (*_UNREADABLE, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError):
@@ -147,6 +157,17 @@ def read_mask(path: Path) -> tuple[Grid, Array]:
     if not len(index):
         raise InputError(f"The mask {path} is empty: no voxel is above 0. Give another.")
     return image.grid, index
+
+
+def read_mask_on(path: Path, image: ImageFile) -> Array:
+    """The mask's voxels as an index into this image, which may be stored in another order."""
+    grid, index = read_mask(path)
+    try:
+        return grid.locate(index, image.grid)
+    except InputError as error:
+        raise InputError(
+            f"{image.path} is not on the grid of the mask {path}: {error}. Resample one of them."
+        ) from None
 
 
 def write_volumes(

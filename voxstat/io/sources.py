@@ -1,11 +1,12 @@
 """Finding each row's image: a path column, a pattern, or one stacked file."""
 
+import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from voxstat.errors import InputError, raise_all
+from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.grid import Grid
 from voxstat.io.nifti import ImageFile, open_image
@@ -45,9 +46,10 @@ def is_stack(source: str | None) -> bool:
 
 def _existing(text: str, *folders: Path) -> Path:
     """The path under the first folder that has it. A table made on Windows may use backslashes."""
-    spellings = [Path(spelling).expanduser() for spelling in (text, text.replace("\\", "/"))]
-    candidates = [folder / spelling for folder in folders for spelling in spellings]
-    return next((path for path in candidates if path.exists()), candidates[0]).absolute()
+    # Unlike Path's methods, these functions take any text without raising.
+    spellings = map(os.path.expanduser, (text, text.replace("\\", "/")))
+    candidates = [folder / spelling for spelling in spellings for folder in folders]
+    return next(filter(os.path.lexists, candidates), candidates[0]).absolute()
 
 
 def _filled_in(pattern: str, table: Table, row: int) -> str:
@@ -68,46 +70,80 @@ def find_images(
     `reference` is the grid that they must share, with its owner; by default the first image's.
     """
     problems: list[str] = []
-    files: list[ImageFile] = []
     if source is not None and is_stack(source):
         stack = open_image(_existing(source, Path(), table.folder)).unstack(len(table))
         files = [stack[row] for row in rows]
-    else:
-        pattern = "{" + name + "}" if source is None else source
-        folders = [table.folder] if source is None else [table.folder, Path()]
-        rows_of_file = defaultdict(list)
-        for row in rows:
-            path = _existing(_filled_in(pattern, table, row), *folders)
-            rows_of_file[path.resolve()].append(row)
-            try:
-                files.append(open_image(path))
-            except InputError as error:
-                problems.append(f"{table.source}, {table.where([row])}: {error}")
-        problems += [
-            f"{path} is listed more than once, in {table.where(twice)}. Give each row its own image."
-            for path, twice in rows_of_file.items()
-            if len(twice) > 1
-        ]
-    kinds = []
-    for image in files:
-        reference = reference or (image.grid, str(image.path))
-        try:
-            kinds.append(kind.matched(image, options))
-            if kinds[-1].components != kinds[0].components:
-                raise InputError(
-                    f"{image.path} has {image.components} volumes and the first image "
-                    f"{kinds[0].components}. Process all subjects alike."
-                )
-        except InputError as error:
-            problems.append(str(error))
-            continue
-        try:
-            reference[0].mapping_to(image.grid)
-        except InputError as error:
-            problems.append(
-                f"{image.path} is not on the grid of {reference[1]}: {error}. Register it, or use "
-                "'voxstat resample --like'."
+        if kind.family != "odf" and (wrong := kind.expected_components(files[0].components)):
+            raise InputError(
+                f"{files[0].path} has {files[0].components} volume(s) for each of the {len(table)} "
+                f"rows of {table.source}, but {kind.name} needs {wrong}. Stack one image for each "
+                "row, and check the type."
             )
-    raise_all(problems)
-    assert reference is not None
+    else:
+        files = _open_each(name, source, table, rows, problems)
+    if not files:
+        raise InputError(*problems)
+    reference = reference or _usual_grid(files)
+    usual = Counter(image.components for image in files).most_common(1)[0][0]
+    kinds: list[ImageType] = []
+    unfit: list[str] = []
+    for image in files:
+        with collecting(unfit):
+            kinds.append(kind.matched(image, options))
+            if image.components != usual:
+                raise InputError(
+                    f"{image.path} has {image.components} volumes and most images {usual}. "
+                    "Process all subjects alike."
+                )
+    misplaced = [
+        f"{image.path} is not on the grid of {reference[1]}: {mismatch}. Register it, or use "
+        "'voxstat resample --like'."
+        for image in files
+        if (mismatch := _mismatch(reference[0], image.grid))
+    ]
+    raise_all(problems + briefly(unfit, len(files)) + briefly(misplaced, len(files)))
     return ImageSet(name, kinds, files, reference[0], is_stack(source))
+
+
+def briefly(problems: list[str], images: int) -> list[str]:
+    """When every image fails, the cause is shared and one example says it."""
+    if len(problems) == images > 3 and len(set(problems)) > 1:
+        return [f"{problems[0]} All {images} images were refused."]
+    return problems
+
+
+def _open_each(
+    name: str, source: str | None, table: Table, rows: list[int], problems: list[str]
+) -> list[ImageFile]:
+    folders = [table.folder] if source is None else [table.folder, Path()]
+    files, unopened, rows_of_file = [], [], defaultdict(list)
+    for row in rows:
+        text = table.cells(name)[row] if source is None else _filled_in(source, table, row)
+        path = _existing(text, *folders)
+        try:
+            files.append(open_image(path))
+            rows_of_file[path.resolve()].append(row)
+        except InputError as error:
+            unopened.append(f"{table.source}, {table.where([row])}: {error}")
+    problems += briefly(unopened, len(rows))
+    problems += [
+        f"{path} is listed more than once, in {table.where(twice)}. Give each row its own image."
+        for path, twice in rows_of_file.items()
+        if len(twice) > 1
+    ]
+    return files
+
+
+def _mismatch(grid: Grid, other: Grid) -> str | None:
+    try:
+        grid.mapping_to(other)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _usual_grid(files: list[ImageFile]) -> tuple[Grid, str]:
+    """The first image's, unless that is the odd one out."""
+    some = files[:9]
+    usual = min(some, key=lambda one: sum(bool(_mismatch(one.grid, x.grid)) for x in some))
+    return usual.grid, str(usual.path)

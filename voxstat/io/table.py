@@ -144,7 +144,10 @@ def _decode(content: bytes, path: Path, log: Log) -> str:
 
 def _split(text: str, separator: str) -> list[Line]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    lines = [(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
+    lines, start = [], 1
+    for cells in reader:
+        lines.append((start, [clean(cell) for cell in cells]))
+        start = reader.line_num + 1
     return [(number, cells) for number, cells in lines if any(cells)]
 
 
@@ -163,9 +166,18 @@ def _text_lines(text: str, path: Path) -> tuple[list[Line], str]:
 
     try:
         separator = declared[1] if declared else max(_SEPARATORS, key=agreement)
-        return _split(text, separator), separator
+        lines = _split(text, separator)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table ({error}). Save it as CSV.") from None
+    for number, cells in lines:
+        # A quotation mark that is never closed makes one cell of the rows below it.
+        below = [part for cell in cells for part in cell.split("\n")[1:]]
+        if any(part.count(separator) >= len(cells) - 1 for part in below):
+            raise InputError(
+                f"{path}: a quotation mark in line {number} is not closed, and swallows the rows "
+                "below it. Close or remove it."
+            )
+    return lines, separator
 
 
 def _spreadsheet_lines(content: bytes, path: Path, log: Log) -> list[Line]:
@@ -186,12 +198,15 @@ def _spreadsheet_lines(content: bytes, path: Path, log: Log) -> list[Line]:
         padded = isinstance(cell.value, int) and re.fullmatch("0{2,}", cell.number_format)
         return clean(cell.value).zfill(len(cell.number_format) if padded else 0)
 
-    filled = {}
-    for sheet in sheets:
+    filled: dict[str, list[Line]] = {}
+    for sheet in (sheet for sheet in sheets if sheet.sheet_state == "visible"):
         lines = [
             (number, [shown(cell) for cell in row]) for number, row in enumerate(sheet.rows, 1)
         ]
         if lines := [line for line in lines if any(line[1])]:
+            hidden = [number for number, _ in lines if sheet.row_dimensions[number].hidden]
+            if hidden and not filled:
+                log.warn(f"{path}: hidden or filtered rows are read too (line {listing(hidden)}).")
             filled[sheet.title] = lines
     if len(filled) > 1:
         log.warn(f"{path} has several sheets; only the first, '{next(iter(filled))}', was read.")
@@ -205,8 +220,9 @@ def _find_header(lines: list[Line], wanted: Collection[str]) -> int:
     usual = Counter(filled).most_common(1)[0][0] if lines else 0
 
     def merit(index: int) -> tuple[bool, int]:
-        cells = {cell.casefold() for cell in lines[index][1]}
-        return filled[index] > usual / 2, len(words & cells)
+        cells = {frozenset(re.findall(r"\w+", cell.casefold())) for cell in lines[index][1]}
+        named = [cell for cell in cells if cell <= words and not all(map(str.isdigit, cell))]
+        return filled[index] > usual / 2, len(named)
 
     return max(range(min(len(lines), 30)), key=merit, default=0)
 

@@ -211,17 +211,19 @@ def _report(cohort: Cohort, study: Study, log: Log) -> None:
             f"{worst(cohort.folded)}."
         )
     if total := by_row["repaired"].sum():
-        odf = any(rows.images.kind.family == "odf" for rows in cohort.sides)
-        what = "negative ODF lobes clipped" if odf else "eigenvalues raised to the floor"
+        kinds = [rows.images.kind for rows in cohort.sides]
+        what = " or ".join(
+            ["negative ODF lobes clipped"] * any(kind.family == "odf" for kind in kinds)
+            + ["eigenvalues raised to the floor"] * any(kind.space is TENSORS for kind in kinds)
+        )
         share = total / (analysed * len(study.ids))
         log.warn(
             f"Repaired {total:,} values ({share:.2%}; {what}). Most in {worst(by_row['repaired'])}."
         )
     if by_row["large"].any():
         log.warn(
-            f"{by_row['large'].sum():,} tensors are over {IMPLAUSIBLY_LARGE} times their "
-            "voxel's median "
-            f"size, most in {worst(by_row['large'])}. They are kept; consider --model huber."
+            f"{by_row['large'].sum():,} tensors are over {IMPLAUSIBLY_LARGE} times their voxel's "
+            f"median size, most in {worst(by_row['large'])}. They are kept; consider --model huber."
         )
 
 
@@ -232,6 +234,6 @@ def warn_of_distant_images(pilot: Sample, study: Study, log: Log) -> None:
     for row in np.flatnonzero(typical > FAR_FROM_GROUP).tolist() if len(distances) >= 30 else []:
         log.warn(
             f"{study.ids[row]} ({study.response.label(row)}) is far from the group nearly "
-            "everywhere, "
-            f"{typical[row]:.1f} times the usual distance. Check its registration and orientation."
+            f"everywhere, {typical[row]:.1f} times the usual distance. Check its registration and "
+            "orientation."
         )

@@ -1,16 +1,19 @@
 """Stage one: each image, masked and on its manifold, into a file of its own."""
 
+import hashlib
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.errors import InputError, raise_all
+from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.conventions.base import Points
 from voxstat.io.conventions.plausibility import checked_points
+from voxstat.io.log import Log
 from voxstat.io.nifti import inflate
-from voxstat.io.sources import ImageSet
+from voxstat.io.sources import ImageSet, briefly
 from voxstat.pipeline import store
 from voxstat.pipeline.workers import Workers
 
@@ -99,6 +102,7 @@ def _read(rows: Rows, row: int) -> str | None:
     arrays = {
         "points": values,
         "size": np.array(np.median(sizes[sizes > 0]) if sizes.any() else np.nan),
+        "checksum": np.array(int(hashlib.sha256(values.tobytes()).hexdigest()[:13], 16)),
         "folded": np.array(0 if points.folded is None else points.folded.sum()),
     }
     store.save(
@@ -112,25 +116,37 @@ def read_all(rows: Rows, workers: Workers) -> Array:
     jobs, _ = workers.budget.share(reading_bytes(rows.images, len(rows.index)))
     pending = [row for row in range(len(rows)) if not rows.path(row).exists()]
     problems = workers.map(f"Reading {rows.images.name}", _read, rows, pending, jobs)
-    problems = [problem for problem in problems if problem]
-    if len(problems) == len(rows) > 3:
-        raise InputError(f"{problems[0]} All {len(rows)} images were refused.")
-    raise_all(problems)
-    stored = (store.load(rows.path(row)) for row in range(len(rows)))
-    sizes, folded = np.array([(one["size"], one["folded"]) for one in stored]).T
-    _check_units(rows.images, sizes)
+    summaries = np.full((len(rows), 3), np.nan)
+    for row in (row for row in range(len(rows)) if rows.path(row).exists()):
+        stored = store.load(rows.path(row))
+        summaries[row] = stored["size"], stored["folded"], stored["checksum"]
+    sizes, folded, checksums = summaries.T
+    refused = briefly([problem for problem in problems if problem], len(rows))
+    raise_all(refused + _other_units(rows.images, sizes))
+    _warn_of_doubts(rows.images, checksums, workers.log)
     return folded.astype(int)
 
 
-def _check_units(images: ImageSet, sizes: Array) -> None:
+def _warn_of_doubts(images: ImageSet, checksums: Array, log: Log) -> None:
+    if doubt := next(filter(None, map(images.kind.doubt, images.files)), None):
+        log.warn(doubt)
+    rows_of_content = defaultdict(list)
+    for row, checksum in enumerate(checksums.tolist()):
+        rows_of_content[checksum].append(row)
+    for rows in (rows for rows in rows_of_content.values() if len(rows) > 1):
+        log.warn(
+            f"{listing(map(images.label, rows))} are the same in the mask. Check whether one was "
+            "copied over another."
+        )
+
+
+def _other_units(images: ImageSet, sizes: Array) -> list[str]:
     if images.kind.family not in UNIT_RATIOS or np.isnan(sizes).all():
-        return
+        return []
     ratios = sizes / np.nanquantile(sizes, 0.5, method="lower")
     odd = np.abs(np.log(ratios)) > np.log(UNIT_RATIOS[images.kind.family])
-    raise_all(
-        [
-            f"The values of {images.label(row)} are {ratios[row]:.3g} times those of the others, "
-            "so its units differ. Rescale it, or check its b-values."
-            for row in np.flatnonzero(odd).tolist()
-        ]
-    )
+    return [
+        f"The values of {images.label(row)} are {ratios[row]:.3g} times those of the others, "
+        "so its units differ. Rescale it, or check its b-values."
+        for row in np.flatnonzero(odd).tolist()
+    ]

@@ -58,9 +58,8 @@ def _screen(screen: Screen, span: tuple[int, int]) -> None:
         points = rows.gather(part)
         missing |= np.isnan(points[..., 0])
         highest, lowest = np.fmax.reduce(points, axis=1), np.fmin.reduce(points, axis=1)
-        excluded[(highest - lowest.astype(float)).max(1) <= 1e-6 * np.abs(highest).max(1)] = (
-            CONSTANT
-        )
+        spread = (highest - lowest.astype(float)).max(1)
+        excluded[spread <= 1e-6 * np.abs(highest).max(1)] = CONSTANT
         if rows.images.kind.space is TENSORS:
             tensors = np.moveaxis(np.moveaxis(points, -1, 0).astype(float, order="C"), 0, -1)
             sizes = mean_diffusivity(tensors)
@@ -75,9 +74,8 @@ def _screen(screen: Screen, span: tuple[int, int]) -> None:
     partial = np.flatnonzero((absent > 0) & (absent <= screen.allowed_missing))
     basis = orthonormal_basis(with_intercept(screen.design))
     least = np.linalg.eigvalsh(basis.T @ (basis * ~missing[partial, :, None]))[:, 0]
-    excluded[partial[(least < 1e-6) | (shape[1] - absent[partial] < basis.shape[1] + 3)]] = (
-        INESTIMABLE
-    )
+    too_few = shape[1] - absent[partial] < basis.shape[1] + 3
+    excluded[partial[(least < 1e-6) | too_few]] = INESTIMABLE
     excluded[absent > screen.allowed_missing] = MISSING
     kept = excluded == 0
     by_row = np.stack([missing.sum(0), repaired[kept].sum(0), large[kept].sum(0)])

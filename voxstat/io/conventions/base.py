@@ -44,7 +44,7 @@ class ImageType(ABC):
     intent: int = 0
     frame_confirmed: bool = True
     components: int = 0  # 0 until a file has told
-    options: ReadOptions = ReadOptions()  # noqa: RUF009
+    options: ReadOptions = ReadOptions()
 
     @property
     @abstractmethod
@@ -78,6 +78,10 @@ class ImageType(ABC):
                 "Check the type."
             )
         return replace(adapted, components=image.components)
+
+    def doubt(self, image: ImageFile) -> str | None:
+        """A warning, if the file can be of this type but does not look it."""
+        return None
 
     def to_world(self, values: Array, grid: Grid) -> Array:
         return values

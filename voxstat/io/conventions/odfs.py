@@ -16,6 +16,7 @@ from voxstat.errors import InputError
 from voxstat.io.conventions.base import ImageType, Points
 from voxstat.io.grid import Grid
 from voxstat.manifolds import Sphere
+from voxstat.mixtures import Mixture
 
 Basis = tuple[str, bool]  # DIPY's name for it, and whether it is the legacy form
 MRTRIX: Basis = ("tournier07", False)
@@ -79,28 +80,66 @@ def _product(first: Array, second: Array, order: int) -> Array:
     return out.reshape(*first.shape[:-1], -1)
 
 
+def with_order(coefficients: Array, order: int) -> Array:
+    """Cut off, or padded with zeros."""
+    count = coefficient_count(order)
+    return np.pad(coefficients[:, :count], [(0, 0), (0, max(count - coefficients.shape[1], 0))])
+
+
+def gaussian_odfs(mixtures: Mixture, order: int) -> Array:
+    """Solid-angle ODFs of (v, K) zero-mean mixtures: Σ w / (4π √det D (uᵀD⁻¹u)^(3/2))."""
+    products = np.einsum("si,sj->ijs", _samples(), _samples()).reshape(9, -1)
+    out = np.empty((len(mixtures.weights), coefficient_count(order)))
+    for start in range(0, len(out), _CHUNK):
+        part = mixtures[start : start + _CHUNK]
+        forms = np.linalg.inv(part.covariances).reshape(*part.weights.shape, 9) @ products
+        heights = part.weights / (4 * np.pi * np.sqrt(np.linalg.det(part.covariances)))
+        values = np.einsum("vk,vks->vs", heights, 1 / (forms * np.sqrt(forms)))
+        out[start : start + _CHUNK] = values @ _transforms(order)[1]
+    return out
+
+
 def anisotropy(coefficients: Array) -> Array:
     """GFA: the function's standard deviation over its root mean square."""
     return np.sqrt(ratio(squared_norms(coefficients[..., 1:]), squared_norms(coefficients)))
 
 
+def densities(roots: Array) -> Array:
+    return _product(roots, roots, min(2 * _ORDERS[roots.shape[-1]], MOST_ORDER))
+
+
 def density_anisotropy(roots: Array) -> Array:
-    return anisotropy(_product(roots, roots, min(2 * _ORDERS[roots.shape[-1]], MOST_ORDER)))
+    return anisotropy(densities(roots))
+
+
+def square_roots(world: Array, order: int) -> Points:
+    """Of densities, with negative lobes clipped. One without a positive integral is missing."""
+    sample, fit = _transforms(_ORDERS[world.shape[1]])[0], _transforms(order)[1]
+    roots, clipped = np.full((len(world), fit.shape[1]), np.nan), np.zeros(len(world), bool)
+    usable = np.flatnonzero(world[:, 0] > 0)
+    for start in range(0, len(usable), _CHUNK):
+        part = usable[start : start + _CHUNK]
+        values = world[part] @ sample
+        clipped[part] = values.min(1) < -NEGLIGIBLE_LOBE * values.max(1)
+        roots[part] = unit(np.sqrt(np.maximum(values, 0, out=values), out=values) @ fit)
+    return Points(roots, repaired=clipped)
 
 
 def read_directions(path: Path) -> Array:
     """Unit vectors from rows of x y z, or of MRtrix3's azimuth and inclination in radians."""
     try:
-        rows = np.loadtxt(path.read_text().replace(",", " ").splitlines(), ndmin=2)
+        text = path.read_text(encoding="utf-8-sig")
+        with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
+            rows = np.loadtxt(text.replace(",", " ").splitlines(), ndmin=2)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the directions in {path}: {error}") from None
     rows = rows.T if len(rows) == 3 and rows.shape[1] > 3 else rows
-    if rows.shape[1] == 2:
+    if rows.shape[1] == 2 and np.abs(rows).max() <= 2.001 * np.pi:
         azimuth, polar = rows.T
         ring = np.sin(polar)
         rows = np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), np.cos(polar)])
     if rows.shape[1] != 3 or not np.all(np.abs(norms(rows) - 1) < 0.01):
-        raise InputError(f"{path} must hold one unit vector, or two angles, on each line.")
+        raise InputError(f"{path} must hold a unit vector, or two angles in radians, on each line.")
     return unit(rows)
 
 
@@ -136,15 +175,7 @@ class Odf(ImageType):
         return world @ np.linalg.inv(self._operator(grid))
 
     def to_points(self, world: Array) -> Points:
-        sample, fit = _transforms(self.order)[0], _transforms(self.options.odf_order)[1]
-        roots, clipped = np.full((len(world), fit.shape[1]), np.nan), np.zeros(len(world), bool)
-        usable = np.flatnonzero(world[:, 0] > 0)
-        for start in range(0, len(usable), _CHUNK):
-            part = usable[start : start + _CHUNK]
-            values = world[part] @ sample
-            clipped[part] = values.min(1) < -NEGLIGIBLE_LOBE * values.max(1)
-            roots[part] = unit(np.sqrt(np.maximum(values, 0, out=values), out=values) @ fit)
-        return Points(roots, repaired=clipped)
+        return square_roots(world, self.options.odf_order)
 
     def from_points(self, points: Array) -> Array:
         return _product(points, points, self.order)
@@ -177,15 +208,14 @@ class SampledOdf(Odf):
         count = len(self.options.directions)
         return None if found == count else f"one for each of the {count} --directions"
 
-    def _sampling(self, grid: Grid) -> Array:
-        order = self.order
+    def _sampling(self, grid: Grid, order: int) -> Array:
         return harmonics(self.options.directions @ grid.rotation(self.frame).T, order).T
 
     def to_world(self, values: Array, grid: Grid) -> Array:
-        return values @ np.linalg.pinv(self._sampling(grid))
+        return values @ np.linalg.pinv(self._sampling(grid, self.order))
 
     def from_world(self, world: Array, grid: Grid) -> Array:
-        return world @ self._sampling(grid)
+        return world @ self._sampling(grid, _ORDERS[world.shape[1]])
 
 
 @functools.lru_cache(maxsize=4)

@@ -61,7 +61,9 @@ class Direction(ImageType):
         return world @ grid.rotation(self.frame)
 
     def to_points(self, world: Array) -> Points:
-        return Points(world / norms(world)[:, None])
+        # One sign for each axis, so that v and −v give the same numbers throughout.
+        largest = np.take_along_axis(world, np.abs(world).argmax(1)[:, None], 1)
+        return Points(world / np.copysign(norms(world)[:, None], largest))
 
     def rotated(self, points: Array, rotation: Array) -> Array:
         return points @ rotation.T

@@ -6,13 +6,15 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ImageType, Points
-from voxstat.io.conventions.tensors import Tensor, below_floor, log_determinant
+from voxstat.io.conventions.tensors import TENSORS, Tensor, below_floor
 from voxstat.io.conventions.warps import Warp
 from voxstat.io.nifti import Volume
 
 _MOST_VOXELS = 20_000
 # Reading positions as displacements doubles every length; the reverse collapses them.
 _LENGTH_SCALES = (0.45, 1.7)
+# With an axis negated as well, that axis collapses and the others double.
+_LEAST_ROUNDNESS = 0.25
 
 
 def checked_points(kind: ImageType, volume: Volume, index: Array, name: object) -> Points:
@@ -32,12 +34,13 @@ def checked_points(kind: ImageType, volume: Volume, index: Array, name: object) 
             and _share_not_positive(other.read_world(volume, index[::step])) < 0.25
         ]
         remedy = (
-            f"The component order of {listing(fitting)} fits; use the type of the tool that wrote it."
+            f"The component order of {listing(fitting)} fits; use its writer's type."
             if fitting
-            else "No component order fits; check that it holds tensors, and the mask."
+            else "No component order fits; check that it holds tensors, and --mask any noise."
         )
         raise InputError(
-            f"{name}: read as {kind.name}, {share:.0%} of the tensors are not positive definite. {remedy}"
+            f"{name}: read as {kind.name}, {share:.0%} of the tensors are not positive definite. "
+            + remedy
         )
     if kind.family in ("warp", "jacobian") and not _plausible_warp(points, step):
         fitting = [
@@ -45,12 +48,12 @@ def checked_points(kind: ImageType, volume: Volume, index: Array, name: object) 
             for other in TYPES.values()
             if isinstance(other, Warp)
             and isinstance(kind, Warp)
-            and other.absolute != kind.absolute
             and _plausible_warp(other.read_points(volume, index[::step]), 1)
         ]
         remedy = f"It is plausible as {listing(fitting)}." if fitting else "Check the type."
         raise InputError(
-            f"{name}: read as {kind.name}, it folds, collapses or doubles most of the image. {remedy}"
+            f"{name}: read as {kind.name}, it folds, collapses or doubles most of the image. "
+            + remedy
         )
     return points
 
@@ -61,6 +64,12 @@ def _share_not_positive(tensors: Array) -> float:
 
 def _plausible_warp(points: Points, step: int) -> bool:
     assert points.folded is not None
-    scales = np.where(points.folded[::step], 0, np.exp(log_determinant(points.values[::step]) / 3))
-    scales = scales[np.isfinite(scales)]
-    return not len(scales) or bool(_LENGTH_SCALES[0] < np.median(scales) < _LENGTH_SCALES[1])
+    tensors, folded = points.values[::step], np.count_nonzero(points.folded[::step])
+    # A background of zeros says nothing, and may fill most of the image.
+    moved = np.abs(tensors - TENSORS.identity).max(1) > 1e-9
+    stretches = np.sort(TENSORS.eigh(tensors[moved])[0])
+    if folded >= len(stretches):
+        return not folded
+    least, middle, most = np.median(stretches, axis=0)
+    scale = np.cbrt(least * middle * most)
+    return bool(_LENGTH_SCALES[0] < scale < _LENGTH_SCALES[1] and least > _LEAST_ROUNDNESS * most)

@@ -15,8 +15,9 @@ from voxstat.io.grid import Grid, transform
 from voxstat.io.nifti import ImageFile, Volume
 from voxstat.manifolds import SPD
 
-FNIRT_COEFFICIENTS = (2007, 2008, 2009)
-ITK_RAS_DISPLACEMENT = 1006
+# NIfTI intent codes.
+ITK_RAS_DISPLACEMENT, ITK_VECTOR = 1006, 1007
+FNIRT_FIELD, FNIRT_COEFFICIENTS = 2006, (2007, 2008, 2009)
 
 
 def deformation_tensors(jacobians: Array) -> Points:
@@ -42,8 +43,12 @@ def jacobians_at(displacement: Array, grid: Grid, index: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Deformation(ImageType):
+class Deformation(ImageType):
     noun = CDT.noun
+
+    # FSL's coordinates belong to the image pointed into, by default taken to be on the same grid.
+    # Another grid would only turn the whole subject, which changes no CDT.
+    moving: Grid | None = None
 
     @property
     def space(self) -> SPD:
@@ -70,7 +75,7 @@ class _Deformation(ImageType):
 
 
 @dataclass(frozen=True, eq=False)
-class Jacobian(_Deformation):
+class Jacobian(Deformation):
     """Nine volumes, column by column. World values are the matrix by rows."""
 
     family = "jacobian"
@@ -78,19 +83,19 @@ class Jacobian(_Deformation):
     components: int = 9
 
     def to_world(self, values: Array, grid: Grid) -> Array:
-        axes = grid.axes(self.frame)
-        return (axes @ values.reshape(-1, 3, 3).mT @ np.linalg.inv(axes)).reshape(-1, 9)
+        into, axes = (self.moving or grid).axes(self.frame), grid.axes(self.frame)
+        return (into @ values.reshape(-1, 3, 3).mT @ np.linalg.inv(axes)).reshape(-1, 9)
 
     def from_world(self, world: Array, grid: Grid) -> Array:
-        axes = grid.axes(self.frame)
-        return (np.linalg.inv(axes) @ world.reshape(-1, 3, 3) @ axes).mT.reshape(-1, 9)
+        into, axes = (self.moving or grid).axes(self.frame), grid.axes(self.frame)
+        return (np.linalg.inv(into) @ world.reshape(-1, 3, 3) @ axes).mT.reshape(-1, 9)
 
     def to_points(self, world: Array) -> Points:
         return deformation_tensors(world.reshape(-1, 3, 3))
 
 
 @dataclass(frozen=True, eq=False)
-class Warp(_Deformation):
+class Warp(Deformation):
     """A field on the template that points into the subject. World values are RAS displacements."""
 
     family = "warp"
@@ -98,8 +103,26 @@ class Warp(_Deformation):
     components: int = 3
     absolute: bool = False  # positions, not displacements
 
-    def expected_components(self, found: int) -> str | None:
-        return None if found == 3 else "3 volumes"
+    def matched(self, image: ImageFile, options: ReadOptions) -> Self:
+        # Displacements in the wrong axes look plausible, so only the header can tell.
+        if image.intent == FNIRT_FIELD and self.frame != "fsl":
+            writer, fitting = "FNIRT", "warp-fsl"
+        elif image.intent == ITK_VECTOR and not (self.five_d or self.absolute):
+            writer, fitting = "ANTs or SPM", "warp-ants or warp-spm"
+        else:
+            return super().matched(image, options)
+        raise InputError(
+            f"{image.path} has the header of a warp from {writer}, not of {self.name}. "
+            f"Use {fitting}."
+        )
+
+    def doubt(self, image: ImageFile) -> str | None:
+        if self.frame == "lps" and len(image.trailing) == 1 and not image.intent:
+            return (
+                f"{image.path} is 4D, and ANTs writes 5D warps. If FSL or MRtrix3 made it, "
+                f"{self.name} gives wrong results."
+            )
+        return None
 
     def _file_from_world(self, grid: Grid, intent: int) -> Array:
         if self.frame == "fsl":
@@ -108,10 +131,8 @@ class Warp(_Deformation):
         return np.diag([-1.0, -1, 1, 1]) if lps else np.eye(4)
 
     def displacement(self, volume: Volume, source: Grid | None = None) -> Array:
-        """(voxels, 3). FSL's coordinates belong to the `source` image, by default on this grid.
-
-        Another source would only turn the whole subject, which changes no CDT.
-        """
+        """(voxels, 3) in world axes. `source` takes the place of `moving`."""
+        source = source or self.moving
         values = np.array(volume.values, dtype=float, order="C")
         values[~np.isfinite(values).all(1)] = np.nan
         to_file = self._file_from_world(volume.grid, volume.intent)
@@ -134,9 +155,8 @@ class Warp(_Deformation):
         return deformation_tensors(jacobians_at(self.displacement(volume), volume.grid, index))
 
     def write_world(self, path: Path, grid: Grid, index: Array, world: Array) -> None:
-        to_file = self._file_from_world(grid, self.intent)
-        if self.absolute:
-            values = transform(to_file, grid.positions(index) + world)
-        else:
-            values = world @ to_file[:3, :3].T
+        here = grid.positions(index)
+        values = transform(self._file_from_world(self.moving or grid, self.intent), here + world)
+        if not self.absolute:
+            values -= transform(self._file_from_world(grid, self.intent), here)
         super().write_world(path, grid, index, values)
