@@ -29,7 +29,7 @@ def derived_maps(
         if kind.space is TENSORS:
             for share, values in zip(SHARES, change_shares(base, deviation * vector), strict=True):
                 derived[f"{name}_{share}"] = Map(
-                    values, f"Share of that effect that changes {share}"
+                    values, f"Share of the effect of {column} that changes {share}"
                 )
     return derived
 

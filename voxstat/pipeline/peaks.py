@@ -1,171 +1,194 @@
 """The data at a test's peaks, reduced to what the report draws, so that it needs no input image."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import (
-    Array,
-    column_scales,
-    orthonormal_basis,
-    project_out,
-    whiten,
-    with_intercept,
-)
+from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, with_intercept
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.tensors import TENSORS
-from voxstat.models.base import Covariates, Hypothesis, Sample
+from voxstat.models.base import Covariates, Fit, Hypothesis, Sample, null_coordinates
 from voxstat.pipeline.fitting import Analysis
+from voxstat.pipeline.peak_axes import Axis, Curve, choose_axis, first_visits, tested_variables
+from voxstat.pipeline.study import Study
+from voxstat.report.source import PEAKS_FILE
 
-PEAKS_FILE = "model/peaks.json"
-_CURVE_POINTS = 40
+__all__ = ["PEAKS_FILE", "describe_peak"]
+
+_ASPECTS = {"acceleration": "Acceleration α", "shift": "Time shift τ"}
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
-    """What the data are plotted against."""
+class _Voxel:
+    """One voxel's data and fit, as coordinates about the mean (or a one-sample test's zero)."""
 
-    label: str
-    values: Array  # of each row: numbers, or a factor's levels
-    groups: Array | None = None  # a second variable's levels, drawn in colours
-    curves: list[tuple[str, Array, Covariates]] | None = None  # name, x, and the design there
-    columns: tuple[int, ...] = ()  # the design columns that the curves vary
+    analysis: Analysis
+    sample: Sample
+    fit: Fit
+    frame: Array
 
+    def predicted(self, new: Covariates, predictor: Sample | None) -> Array:
+        space, training = self.sample.space, self.analysis.study.covariates
+        points = self.analysis.model.predict(space, self.fit.state, training, new, predictor)
+        return space.coordinates(self.frame, points)[0]
 
-def _variable_axis(analysis: Analysis, hypothesis: Hypothesis) -> _Axis | None:
-    """A numeric variable of the tested terms, or else their factor, with the fit along it."""
-    study, design = analysis.study, analysis.study.design
-    by_column = [
-        {name for factor in term for name in factor.variables} for term, _, _ in design.columns()
-    ]
-    names = sorted(
-        set().union(*(by_column[c] for c in hypothesis.columns)),
-        key=lambda n: (n in design.levels, n),
-    )
-    if not names or not hypothesis.intercept or (study.settings.fsl_con and len(names) > 1):
-        return None
-    name, group = names[0], next((other for other in names[1:] if other in design.levels), None)
-    seen, rows = design.training[name], len(study.ids)
-    grid = (
-        np.array(design.levels[name])
-        if name in design.levels
-        else np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
-    )
-    curves = []
-    for level in design.levels[group] if group else [""]:
-        fixed = dict(design.training) | ({group: np.full(rows, level)} if group else {})
-        matrix = np.array(
-            [design.centred(rows, fixed | {name: np.full(rows, value)}).mean(0) for value in grid]
-        )
-        time = grid - study.time_centre if name == study.settings.time else np.zeros(len(grid))
-        curves.append((level, grid, Covariates(matrix, time=time)))
-    varied = tuple(c for c, variables in enumerate(by_column) if variables & {name, group})
-    return _Axis(name, seen, design.training[group] if group else None, curves, varied)
+    def along(self, new: Covariates) -> Array:
+        """The fit at new rows, with a predictor image held at its mean."""
+        other = self.sample.predictor
+        if other is not None:
+            mean = other.space.points(other.tangent()[0])[:, None]
+            count = len(new.matrix)
+            other = replace(other, points=mean.repeat(count, 1), present=np.ones((1, count)))
+        return self.predicted(new, other)
 
 
-def _linear_axis(analysis: Analysis, hypothesis: Hypothesis, sample: Sample) -> _Axis:
-    if sample.predictor is not None and hypothesis.of_image:
-        nuisance = orthonormal_basis(hypothesis.null_columns())
-        sides = [
-            whiten(project_out(side.tangent()[1][0], nuisance))
-            for side in (sample.predictor, sample)
-        ]
-        score = sides[0] @ np.linalg.svd(sides[0].T @ sides[1])[0][:, 0]
-        return _Axis(f"{hypothesis.label} (canonical score)", score * np.sqrt(len(score)))
-    if np.ptp(hypothesis.tested[:, 0]) < 1e-9:
-        return _Axis("", np.full(len(hypothesis.tested), "all images"))
-    return _Axis(hypothesis.label, hypothesis.tested[:, 0])
-
-
-def _glyph(kind: ImageType, point: Array) -> list[Any] | None:
-    if kind.space is TENSORS:
-        return TENSORS.unpack(point).tolist()
-    if kind.family == "direction":
-        return (np.outer(point, point) + 0.02 * np.eye(3)).tolist()
-    return point.tolist() if kind.family == "odf" else None
-
-
-def describe_peak(analysis: Analysis, hypothesis: Hypothesis, voxel: int) -> dict[str, Any]:
+def describe_peak(analysis: Analysis, hypothesis: Hypothesis, index: int) -> dict[str, Any]:
     """Each row's position along the tested effect, with the other terms' effects removed."""
     study, model, kind = analysis.study, analysis.model, analysis.study.response.kind
-    sample = next(analysis.cohort.samples([np.array([voxel])]))
-    space, present, covariates = sample.space, sample.present[0] > 0, study.covariates
-    frame, coordinates = sample.tangent()[0], sample.tangent()[1][0]
-    axis = _variable_axis(analysis, hypothesis) or _linear_axis(analysis, hypothesis, sample)
+    sample = next(analysis.cohort.samples([np.array([index])]))
+    origin = sample.tangent()[0] if hypothesis.intercept else _origin_frame(sample)
+    voxel = _Voxel(analysis, sample, model.fit(sample, study.covariates), origin)
+    axis = choose_axis(study, hypothesis, sample)
+    values, present = null_coordinates(sample, hypothesis)[0], sample.present[0] > 0
+    if hypothesis.aspect:
+        values = model.scores(sample, hypothesis, study.covariates).values[0]
+        present = np.bincount(np.asarray(study.covariates.subject), present) > 0
 
-    if axis.curves is None:
-        shown = (
-            np.zeros((len(present), 0))
-            if axis.values.dtype.kind == "U"
-            else (axis.values - axis.values.mean())[:, None]
-        )
-        others = hypothesis.nuisance - hypothesis.nuisance.mean(0)
-    else:
-        shown, others = (
-            covariates.matrix[:, axis.columns],
-            np.delete(covariates.matrix, axis.columns, axis=1),
-        )
-    columns = with_intercept(np.hstack([shown, others]))
-    columns = columns / column_scales(columns)
-    slopes, split = np.linalg.lstsq(columns[present], coordinates[present])[0], 1 + shown.shape[1]
-    adjusted, fitted = (
-        coordinates - columns[:, split:] @ slopes[split:],
-        columns[:, :split] @ slopes[:split],
-    )
-
-    state = model.fit(sample, covariates).state
-    if axis.curves is not None and model.predicts and not hypothesis.aspect:
-        paths = []
-        for name, x, new in axis.curves:
-            other = sample.predictor
-            if other is not None:
-                mean = other.space.points(other.tangent()[0])[:, None]
-                other = replace(other, points=np.repeat(mean, len(x), axis=1))
-            predicted = model.predict(space, state, covariates, new, other)
-            paths.append((name, x, space.coordinates(frame, predicted)[0]))
-    else:
-        x, first = np.unique(axis.values, return_index=True)
-        paths = [("", x, fitted[first])]
-
-    along = np.concatenate([path for _, _, path in paths])
-    if not hypothesis.intercept:
-        along = np.vstack([space.coordinates(frame, np.array(kind.origin)[None, None])[0], along])
-    direction = np.linalg.svd(along - along.mean(0), full_matrices=False)[2][0]
-    direction = (
-        np.ones(1)
-        if space.dim == 1
-        else direction * (-1 if (along[-1] - along[0]) @ direction < 0 else 1)
-    )
-    offset = float(frame[0, 0]) if kind.family == "scalar" else 0.0
-    ends = space.shoot(frame, along[None, [0, -1]])[0]
-    return {
-        "mm": analysis.cohort.grid.positions(analysis.cohort.index[[voxel]])[0].round(2).tolist(),
+    adjusted, paths, direction = _split(voxel, hypothesis, axis, values, present)
+    is_scalar = kind.family == "scalar" and not hypothesis.aspect
+    offset = float(origin[0, 0]) if is_scalar else 0.0
+    curves = []
+    for curve, path in zip(axis.curves, paths, strict=True):
+        y = path @ direction + offset
+        drawn = {"name": curve.name, "x": curve.x.tolist(), "y": y.tolist()}
+        curves.append(drawn | _ends(voxel, hypothesis, curve, path, y))
+    rows = len(study.ids)
+    peak = {
+        "mm": analysis.cohort.grid.positions(analysis.cohort.index[[index]])[0].round(2).tolist(),
         "x_label": axis.label,
+        "y_label": _ASPECTS.get(hypothesis.aspect, "Value" if is_scalar else ""),
         "x": axis.values[present].tolist(),
         "y": (adjusted[present] @ direction + offset).tolist(),
         "groups": None if axis.groups is None else axis.groups[present].tolist(),
-        "curves": [
-            {"name": name, "x": x.tolist(), "y": (path @ direction + offset).tolist()}
-            for name, x, path in paths
-        ],
-        "ends": [_end_label(paths, end, hypothesis) for end in (0, -1)],
-        "glyphs": [_glyph(kind, end) for end in ends],
-        "measures": {name: measure(ends).tolist() for name, measure in kind.measures().items()},
-        "subject": None if covariates.subject is None else covariates.subject[present].tolist(),
-        "time": None
-        if covariates.time is None
-        else (covariates.time[present] + study.time_centre).tolist(),
+        "adjusted": bool(axis.removed.shape[1]),
+        "curves": curves,
+        "visits": _visits(study, hypothesis, sample, direction),
+        # Whatever is small enough of the model's own state, for its panel.
         "state": {
-            key: values[0].tolist()
-            for key, values in state.items()
-            if key in ("scores", "bandwidth")
+            key: np.nan_to_num(array[0]).tolist()
+            for key, array in voxel.fit.state.items()
+            if array[0].size <= 2 * rows
         },
+    }
+    json.dumps(peak, allow_nan=False)  # fail here, where the run goes on without this plot
+    return peak
+
+
+def _origin_frame(sample: Sample) -> Array:
+    return sample.space.frames(np.array(sample.origin, dtype=float)[None])
+
+
+def _split(
+    voxel: _Voxel, hypothesis: Hypothesis, axis: Axis, values: Array, present: Array
+) -> tuple[Array, list[Array], Array]:
+    """The values without the other terms' effects, the fit on each curve, and its direction."""
+    model, linear = voxel.analysis.model, voxel.fit.slopes is not None
+    # A model of repeated measures without slopes fits time alone, and tests the rest linearly.
+    own_fit = model.predicts and (linear or not model.repeated_measures) and hypothesis.intercept
+    signal = values
+    if own_fit and linear:  # so that outliers and repeats weigh as they did in the model
+        signal = voxel.predicted(voxel.analysis.study.covariates, voxel.sample.predictor)
+
+    def with_constant(columns: Array) -> Array:
+        return with_intercept(columns) if hypothesis.intercept else columns
+
+    kept = with_constant(axis.shown)
+    removed = axis.removed - hypothesis.intercept * axis.removed.mean(0)
+    columns = np.hstack([kept, removed])
+    scales = column_scales(columns)
+    slopes = np.linalg.lstsq((columns / scales)[present], signal[present])[0] / scales[:, None]
+    paths = [
+        voxel.along(curve.design)
+        if own_fit and curve.design is not None
+        else with_constant(curve.shown) @ slopes[: kept.shape[1]]
+        for curve in axis.curves
+    ]
+    if len(paths) > 1 and (linear or not own_fit):  # the tested effect is only part of the curves
+        tested = project_out(hypothesis.tested, orthonormal_basis(hypothesis.null_columns()))
+        effect = orthonormal_basis(tested).T @ columns @ slopes
+    else:
+        effect = np.concatenate(paths)
+        effect = effect - hypothesis.intercept * effect.mean(0)
+    rises = [path[-1] - hypothesis.intercept * path[0] for path in paths]
+    return values - removed @ slopes[kept.shape[1] :], paths, _main_direction(effect, rises)
+
+
+def _main_direction(effect: Array, rises: list[Array]) -> Array:
+    """Signed so that the steepest curve rises. A single number keeps its own sign."""
+    if effect.shape[1] == 1:
+        return np.ones(1)
+    direction = np.linalg.svd(effect, full_matrices=False)[2][0]
+    return direction if max(np.array(rises) @ direction, key=abs) >= 0 else -direction
+
+
+def _ends(
+    voxel: _Voxel, hypothesis: Hypothesis, curve: Curve, path: Array, y: Array
+) -> dict[str, Any]:
+    """The fit at the two ends of a number's range, or at the two levels furthest apart."""
+    kind, levels = voxel.analysis.study.response.kind, curve.x.dtype.kind == "U"
+    if hypothesis.aspect in _ASPECTS:
+        return {}
+    if hypothesis.intercept:
+        places = sorted(np.argsort(y, kind="stable")[[0, -1]]) if levels else [0, -1]
+        names = [str(x) if levels else f"{x:.4g}" for x in curve.x[places]]
+        steps = path[places]
+    else:
+        names, steps = ["no effect", "the fit"], np.stack([0 * path[0], path[np.abs(y).argmax()]])
+    points = voxel.sample.space.shoot(voxel.frame, steps[None])[0]
+    return {
+        "ends": names,
+        "glyphs": _glyphs(kind, points),
+        "measures": {name: measure(points).tolist() for name, measure in kind.measures().items()},
     }
 
 
-def _end_label(paths: list[tuple[str, Array, Array]], end: int, hypothesis: Hypothesis) -> str:
-    if not hypothesis.intercept:
-        return ("no effect", "the mean")[end]
-    group, x, _ = paths[end]
-    return ", ".join(filter(None, [x[end] if x.dtype.kind == "U" else f"{x[end]:.3g}", group]))
+def _glyphs(kind: ImageType, points: Array) -> list[Any] | None:
+    """3×3 matrices or SH coefficients, in world axes."""
+    if kind.space is TENSORS:
+        return TENSORS.unpack(points).tolist()
+    if kind.family == "direction":
+        return [(np.outer(point, point) + 0.02 * np.eye(3)).tolist() for point in points]
+    return points.tolist() if kind.family == "odf" else None
+
+
+def _visits(
+    study: Study, hypothesis: Hypothesis, sample: Sample, direction: Array
+) -> dict[str, Any] | None:
+    """Each visit's position, unadjusted, against time."""
+    subject, present = study.covariates.subject, sample.present[0] > 0
+    if subject is None:
+        return None
+    first, training = first_visits(study)[subject], study.design.training
+    varies = {name for name, values in training.items() if (values != values[first]).any()}
+    factors, values = set(study.design.levels), sample.tangent()[1][0]
+    names = [*tested_variables(study, hypothesis), *training]
+    if study.covariates.time is not None:
+        label, time = study.settings.time, study.covariates.time + study.time_centre
+    elif label := next((name for name in names if name in varies - factors), None):
+        time = training[label]
+    else:
+        label = "Visit, in the table's order"
+        time = np.tril(subject[:, None] == subject).sum(1)
+    if hypothesis.aspect in _ASPECTS:  # pace and onset show along the change over time
+        change = (time - (np.bincount(subject, time) / np.bincount(subject))[subject]) * present
+        direction = _main_direction((change @ values)[None], [change @ values])
+    group = next((name for name in names if name in factors - varies), None)
+    return {
+        "subject": subject[present].tolist(),
+        "x_label": label,
+        "x": time[present].tolist(),
+        "y": (values[present] @ direction).tolist(),
+        "groups": training[group][present].tolist() if group else None,
+    }

@@ -1,19 +1,25 @@
 """report.html, drawn from a result folder alone."""
 
-import html
+import os
 from pathlib import Path
 
+from voxstat.errors import InputError
 from voxstat.io.files import write_json, write_text
 from voxstat.io.log import Log
 from voxstat.io.results import RUN_FILE, Result
-from voxstat.report.summary import summary_lines
 
 REPORT_FILE = "report.html"
 
 
 def write_report(folder: Path, log: Log, background: Path | None = None) -> None:
-    result = Result(folder)
-    page = "<pre>" + html.escape("\n".join(summary_lines(result.run))) + "</pre>"
-    result.run["outputs"][REPORT_FILE] = "The findings, diagnostics and methods, in one page"
-    write_json(folder / RUN_FILE, result.run)
-    write_text(folder / REPORT_FILE, page)
+    """Write or replace the report. Without `background`, that of the run is used."""
+    run, path = Result(folder).run, folder / REPORT_FILE
+    if os.path.lexists(path) and REPORT_FILE not in run["outputs"]:
+        raise InputError(f"{path} was not written by voxstat and would be replaced. Move it away.")
+    from voxstat.report.page import render  # slow to import, and not every run draws
+
+    page = render(folder, log, background)
+    # Listed first, so that an interruption never leaves a file that looks like the user's.
+    run["outputs"][REPORT_FILE] = "The findings, diagnostics and methods, in one page"
+    write_json(folder / RUN_FILE, run)
+    write_text(path, page)

@@ -93,13 +93,21 @@ def other_findings(run: Record) -> list[str]:
     return lines
 
 
-def summary_lines(run: Record) -> list[str]:
-    """The end of a run in the terminal."""
-    lines = [f"{run['settings']['model']}: {study_line(run)}."]
-    lines += [f"{test['label']}: {finding(test, run)}" for test in run["tests"]]
-    lines += other_findings(run)
+def cautions(run: Record) -> list[str]:
+    """What to look into before believing the findings."""
+    lines = []
     if outliers := run.get("outliers"):
         lines.append(f"Images that fit unusually badly: {listing(outliers)}.")
     if run["warnings"]:
-        lines.append(f"The run gave {counted(len(run['warnings']), 'warning')}, kept in run.json.")
+        lines.append(f"The run gave {counted(len(run['warnings']), 'warning')}.")
     return lines
+
+
+def summary_lines(run: Record) -> list[str]:
+    """The end of a run in the terminal."""
+    return [
+        f"{run['settings']['model']}: {study_line(run)}.",
+        *(f"{test['label']}: {finding(test, run)}" for test in run["tests"]),
+        *other_findings(run),
+        *cautions(run),
+    ]
