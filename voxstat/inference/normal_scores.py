@@ -31,9 +31,16 @@ def to_z(statistics: Array, laws: Array, law: Array, signed: bool, out: Array, s
 
     A signed statistic is a share of variance that carries the sign of its slope.
     """
-    tables = np.stack([_table(float(a), float(b), signed) for _, a, b in laws])
-    tops = np.asarray(laws[:, 0], dtype=np.float32)[law]
-    _interpolate(statistics, tops, np.array(law), tables, signed, out, start)
+    tops, tables = _tables(laws.astype(float).tobytes(), signed)
+    _interpolate(statistics, tops.take(law), np.array(law), tables, signed, out, start)
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(laws: bytes, signed: bool) -> tuple[Array, Array]:
+    """Most tiles have the same laws as the one before."""
+    rows = np.frombuffer(laws).reshape(-1, 3)
+    tables = [_table(a, b, signed) for _, a, b in rows.tolist()]
+    return rows[:, 0].astype(np.float32), np.stack(tables)
 
 
 @functools.lru_cache(maxsize=4096)
