@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from helpers import reference, shoot
+from helpers import random_points, reference, shoot
 from voxstat import models
-from voxstat.manifolds import SPD
+from voxstat.manifolds import SPD, Euclidean, Sphere
 from voxstat.models.region_cca import fit_regions
 
 SPACE = SPD(3)
@@ -47,6 +47,22 @@ def test_table_columns_in_any_units_can_be_the_other_side(rng):
     rescaled = models.fit(SPACE, x * [1e-4, 1e6], y, "rcca", solver="tangent").maps["correlation"]
     np.testing.assert_allclose(rescaled, plain, atol=1e-8)
     assert plain[0] > 0.9
+
+
+@pytest.mark.parametrize("solver", ["tangent", "geodesic"])
+def test_many_dimensions_do_not_make_a_perfect_correlation(solver, rng):
+    odfs = Sphere(44)
+    first, second = random_points(odfs, rng, 2, 20, 40)
+    fit = models.fit(odfs, None, first, "rcca", predictor=(odfs, second), solver=solver)
+    assert fit.maps["correlation"].shape == (20, 13)
+    assert fit.maps["correlation"][:, 0].mean() < 0.95
+
+
+@pytest.mark.parametrize("solver", ["tangent", "geodesic"])
+def test_a_side_that_the_nuisance_explains_has_no_correlation(solver, rng):
+    age, other = rng.random((30, 1)), (SPACE, random_points(SPACE, rng, 30))
+    fit = models.fit(Euclidean(1), age, 3.3 * age + 1, "rcca", predictor=other, solver=solver)
+    assert not fit.maps["correlation"].any()
 
 
 def test_mmglm_recovers_a_linear_map_from_an_image(rng):

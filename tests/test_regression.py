@@ -8,6 +8,8 @@ from helpers import load_json, random_points, reference, shoot
 from voxstat import models
 from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Euclidean, Hyperbolic, KendallShapes, Sphere
+from voxstat.models.base import Covariates, Sample
+from voxstat.models.registry import build_model
 
 
 def assert_matches(fit, expected, tolerance):
@@ -147,6 +149,50 @@ def test_scalar_robust_fits_agree_with_statsmodels(rng):
         np.testing.assert_allclose(np.r_[fit.base, fit.coef[:, 0]], other.params, atol=1e-3)
 
 
+@pytest.mark.parametrize("model", ["mmglm", "l1", "huber", "tukey", "palmr"])
+def test_a_missing_row_counts_for_nothing(model, rng):
+    space, x, kept = SPD(3), rng.standard_normal((30, 2)), np.arange(30) >= 5
+    y = space.pack(random_points(space, rng, 4, 30))
+    chosen = build_model(model, {"lambda_": 0} if model == "palmr" else {})
+    sample, covariates = Sample(space, y, np.tile(1.0 * kept, (4, 1))), Covariates(x)
+    masked, dropped = (
+        chosen.fit(sample, covariates),
+        chosen.fit(sample.rows(kept), covariates.rows(kept)),
+    )
+    for name in ("base", "coef"):
+        np.testing.assert_allclose(masked.state[name], dropped.state[name], atol=1e-3)
+
+
+@pytest.mark.parametrize("model", ["l1", "huber", "tukey", "palmr"])
+@pytest.mark.parametrize("space", [SPD(3), Sphere(14), Euclidean(1)], ids=repr)
+def test_robust_fits_converge_on_heavy_tails(space, model, rng):
+    scale = 0.2 / np.sqrt(space.dim * rng.chisquare(4, (300, 40, 1)))
+    y = shoot(space, scale * rng.standard_normal((300, 40, space.dim)))
+    assert models.fit(space, rng.standard_normal((40, 2)), y, model).maps["converged"].mean() > 0.99
+
+
+def test_huber_is_l1_for_odfs_and_says_so(rng):
+    space, x = Sphere(14), rng.random(30)
+    y = random_points(space, rng, 30)
+    np.testing.assert_allclose(
+        models.fit(space, x, y, "huber").coef, models.fit(space, x, y, "l1").coef
+    )
+    assert "huber uses L1" in build_model("huber", {}).notes(space)[0]
+
+
+def test_predict_takes_one_row_and_refuses_other_inputs_than_the_fits(rng):
+    space, x = SPD(3), rng.random((20, 2))
+    y, images = random_points(space, rng, 2, 20)
+    plain, paired = (
+        models.fit(space, x, y, "kernel", predictor=p) for p in (None, (space, images))
+    )
+    np.testing.assert_allclose(plain.predict(x[3]), plain.predict(x)[3:4], atol=1e-6)
+    with pytest.raises(InputError, match="has no predictor"):
+        plain.predict(x, predictor=(space, images))
+    with pytest.raises(InputError, match=r"needs predictor=\(SPD\(3\)"):
+        paired.predict(x)
+
+
 def test_geometric_median_balances_unit_vectors(rng):
     points = random_points(Hyperbolic(2), rng, 15, spread=1.0)
     centre = models.median(Hyperbolic(2), points)
@@ -161,6 +207,10 @@ def test_geometric_median_balances_unit_vectors(rng):
         ({"rho": 1}, "belongs to palmr"),
         ({"model": "palmr", "rho": -1}, "--rho must be"),
         ({"model": "mixed", "solver": "geodesic"}, "It has: tangent"),
+        ({"model": "kernel", "centres": 2.5}, "whole number"),
+        ({"model": "mixed", "time": np.arange(9)}, "make it a column of x"),
+        ({"model": "mixed-nonlinear", "time": np.arange(9)}, "time alone"),
+        ({"model": "kernel", "predictor": np.ones((9, 1))}, "is a pair"),
     ],
 )
 def test_wrong_options_are_refused(options, message, rng):

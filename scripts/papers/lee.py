@@ -44,7 +44,7 @@ PAIRS = ["paper_mean", "paper_median", "mean", "median"]
 
 LANDMARKS = np.arange(1, 11)
 SHAPES = KendallShapes(len(LANDMARKS))
-SHAPE_NOISE, OUTLIER_SHIFT = 0.0065, 1.0
+SHAPE_NOISE, OUTLIER_SHIFT = 0.0065, 2.5
 
 
 def contaminated(rng, size):

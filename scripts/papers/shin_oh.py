@@ -42,6 +42,7 @@ def table_2(rng, size):
     """Table 2: efficiency beside least squares on normal noise.
 
     z is the difference over its Monte Carlo standard error, the paper's own included.
+    limit is L1's efficiency in large samples, by quadrature.
     """
     samples, rows = scaled(SAMPLES, size, 20), []
     for space, published in EFFICIENCIES.items():
@@ -54,8 +55,21 @@ def table_2(rng, size):
                 ours, paper = least_squares.mean() / robust.mean(), figures[column]
                 spread = np.std(least_squares - ours * robust) / robust.mean()
                 z = (ours - paper) / (spread * np.sqrt(1 / samples + 1 / SAMPLES))
-                rows.append((repr(space), f"π/{divisor}", model, paper, ours, z))
-    return pd.DataFrame(rows, columns=["space", "sigma", "model", "paper", "ours", "z"])
+                limit = _l1_limit(space, np.pi / divisor) if model == "l1" else np.nan
+                rows.append((repr(space), f"π/{divisor}", model, paper, ours, z, limit))
+    return pd.DataFrame(rows, columns=["space", "sigma", "model", "paper", "ours", "z", "limit"])
+
+
+def _l1_limit(space, sigma):
+    """An M-estimator's variance is proportional to E[ψ²] / E[ψ′ + 2ψ·cot r]² in dimension 3."""
+    sphere = isinstance(space, Sphere)
+    sine, tangent = (np.sin, np.tan) if sphere else (np.sinh, np.tanh)
+    r = np.linspace(0, np.pi if sphere else 25, 100_001)[1:-1]
+    density = sine(r) ** 2 * np.exp(-(r**2) / (2 * sigma**2))
+    squares, l2_slope, l1_slope = np.average(
+        [r**2, 1 + 2 * r / tangent(r), 2 / tangent(r)], axis=1, weights=density
+    )
+    return squares * (l1_slope / l2_slope) ** 2
 
 
 def _squared_deviations(space, y, model):

@@ -75,7 +75,7 @@ class Dirichlet(Model):
 
     def _start(self, sample: Sample, rows: Array) -> Chains:
         """Begin with too many clusters: Gibbs steps merge far more readily than they split."""
-        (mean, coordinates), spread = sample.tangent(), sample.spread() + 1e-150
+        (mean, coordinates), spread = sample.tangent(), sample.spread() + 1e-30
         shared = np.broadcast_to(rows, (len(mean), *rows.shape))
         features = np.concatenate([shared, coordinates / spread[:, None, None]], axis=-1)
         count = int(np.clip(np.sqrt(len(rows)) / 2, 1, MOST_CLUSTERS - 8))

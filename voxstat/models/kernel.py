@@ -99,7 +99,7 @@ class Kernel(Smoother):
         if sample.predictor is None:
             return scores
         # The image enters through the leading components of its own kernel features.
-        image = sample.predictor.tangent()[1] / sample.predictor.spread()[:, None, None]
+        image = sample.predictor.tangent()[1] / _scale(sample.predictor)[:, None, None]
         rows = image.shape[1]
         centres = k_means(image, min(MOST_DEFAULT_CENTRES, rows // 2))[0]
         features = kernel_weights(squared_distances(image, centres), 1.0)
@@ -115,7 +115,7 @@ class Kernel(Smoother):
         voxels, rows, columns = len(sample.points), *covariates.matrix.shape
         count = min(self.centres or min(-(-rows // 4), MOST_DEFAULT_CENTRES), rows)
         if image is not None:
-            scaled = image.tangent()[1] / image.spread()[:, None, None]
+            scaled = image.tangent()[1] / _scale(image)[:, None, None]
             features = np.concatenate([np.repeat(features, voxels, axis=0), scaled], axis=-1)
         elif count < rows:
             count = min(count, len(np.unique(features[0], axis=0)))
@@ -125,9 +125,9 @@ class Kernel(Smoother):
             centres, labels = k_means(features, count)
         state = {"centres": np.broadcast_to(centres[..., :columns], (voxels, count, columns))}
         if image is not None:
-            steps = centres[..., columns:] * image.spread()[:, None, None]
+            steps = centres[..., columns:] * _scale(image)[:, None, None]
             state["image centres"] = image.space.shoot(image.tangent()[0], steps)
-            state["image spread"] = image.spread()
+            state["image spread"] = _scale(image)
         return state, labels
 
     def _flat_controls(
@@ -150,6 +150,11 @@ class Kernel(Smoother):
         if self.estimator == "mean":
             return means
         return spatial_medians(values, weights, means, tolerance=1e-3)
+
+
+def _scale(image: Sample) -> Array:
+    """The predictor image's spread, or 1 where it never varies and so cannot be scaled."""
+    return np.where(image.spread() > 1e-15, image.spread(), 1.0)
 
 
 def _memorises(members: Array) -> bool:

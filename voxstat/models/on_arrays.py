@@ -1,5 +1,6 @@
 """The models on plain arrays, for one voxel or many, or for data that is no image at all."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +31,7 @@ class ModelFit:
     _space: Manifold = field(repr=False)
     _covariates: Covariates = field(repr=False)
     _centres: tuple[Array, float] = field(repr=False)
+    _predictor_space: str | None = field(repr=False)
 
     def predict(
         self,
@@ -41,15 +43,27 @@ class ModelFit:
         """(…, M, *shape) points for M new rows. Mixed models predict the population."""
         if not self._model.predicts:
             raise InputError("This model makes no predictions.")
-        other = _other_sample(predictor)
-        when = None if time is None else _columns(time, None)[:, 0] - self._centres[1]
+        other, batch = _other_sample(predictor), self.base.shape[: -len(self._space.shape)]
+        if (other and repr(other.space)) != self._predictor_space:
+            needed = f"predictor=({self._predictor_space}, points)"
+            raise InputError(
+                f"Predict from what the model was fitted to: it "
+                f"{f'needs {needed}' if self._predictor_space else 'has no predictor'}."
+            )
+        if other and len(other.points) != math.prod(batch):
+            raise InputError(f"The predictor needs the batch axes of y, {batch}, and then rows.")
+        if time is not None and self._covariates.time is None:
+            raise InputError("This model was fitted without time=; pass new times as x.")
+        when = None if time is None else _column(time, None) - self._centres[1]
         rows = other.points.shape[1] if other else None if when is None else len(when)
+        count = len(self._centres[0])
+        if x is not None and count > 1:
+            x = np.atleast_2d(np.asarray(x))  # a flat list is then one row
         columns = _columns(x, rows)
-        if columns.shape[1] != len(self._centres[0]):
-            raise InputError(f"x needs {len(self._centres[0])} columns, not {columns.shape[1]}.")
+        if columns.shape[1] != count:
+            raise InputError(f"x needs {count} columns, not {columns.shape[1]}.")
         new = Covariates(columns - self._centres[0], time=when)
         points = self._model.predict(self._space, self._fit.state, self._covariates, new, other)
-        batch = self.base.shape[: -len(self._space.shape)]
         return self._space.unpack(points.reshape(*batch, *points.shape[1:]))
 
 
@@ -70,12 +84,14 @@ def fit(
     `x` has no intercept and is centred here. `predictor` is a second (manifold, points) on the
     right-hand side. `options` are the model's, named as in `voxstat.fit`.
     """
+    chosen = build_model(model, options)
+    _check_arguments(space, model, x is not None, time is not None, predictor is not None)
     batch, points, present = space.pack_weighted(y, None)
     rows, other = points.shape[1], _other_sample(predictor)
     if other and other.points.shape[:2] != points.shape[:2]:
         raise InputError("The predictor needs the same batch axes and rows as y.")
     columns = _columns(x, rows)
-    when = None if time is None else _columns(time, rows)[:, 0]
+    when = None if time is None else _column(time, rows)
     centres = columns.mean(0), 0.0 if when is None else float(when.mean())
     if orthonormal_basis(columns - centres[0]).shape[1] < columns.shape[1]:
         raise InputError("The columns of x are constant or collinear. Leave out the intercept.")
@@ -88,7 +104,6 @@ def fit(
         None if when is None else when - centres[1],
     )
     sample = Sample(space, points, present, other, seed=(seed,))
-    chosen = build_model(model, options)
     sides = [] if chosen.predicts else [_other_side(covariates, other is not None)]
     chosen = chosen.bind(covariates, sides, other is not None).tune(sample, covariates)
     found = chosen.fit(sample, covariates)
@@ -103,7 +118,10 @@ def fit(
     if found.slopes is not None:
         vectors = space.vectors(found.frames, found.slopes)
         coef = space.unpack(vectors.reshape(*batch, *vectors.shape[1:]))
-    return ModelFit(maps["base"], coef, maps, chosen, found, space, covariates, centres)
+    other_space = repr(other.space) if other else None
+    return ModelFit(
+        maps["base"], coef, maps, chosen, found, space, covariates, centres, other_space
+    )
 
 
 def median(space: Manifold, points: ArrayLike, weights: ArrayLike | None = None) -> Array:
@@ -127,6 +145,19 @@ def extrinsic_median(space: Manifold, points: ArrayLike, weights: ArrayLike | No
     return space.unpack(space.project(found).reshape(*batch, -1))
 
 
+def _check_arguments(space: object, model: str, x: bool, time: bool, predictor: bool) -> None:
+    """Refuse what the model would ignore, or cannot do without."""
+    if not isinstance(space, Manifold):
+        raise InputError("The first argument is the manifold, as in fit(SPD(3), x, y).")
+    if model == "mixed-nonlinear":
+        if x or not time:
+            raise InputError("mixed-nonlinear fits time alone: pass x=None and time=.")
+    elif time:
+        raise InputError(f"time= belongs to mixed-nonlinear. For {model}, make it a column of x.")
+    if model == "rcca" and not (x or predictor):
+        raise InputError("rcca needs another side: predictor=(space, points), or else x.")
+
+
 def _other_side(covariates: Covariates, image: bool) -> Hypothesis:
     """For rcca: the predictor if there is one, with x as nuisance, and otherwise all of x."""
     matrix = covariates.matrix
@@ -138,13 +169,25 @@ def _other_side(covariates: Covariates, image: bool) -> Hypothesis:
 def _other_sample(predictor: Predictor | None) -> Sample | None:
     if predictor is None:
         return None
+    if not (isinstance(predictor, tuple | list) and isinstance(predictor[0], Manifold)):
+        raise InputError("predictor is a pair, as in predictor=(SPD(3), tensors).")
     return Sample(predictor[0], *predictor[0].pack_weighted(predictor[1], None)[1:])
+
+
+def _column(time: ArrayLike, rows: int | None) -> Array:
+    columns = _columns(time, rows)
+    if columns.shape[1] != 1:
+        raise InputError(f"time needs one number for each row, not {columns.shape[1]}.")
+    return columns[:, 0]
 
 
 def _columns(values: ArrayLike | None, rows: int | None) -> Array:
     if values is None:
         return np.empty((rows or 1, 0))
-    columns = np.asarray(values, dtype=float)
+    try:
+        columns = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError("Covariates must be numbers; code a factor as 0/1 columns.") from None
     columns = columns[:, None] if columns.ndim == 1 else columns
     if columns.ndim != 2 or rows not in (None, len(columns)) or not np.isfinite(columns).all():
         raise InputError(f"Covariates must be finite, one row for each point; got {columns.shape}.")

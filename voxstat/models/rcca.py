@@ -10,6 +10,7 @@ from voxstat.arrays import (
     column_scales,
     orthonormal_basis,
     project_out,
+    squared_norms,
     unit,
     whitening,
     with_intercept,
@@ -68,9 +69,14 @@ class RCCA(Model):
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
         other = sample.predictor or _table_side(sample, covariates.matrix[:, self.other_columns])
         nuisance = np.delete(covariates.matrix, self.other_columns, axis=1)
-        found = correlate(sample, other, nuisance, self.solver == "geodesic")
+        basis = orthonormal_basis(with_intercept(nuisance))
+        kept = _kept_components(sample, other, len(basis) - basis.shape[1])
+        found = correlate(sample, other, basis, kept, self.solver == "geodesic")
         sign = _signs(sample, other, found)
-        maps = {"correlation": Map(found.correlations, "Canonical correlations, largest first")}
+        meaning = "Canonical correlations, in the order of their tangent-space values"
+        if kept != (sample.space.dim, other.space.dim):
+            meaning += f", between the {kept[0]} and {kept[1]} leading principal components"
+        maps = {"correlation": Map(found.correlations, meaning)}
         for side, name, axis in zip(
             (sample, other), ("{response}", "{other}"), found.axes, strict=True
         ):
@@ -97,6 +103,17 @@ def _table_side(sample: Sample, columns: Array) -> Sample:
     return Sample(Euclidean(columns.shape[1]), points, sample.present)
 
 
+def _kept_components(sample: Sample, other: Sample, freedom: int) -> tuple[int, int]:
+    """How many principal components of each side to use, as the tests do.
+
+    With as many dimensions as degrees of freedom, any two images would correlate perfectly.
+    """
+    second = other.space.dim
+    if sample.predictor is not None:
+        second = min(second, max(1, freedom // 3))
+    return min(sample.space.dim, max(1, (freedom - second) // 2)), second
+
+
 def _signs(sample: Sample, other: Sample, found: Canonical) -> Array:
     """Point the response's axis towards growth, or towards more of the first tested column."""
     if sample.predictor is None:
@@ -106,27 +123,32 @@ def _signs(sample: Sample, other: Sample, found: Canonical) -> Array:
     return np.where(agreement < 0, -1.0, 1.0)[:, None]
 
 
-def _linear_cca(first: Array, second: Array, basis: Array) -> tuple[Array, Array, Array]:
+def _linear_cca(
+    first: Array, second: Array, basis: Array, kept: tuple[int, int]
+) -> tuple[Array, Array, Array]:
     """Correlations and the first unit axes of (V, N, ·) features, less the nuisance basis."""
     features, transforms = [], []
-    for side in (first, second):
+    for side, most in zip((first, second), kept, strict=True):
         residual = project_out(side, basis)
-        transforms.append(whitening(residual))
+        # What is left of a side that the nuisance explains is rounding, and must not be whitened.
+        transforms.append(whitening(residual, most, 1e-13 * squared_norms(side).sum(1)))
         features.append(residual @ transforms[-1])
     left, correlations, right = np.linalg.svd(features[0].mT @ features[1], full_matrices=False)
     axes = transforms[0] @ left[..., :1], transforms[1] @ right.mT[..., :1]
     return np.minimum(correlations, 1), unit(axes[0][..., 0]), unit(axes[1][..., 0])
 
 
-def correlate(first: Sample, second: Sample, nuisance: Array, exact: bool) -> Canonical:
+def correlate(
+    first: Sample, second: Sample, basis: Array, kept: tuple[int, int], exact: bool
+) -> Canonical:
     """Algorithm 5, and with `exact` the solution of eq. 4.8 that starts from it."""
-    basis = orthonormal_basis(with_intercept(nuisance))
     coordinates = first.tangent()[1], second.tangent()[1]
-    correlations, *axes = _linear_cca(*coordinates, basis)
+    correlations, *axes = _linear_cca(*coordinates, basis, kept)
     scores = [(c @ axis[..., None])[..., 0] for c, axis in zip(coordinates, axes, strict=True)]
     converged = np.ones(len(correlations), dtype=bool)
     if exact and not (first.space.flat and second.space.flat):
-        correlations[:, 0], converged = _refine((first, second), axes, scores, basis)
+        refined, converged = _refine((first, second), axes, scores, basis, kept)
+        correlations[:, 0] = refined * (correlations[:, 0] > 0)
     return Canonical(correlations, (axes[0], axes[1]), (scores[0], scores[1]), converged)
 
 
@@ -137,7 +159,11 @@ def partial_correlation(first: Array, second: Array, basis: Array) -> Array:
 
 
 def _refine(
-    sides: tuple[Sample, Sample], axes: list[Array], scores: list[Array], basis: Array
+    sides: tuple[Sample, Sample],
+    axes: list[Array],
+    scores: list[Array],
+    basis: Array,
+    kept: tuple[int, int],
 ) -> tuple[Array, Array]:
     """Gauss–Newton on the axes, with the projections solved exactly; updates both in place.
 
@@ -156,7 +182,7 @@ def _refine(
     scores[:], features = [side.positions for side in found], [side.features for side in found]
     best, length = partial_correlation(scores[0], scores[1], basis), np.ones(len(active))
     for _ in range(MAX_ROUNDS):
-        promised, *targets = _linear_cca(features[0][active], features[1][active], basis)
+        promised, *targets = _linear_cca(features[0][active], features[1][active], basis, kept)
         going = (promised[:, 0] - best[active]) * length[active] > CORRELATION_TOLERANCE
         active = active[going]
         if not len(active):

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import math
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from voxstat.errors import InputError, listing, suggest
@@ -36,6 +37,7 @@ _ALLOWED: dict[str, tuple[tuple[str, ...], tuple[float, float] | None]] = {
     "iterations": ((), (15, math.inf)),
     "concentration": ((), (1e-3, 100)),
 }
+_WHOLE = ("centres", "iterations")
 
 
 def flag(option: str) -> str:
@@ -76,13 +78,16 @@ def build_model(name: str, options: dict[str, Any]) -> "Model":
 
 def _check(option: str, value: Any) -> None:
     words, bounds = _ALLOWED[option]
+    whole = option in _WHOLE
     if isinstance(value, str):
         if value in words:
             return
-    elif bounds and bounds[0] <= value <= bounds[1] and math.isfinite(value):
-        return
+    elif bounds and isinstance(value, Integral if whole else Real):
+        number = float(value)
+        if bounds[0] <= number <= bounds[1] and math.isfinite(number):
+            return
     choices = list(words)
     if bounds:
         upper = f" to {bounds[1]:g}" if math.isfinite(bounds[1]) else " up"
-        choices.append(f"a number from {bounds[0]:g}{upper}")
+        choices.append(f"a {'whole ' * whole}number from {bounds[0]:g}{upper}")
     raise InputError(f"{flag(option)} must be {' or '.join(choices)}, not '{value}'.")

@@ -223,6 +223,41 @@ def _transpose(source: Array, out: Array) -> None:
 
 
 @kernel
+def _extrapolate(
+    values: Array,
+    design: Array,
+    priors: Array,
+    cutoff: float,
+    correction: Array,
+    previous: Array,
+    change: Array,
+) -> None:
+    """Double the last move for as long as Huber's loss falls.
+
+    Reweighting creeps along an edge of the L1 loss, where the direction is right but the steps
+    are tiny.
+    """
+    row, distances = np.empty(len(priors)), np.empty(len(priors))
+    trial, lowest = change.copy(), np.inf
+    for _ in range(30):
+        _distances(values, design, trial, row, distances)
+        objective = 0.0
+        for i in range(len(priors)):
+            inner = min(distances[i], cutoff)
+            objective += priors[i] * inner * (distances[i] - inner / 2)
+        for j in range(len(trial)):
+            for d in range(trial.shape[1]):
+                objective -= correction[j, d] * trial[j, d]
+        if not objective < lowest:
+            return
+        lowest = objective
+        for j in range(len(trial)):
+            for d in range(trial.shape[1]):
+                change[j, d] = trial[j, d]
+                trial[j, d] += trial[j, d] - previous[j, d]
+
+
+@kernel
 def _steps(
     plain: Array,
     for_base: Array,
@@ -293,3 +328,6 @@ def _steps(
             if exact or moved <= max(tolerance[v] ** 2, relative**2 * length):
                 settled[v] = True
                 break
+            fixed_huber = kind == HUBER and multiple == 0 and penalty == 0
+            if fixed_huber and iteration > 50 and iteration % 8 == 0:
+                _extrapolate(values, design, priors[v], floor, correction, previous, change)

@@ -7,15 +7,20 @@ from voxstat.compiled import summing_kernel
 from voxstat.models.smoothers import squared_distances
 
 MAX_ITERATIONS = 5000
+COINCIDENT = 1e-4  # relative to the weighted mean distance
 
 
-def spatial_medians(points: Array, weights: Array, start: Array, tolerance: float) -> Array:
+def spatial_medians(
+    points: Array, weights: Array, start: Array, tolerance: float, near: Array | float = 0.0
+) -> Array:
     """(V, M, E) medians of (V, N, E) points under (V or 1, M, N) weights, by Weiszfeld.
 
-    `tolerance` bounds the last step, relative to the weighted mean distance.
+    `tolerance` bounds the last step, relative to the weighted mean distance. Points within
+    (V, M) `near` of an estimate count as lying on it.
     """
     medians = np.array(start, order="C")
-    _iterate(np.ascontiguousarray(points.mT), np.ascontiguousarray(weights), tolerance, medians)
+    by_row, radii = np.ascontiguousarray(points.mT), np.full(medians.shape[:2], near)
+    _iterate(by_row, np.ascontiguousarray(weights), radii, tolerance, medians)
     return medians
 
 
@@ -26,10 +31,12 @@ def _objective_at_points(points: Array, weights: Array) -> Array:
 
 def vardi_zhang_start(points: Array, weights: Array) -> Array:
     """The best data point, moved downhill unless it is itself the median."""
-    best = _objective_at_points(points, weights).argmin(-1)
-    start = np.take_along_axis(points, best[..., None], axis=1)
+    objective = _objective_at_points(points, weights)
+    start = np.take_along_axis(points, objective.argmin(-1)[..., None], axis=1)
+    # A near copy of that point would shorten every step so much as to pass for convergence.
+    near = COINCIDENT * objective.min(-1) / weights.sum(-1)
     # One modified Weiszfeld step from a data point is exactly the paper's y + t·d.
-    return spatial_medians(points, weights, start, np.inf)
+    return spatial_medians(points, weights, start, np.inf, near)
 
 
 def accelerated_medians(points: Array, weights: Array, tolerance: float) -> Array:
@@ -52,13 +59,14 @@ def accelerated_medians(points: Array, weights: Array, tolerance: float) -> Arra
 
 
 @summing_kernel
-def _iterate(points: Array, weights: Array, tolerance: float, medians: Array) -> None:
+def _iterate(points: Array, weights: Array, near: Array, tolerance: float, medians: Array) -> None:
     """Weiszfeld's iteration, with Vardi and Zhang's rule for leaving a data point."""
     dim, rows = points.shape[1:]
     pull, step = np.empty(rows), np.empty(dim)
     for v in range(len(points)):
         for query in range(medians.shape[1]):
             weight, median = weights[v % len(weights), query], medians[v, query]
+            radius = near[v, query]
             for _ in range(MAX_ITERATIONS):
                 for i in range(rows):
                     pull[i] = 0.0
@@ -69,8 +77,8 @@ def _iterate(points: Array, weights: Array, tolerance: float, medians: Array) ->
                 total, objective, mass, resting = 0.0, 0.0, 0.0, 0.0
                 for i in range(rows):
                     distance = np.sqrt(pull[i])
-                    resting += weight[i] if distance == 0 else 0.0
-                    pull[i] = weight[i] / distance if distance > 0 else 0.0
+                    resting += weight[i] if distance <= radius else 0.0
+                    pull[i] = weight[i] / distance if distance > radius else 0.0
                     total += pull[i]
                     objective += weight[i] * distance
                     mass += weight[i]

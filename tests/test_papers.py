@@ -1,0 +1,81 @@
+"""The papers' experiments of scripts/papers, at a small size."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+SCRIPTS = Path(__file__).parents[1] / "scripts" / "papers"
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    return importlib.import_module
+
+
+def test_a_script_prints_its_table(script, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["shin_oh.py", "--size", "0.1"])
+    script("experiment").main("", script("shin_oh").table_1)
+    assert "l1_efficiency" in capsys.readouterr().out
+
+
+def test_efficiencies_are_within_monte_carlo_error(script, rng):
+    assert script("shin_oh").table_2(rng, 0.05).z.abs().max() < 4
+
+
+def test_palmr_finds_gross_errors_and_predicts_better_than_mmglm(script, rng):
+    table = script("zhang").synthetic(rng, 0.1)
+    plain = table[table.model == "mmglm"].test_error.to_numpy()
+    for model in ("palmr, validated", "palmr, auto"):
+        robust = table[table.model == model]
+        assert np.all(robust.test_error < np.where(robust.sigma_g == 5, 0.2, 1) * plain)
+        assert robust.found.min() >= 0.95
+    assert robust.rate.min() >= 0.95
+
+
+def test_the_mixed_model_finds_the_slope_that_mmglm_reverses(script, rng):
+    slopes = script("kim_mixed").figure_6_3(rng, 0.05).set_index("model").slope
+    assert slopes["mmglm"] < 0 and slopes["mixed, rate 0.1"] < 0
+    np.testing.assert_allclose(slopes[["mixed, rate 1", "mixed, rate auto"]], 1, atol=0.1)
+
+
+def test_paces_and_onsets_are_recovered_at_low_noise(script, rng):
+    table = script("kim_mixed").random_effects(rng, 0.05)
+    assert table.loc[table.noise <= 0.01, ["alpha", "tau"]].min(axis=None) > 0.9
+
+
+def test_riemannian_cca_is_above_euclidean_cca(script, rng):
+    table = script("kim_cca").two_clusters(rng, 0.1)
+    assert np.all(table.geodesic > table.euclidean)
+
+
+def test_the_mixture_comes_near_the_true_curves(script, rng):
+    r2 = script("kim_dirichlet").table_5_1(rng, 0.1).groupby("model").test.mean()
+    assert r2["dirichlet"] > r2["blended"] - 0.05 and r2["dirichlet"] > r2["mmglm"]
+
+
+def test_kernel_regression_between_manifolds(script, rng):
+    table = script("banerjee").table_8(rng, 0.1)
+    assert np.all(table.r2 > table.paper_r2 - 0.05) and table.cca.min() > 0.99
+
+
+def test_the_frechet_median_resists_outliers(script, rng):
+    table = script("banerjee").table_9(rng, 0.1)
+    moderate = table[table.share.between(0.1, 0.25)]
+    assert moderate["median"].mean() > moderate["mean"].mean()
+
+
+def test_extrinsic_medians_resist_outliers_and_heavy_tails(script, rng):
+    lee = script("lee")
+    outliers = lee.contaminated(rng, 0.05).query("outliers > 0")
+    assert np.all(outliers["median"] < outliers["mean"] / 3)
+    tails = lee.heavy_tailed(rng, 0.05).query("alpha <= 0.5 and N >= 100 and tau < 1")
+    assert np.all(tails["median"] < tails["mean"])
+
+
+def test_relr_is_far_below_elr_with_many_outliers(script, rng):
+    table = script("lee").planar_shapes(rng, 0.05)
+    worst = table.query("measure == 'RMSE_true' and outliers == 0.3")
+    assert worst["median"].mean() < worst["mean"].mean() / 2
