@@ -93,9 +93,8 @@ class RCCA(Model):
         return Fit(sample.tangent()[0], found.converged, maps=maps, state=state)
 
     def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
-        return Scores(
-            sample.tangent()[1], partner=sample.predictor and sample.predictor.tangent()[1]
-        )
+        partner = sample.predictor.tangent()[1] if sample.predictor else None
+        return Scores(sample.tangent()[1], partner=partner)
 
 
 def _table_side(sample: Sample, columns: Array) -> Sample:

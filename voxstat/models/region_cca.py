@@ -104,7 +104,7 @@ def _weights(
         ]
         left, _, right = np.linalg.svd(shrunk[0].T @ shrunk[1])
         targets = shrunk[1] @ right[0], shrunk[0] @ left[:, 0]
-        pair = [np.zeros(side.field.shape[1:]) for side in sides]
+        pair: list[Array] = [np.zeros(side.field.shape[1:]) for side in sides]
         for index, (_, basis) in enumerate(spectra):
             dual = basis @ (basis.T @ targets[index] / totals[index])
             pair[index][chosen[index]] = (dual @ reduced[index]).reshape(-1, pair[index].shape[1])

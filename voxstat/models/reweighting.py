@@ -81,7 +81,9 @@ def flat_step(
     change = np.zeros(current.shape)
     cutoff, settled = np.ones(len(current)), np.zeros(len(current), dtype=bool)
     curved = residuals.for_base is not residuals.plain
-    arrays = [np.ascontiguousarray(array) for array in (*residuals, weights, current, tolerance)]
+    plain, for_base, for_slopes = map(np.ascontiguousarray, residuals)
+    weights, current, tolerance = map(np.ascontiguousarray, (weights, current, tolerance))
+    arrays = (plain, for_base, for_slopes, weights, current, tolerance)
     _steps(*arrays, curved, by_column, kind, parameters, relative, change, cutoff, settled)
     return Step(change, cutoff, settled)
 

@@ -129,7 +129,9 @@ def _descend(
         np.ones(voxels),
         np.zeros(voxels, dtype=bool),
     )
-    active, length, last = np.arange(voxels), np.ones(voxels), np.zeros_like(slopes)
+    active: Array = np.arange(voxels)
+    length: Array = np.ones(voxels)
+    last = np.zeros_like(slopes)
     for remaining in reversed(range(MAX_ROUNDS)):
         step = flat_step(
             now.residuals,
