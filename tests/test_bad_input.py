@@ -244,7 +244,7 @@ def test_distant_and_copied_images_are_named(cohort):
 
 
 def test_an_axis_is_the_same_with_either_sign(cohort, rng):
-    axes = [1, 1, 0] + rng.normal(0, 0.2, (ROWS, *SHAPE, 3))
+    axes = rng.normal([1, 1, 0], 0.2, (ROWS, *SHAPE, 3))
     results = []
     for signs in (1, rng.choice([-1, 1], (ROWS, *SHAPE, 1))):
         for path, values in zip(cohort.paths, axes * signs, strict=True):

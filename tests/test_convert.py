@@ -25,6 +25,7 @@ from images import (
     save,
 )
 from numpy.testing import assert_allclose
+from scipy.linalg import polar
 
 from voxstat.io.conventions import TYPES
 
@@ -138,6 +139,10 @@ def change(points):
     return points + swelling * points * [1, 0.3, -0.6] + [0.5, -0.4, 0.3]
 
 
+def to_later_visit(points):
+    return to_subject(change(bent((points - [4, -3, 2]) @ np.linalg.inv(POSE).T, -1)))
+
+
 @pytest.fixture(scope="module")
 def visit(tmp_path_factory):
     """The within-subject and template warps, and the template's voxel positions."""
@@ -145,8 +150,7 @@ def visit(tmp_path_factory):
     template = oblique(1, (1.5, 1.2, 1.4), TILT.T, (22, 24, 20))
     subject = oblique(-1, (1.8, 2, 1.9), np.eye(3), (42, 40, 40))
     here, there = positions(template, (22, 24, 20)), positions(subject, (42, 40, 40))
-    later = to_subject(change(bent((there - [4, -3, 2]) @ np.linalg.inv(POSE).T, -1)))
-    within = save(folder / "within.nii", later, subject)
+    within = save(folder / "within.nii", to_later_visit(there), subject)
     return within, save(folder / "template.nii", to_subject(here), template), here
 
 
@@ -159,13 +163,34 @@ def test_a_carried_warp_is_the_change_in_template_space(visit, tmp_path, out, ki
     options, core = ("--template-warp", template, "--moving", later_scan), np.s_[3:-3, 3:-3, 3:-3]
     found, _ = convert(within, out, kind, "warp-mrtrix", *options)
     gap = np.abs(found - change(here))[core].max()
-    steps = 1e-4 * np.eye(3)
-    exact = np.stack([(change(here + h) - change(here - h)) / 2e-4 for h in steps], axis=-1)
-    found, _ = convert(within, out, kind, "cdt", *options)
-    print(f"largest errors: {gap:.2g} mm, {np.abs(found - cdts(exact))[core].max():.2g} in the CDT")
+    print(f"largest error: {gap:.2g} mm")
     assert gap < 0.005
-    # Central differences of the true warp are themselves out by 0.002.
-    assert_allclose(found[core], cdts(exact)[core], atol=0.003)
+
+
+def derivative(function, points):
+    steps = 1e-4 * np.eye(3)
+    return np.stack([(function(points + h) - function(points - h)) / 2e-4 for h in steps], axis=-1)
+
+
+@pytest.mark.parametrize("kind", ["warp-ants", "warp-fsl"])
+def test_a_carried_cdt_is_the_subjects_own_in_the_templates_axes(visit, tmp_path, out, kind):
+    within, template, here = tmp_path / "within.nii", tmp_path / "template.nii", visit[2]
+    convert(visit[0], within, "warp-mrtrix", kind, "--moving", save(out, np.ones(SHAPE)))
+    convert(visit[1], template, "warp-mrtrix", kind, "--moving", within)
+    found, _ = convert(within, out, kind, "cdt", "--template-warp", template)
+    own = derivative(to_later_visit, to_subject(here)).reshape(-1, 3, 3)
+    turns = np.array([polar(one)[0] for one in derivative(to_subject, here).reshape(-1, 3, 3)])
+    gaps = np.abs(found - cdts(turns.mT @ own @ turns).reshape(found.shape))
+    print(f"largest error: {gaps.max():.2g}")
+    # Differences and interpolation on 2 mm voxels blunt the peak strain of 0.15.
+    assert gaps.max() < 0.05 * 0.15
+
+
+def test_moving_the_head_between_visits_is_no_change(visit, tmp_path, out):
+    affine = nib.load(visit[0]).affine
+    moved = save(tmp_path / "moved.nii", positions(affine, (42, 40, 40)) @ TILT.T + 2, affine)
+    found, _ = convert(moved, out, "warp-mrtrix", "cdt", "--template-warp", visit[1])
+    assert_allclose(found, np.broadcast_to([1, 1, 1, 0, 0, 0], found.shape), atol=1e-5)
 
 
 def test_carrying_leaves_out_what_no_warp_covers(visit, tmp_path, out):
@@ -181,7 +206,7 @@ def test_carrying_leaves_out_what_no_warp_covers(visit, tmp_path, out):
     found, said = convert(holed, out, "warp-mrtrix", "logdet", *options)
     lost = np.sum((found == 0) & (inside > 0))
     assert 0 < lost < inside.sum() / 2 and f"{lost:,} voxels lie outside" in said
-    assert_allclose(found[found != 0], whole[found != 0], atol=0.03)
+    assert_allclose(found[found != 0], whole[found != 0], atol=1e-6)
     assert not found[inside == 0].any()
 
 

@@ -74,6 +74,8 @@ SAVED = {
     "padded title": "Cohort,2024,,,\n" + text(),
     "stray spaces": text(cell=lambda value: f" {value}\u00a0 "),
     "capitals in the header": text().replace("sex", "Sex"),
+    "words in the header": text().replace("participant_id", "Participant ID"),
+    "two encodings": text()[:200].encode() + text()[200:].encode("cp1252"),
     "excel text": text(cell=lambda value: f'="{value}"'),
     "note over two lines": text(end=',"seen\ntwice"\n'),
     **{

@@ -41,9 +41,11 @@ class Table:
         return len(self.lines)
 
     def find(self, name: str) -> str | None:
-        """The column with this name, or the only one that differs from it in case."""
-        similar = [column for column in self.columns if column.casefold() == name.casefold()]
-        return name if name in self.columns else similar[0] if len(similar) == 1 else None
+        """The column with this name, or the only one that differs from it in case or spacing."""
+        if name in self.columns:
+            return name
+        similar = [column for column in self.columns if _form(column) == _form(name)]
+        return similar[0] if len(similar) == 1 else None
 
     def cells(self, name: str) -> list[str]:
         column = self.find(name)
@@ -60,7 +62,7 @@ class Table:
 
     @property
     def id_column(self) -> str | None:
-        by_form = {re.sub(r"[\s-]", "_", name.casefold()): name for name in self.columns}
+        by_form = {_form(name).replace("-", "_"): name for name in self.columns}
         return next((by_form[name] for name in ID_COLUMNS if name in by_form), None)
 
     def where(self, rows: Iterable[int]) -> str:
@@ -71,6 +73,10 @@ class Table:
             for row in rows
         ]
         return f"line{'s' * (len(places) > 1)} {listing(places)}"
+
+
+def _form(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().replace(" ", "_")
 
 
 def clean(cell: object) -> str:
@@ -138,8 +144,13 @@ def _decode(content: bytes, path: Path, log: Log) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError:
-        log.warn(f"{path} is not UTF-8; it was read as Windows-1252. Check names with accents.")
-        return content.decode("cp1252", errors="replace")
+        if encoding != "utf-8-sig":
+            raise InputError(f"{path} is damaged or cut short. Save it again, as UTF-8.") from None
+    log.warn(f"{path} is not all UTF-8; the rest was read as Windows-1252. Check accents.")
+    # Byte by byte, so that a name is the same in rows pasted together from both encodings.
+    escaped = content.decode(encoding, errors="surrogateescape")
+    legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return escaped.translate(legacy)
 
 
 def _split(text: str, separator: str) -> list[Line]:

@@ -1,74 +1,88 @@
 """Carrying a within-subject warp into template space (Kim's thesis, A.3.3).
 
-With ψ from the template into the subject and φ from one visit into another, the same change as
-the template would undergo it is ψ⁻¹ ∘ φ ∘ ψ. The thesis transports velocity fields instead, which
-registration tools do not save.
+ψ points from the template into the subject, and φ from one visit into another. The thesis
+transports velocity fields, which registration tools seldom save, so these work on displacements.
 """
+
+import functools
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 
 from voxstat.arrays import Array, norms, with_intercept
 from voxstat.io.conventions.warps import jacobians_at
-from voxstat.io.grid import Grid, transform
+from voxstat.io.grid import Grid, nearest_rotation, transform
 from voxstat.pipeline.store import spans
 
+_FOLDED = 1e-6  # a determinant
 _MOST_STEPS = 30
 _TOLERANCE_IN_VOXELS = 1e-5
 _VOXELS_AT_ONCE = 2**16
 
 
 class Field:
-    """A warp at any position: its best affine, and a cubic spline through the rest.
-
-    Taking out the affine keeps the spline from ringing at the edges of the field.
-    """
+    """A warp that can be evaluated between its voxels."""
 
     def __init__(self, grid: Grid, displacement: Array) -> None:
         self.grid, self.displacement = grid, displacement
-        known = np.isfinite(displacement[:, 0])
+
+    @functools.cached_property
+    def _trend_and_splines(self) -> tuple[Array, list[Array]]:
+        """Taking out the best affine keeps the cubic splines from ringing at the edges."""
+        grid, known = self.grid, np.isfinite(self.displacement[:, 0])
+        design = with_intercept(grid.positions(np.arange(grid.size)))
         some = np.flatnonzero(known)[:: known.sum() // 100_000 + 1]
-        self._trend = np.linalg.lstsq(with_intercept(grid.positions(some)), displacement[some])[0]
-        everywhere = np.arange(grid.size)
-        rest = displacement - with_intercept(grid.positions(everywhere)) @ self._trend
+        trend = np.linalg.lstsq(design[some], self.displacement[some])[0]
+        rest = self.displacement - design @ trend
         if not known.all():
-            unknown = ~known.reshape(grid.shape, order="F")
             nearest = ndimage.distance_transform_edt(
-                unknown, return_distances=False, return_indices=True
+                ~known.reshape(grid.shape, order="F"), return_distances=False, return_indices=True
             )
             rest = rest[grid.index_of(np.moveaxis(nearest, 0, -1)).ravel("F")]
-        self._splines = [
-            ndimage.spline_filter(part.reshape(grid.shape, order="F"), mode="reflect")
-            for part in rest.T
-        ]
+        volumes = (part.reshape(grid.shape, order="F") for part in rest.T)
+        return trend, [ndimage.spline_filter(volume, mode="reflect") for volume in volumes]
 
     def _coordinates(self, positions: Array) -> Array:
         return transform(np.linalg.inv(self.grid.affine), positions)
 
-    def nearest(self, positions: Array) -> Array:
+    def _index(self, coordinates: Array) -> Array:
         last = np.array(self.grid.shape) - 1
-        return self.grid.index_of(self._coordinates(positions).round().clip(0, last).astype(int))
+        return self.grid.index_of(coordinates.round().clip(0, last).astype(int))
 
     def covers(self, positions: Array) -> Array:
-        half = np.array(self.grid.shape) / 2
-        inside = (np.abs(self._coordinates(positions) + 0.5 - half) <= half).all(1)
-        return inside & np.isfinite(self.displacement[self.nearest(positions), 0])
+        at, half = self._coordinates(positions), np.array(self.grid.shape) / 2
+        inside = (np.abs(at + 0.5 - half) <= half).all(1)
+        return inside & np.isfinite(self.displacement[self._index(at), 0])
 
     def __call__(self, positions: Array) -> Array:
-        at = self._coordinates(positions).T
-        rest = [
-            ndimage.map_coordinates(spline, at, mode="reflect", prefilter=False)
-            for spline in self._splines
-        ]
-        return positions + with_intercept(positions) @ self._trend + np.column_stack(rest)
+        at, (trend, splines) = self._coordinates(positions).T, self._trend_and_splines
+        rest = [ndimage.map_coordinates(s, at, mode="reflect", prefilter=False) for s in splines]
+        return positions + with_intercept(positions) @ trend + np.column_stack(rest)
+
+    def unfolded_jacobians(self, index: Array) -> Array:
+        """At voxels; NaN where the warp folds."""
+        jacobians = jacobians_at(self.displacement, self.grid, index)
+        jacobians[np.linalg.det(np.nan_to_num(jacobians)) < _FOLDED] = np.nan
+        return jacobians
+
+    def jacobians(self, positions: Array) -> Array:
+        """Trilinear between voxels; NaN next to a fold."""
+        at, total = self._coordinates(positions), np.zeros((len(positions), 3, 3))
+        for corner in itertools.product((0, 1), repeat=3):
+            voxel = np.floor(at) + corner
+            weights = np.prod(1 - np.abs(at - voxel), axis=1)
+            total += weights[:, None, None] * self.unfolded_jacobians(self._index(voxel))
+        return total
 
     def inverse(self, targets: Array, start: Array) -> Array:
         """The positions that map to `targets`, by Newton's method; NaN where none is found."""
         found, guesses = np.full(start.shape, np.nan), start.copy()
         active, voxel = np.arange(len(start)), self.grid.zooms.min()
         for attempt in range(_MOST_STEPS):
-            jacobians = jacobians_at(self.displacement, self.grid, self.nearest(guesses[active]))
-            usable = np.linalg.det(np.nan_to_num(jacobians)) > 1e-6
+            jacobians = self.unfolded_jacobians(self._index(self._coordinates(guesses[active])))
+            usable = np.isfinite(jacobians[:, 0, 0])
             active, jacobians = active[usable], jacobians[usable]
             gaps = targets[active] - self(guesses[active])
             steps = np.linalg.solve(jacobians, gaps[..., None])[..., 0]
@@ -83,14 +97,35 @@ class Field:
         return found
 
 
-def carried(within: Field, template: Field, index: Array) -> Array:
-    """The displacement on the template's whole grid; NaN outside `index` and where undefined."""
-    result = np.full((template.grid.size, 3), np.nan)
-    index = index[np.isfinite(template.displacement[index, 0])]
-    for start, stop in spans(len(index), _VOXELS_AT_ONCE):
-        part = index[start:stop]
-        here = template.grid.positions(part)
-        in_subject = here + template.displacement[part]
-        known = within.covers(in_subject)
-        result[part[known]] = template.inverse(within(in_subject[known]), here[known]) - here[known]
+def _covered(within: Field, template: Field, index: Array) -> Iterator[tuple[Array, Array]]:
+    """In pieces: the entries of `index` that point into the within-subject warp, and where to."""
+    defined = np.flatnonzero(np.isfinite(template.displacement[index, 0]))
+    for start, stop in spans(len(defined), _VOXELS_AT_ONCE):
+        part = defined[start:stop]
+        in_subject = template.grid.positions(index[part]) + template.displacement[index[part]]
+        covered = within.covers(in_subject)
+        yield part[covered], in_subject[covered]
+
+
+def carried_warp(within: Field, template: Field, index: Array) -> Array:
+    """(v, 3) displacements of ψ⁻¹ ∘ φ ∘ ψ at template voxels; NaN where undefined."""
+    result = np.full((len(index), 3), np.nan)
+    for part, in_subject in _covered(within, template, index):
+        here = template.grid.positions(index[part])
+        result[part] = template.inverse(within(in_subject), here) - here
+    return result
+
+
+def carried_jacobians(within: Field, template: Field, index: Array) -> Array:
+    """(v, 3, 3) values of Rᵀ Dφ(ψ(x)) R, with R the rotation in Dψ(x); NaN where undefined.
+
+    This keeps each stretch as large as it was. The Jacobian of ψ⁻¹ ∘ φ ∘ ψ would not: through the
+    curvature of ψ, it shows a mere shift between visits as growth.
+    """
+    result = np.full((len(index), 3, 3), np.nan)
+    for part, in_subject in _covered(within, template, index):
+        local = template.unfolded_jacobians(index[part])
+        usable = np.isfinite(local[:, 0, 0])
+        turns = nearest_rotation(local[usable])
+        result[part[usable]] = turns.mT @ within.jacobians(in_subject[usable]) @ turns
     return result

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from voxstat import mixtures
 from voxstat.arrays import Array, unit
@@ -23,7 +22,7 @@ from voxstat.models.registry import flag
 from voxstat.pipeline.settings import DEFAULTS
 from voxstat.pipeline.store import spans
 from voxstat.pipeline.study import read_options
-from voxstat.tools.carrying import Field, carried
+from voxstat.tools.carrying import Field, carried_jacobians, carried_warp
 
 # What each family gives besides itself: other families, and measures.
 _DERIVED = {
@@ -70,11 +69,10 @@ def write_converted(asked: Conversion) -> None:
         if not kind.frame_confirmed and asked.target not in _MEASURES:
             log.warn(f"The axes of {kind.name} could not be confirmed; check the orientations.")
 
-    if isinstance(source, Warp):
-        field = source.displacement(volume)
-        if template:
-            field = _carry(source, Field(file.grid, field), template, index, log)
-        world = field[index] if target.family == "warp" else jacobians_at(field, grid, index)
+    if isinstance(source, Warp) and template:
+        world = _carry(source, volume, template, target, index, log)
+    elif isinstance(source, Warp) and target.family != "warp":
+        world = jacobians_at(source.displacement(volume), grid, index)
     else:
         world = source.read_world(volume, index)
     world = world.reshape(len(index), -1)
@@ -135,7 +133,7 @@ def _with_moving(
     if not isinstance(source, Deformation):
         return source, target
     if asked.template_warp:
-        needed = source.frame == "fsl"
+        needed = source.frame == "fsl" and isinstance(target, Deformation)
     else:
         needed = isinstance(target, Deformation) and (source.frame == "fsl") != (
             target.frame == "fsl"
@@ -161,25 +159,30 @@ def _read(kind: ImageType, file: ImageFile, index: Array, log: Log) -> Volume:
     return volume
 
 
-def _carry(kind: Warp, within: Field, file: ImageFile, index: Array, log: Log) -> Array:
-    kind, grid = replace(kind, moving=within.grid).matched(file, kind.options), file.grid
-    template = Field(grid, kind.displacement(_read(kind, file, index, log)))
-    # Derivatives need the neighbours too.
-    wanted = ndimage.binary_dilation(grid.volume(index, np.ones(len(index), dtype=bool)))
-    field = carried(within, template, np.flatnonzero(wanted.ravel("F")))
-    if np.isnan(field).all():
+def _carry(
+    kind: Warp, volume: Volume, file: ImageFile, target: ImageType, index: Array, log: Log
+) -> Array:
+    within = Field(volume.grid, kind.displacement(volume))
+    kind = replace(kind, moving=within.grid).matched(file, kind.options)
+    template = Field(file.grid, kind.displacement(_read(kind, file, index, log)))
+    if target.family == "warp":
+        log.note("For statistics use --to cdt; this warp's derivatives mix in the template warp's.")
+    world = (carried_warp if target.family == "warp" else carried_jacobians)(
+        within, template, index
+    )
+    if np.isnan(world).all():
         raise InputError(
             f"{file.path} points nowhere into the within-subject warp's grid. Give the warp that "
             "brings that subject to the template, with its affine part."
         )
-    return field
+    return world
 
 
 def _count_missing(count: int, target: ImageType, asked: Conversion, log: Log) -> None:
     """Without a mask, empty voxels of an image are only its background."""
     cause = "have no data"
     if asked.template_warp:
-        cause = "lie outside a warp, or where the template warp cannot be inverted"
+        cause = "lie outside one of the warps, or where one folds"
     if count and isinstance(target, Warp) and not target.absolute:
         log.warn(
             f"{count:,} voxels {cause}. {target.name} can only give them no displacement, which "
