@@ -10,9 +10,9 @@ FAMILY_WISE = {"z": "fwe", "tfce": "tfce", "extent": "cluster-extent", "mass": "
 
 _TAIL_FRACTIONS = (0.25, 0.2, 0.15, 0.1, 0.05)
 _FEWEST_IN_TAIL = 25
-# Near the 5% point of Anderson–Darling's A² for a fitted generalised Pareto of shape about 0
-# (Choulakian and Stephens 2001).
-_WORST_FIT = 0.97
+# The 5% point of Anderson–Darling's A² for a fitted generalised Pareto of shape 0: Table 2 of
+# Choulakian and Stephens (2001), as PALM quotes it.
+_WORST_FIT = 0.974
 
 
 def family_wise(observed: Array, maxima: Array) -> Array:

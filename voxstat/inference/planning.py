@@ -1,12 +1,13 @@
 """Choose each hypothesis' statistic and shuffles, and refuse tests that cannot be valid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voxstat.arrays import Array, orthonormal_basis
 from voxstat.errors import InputError
 from voxstat.inference.cramer_test import CramerTest
+from voxstat.inference.flip_test import FlipTest
 from voxstat.inference.paired_test import PairedTest, theil_basis
 from voxstat.inference.refit_test import RefitTest
 from voxstat.inference.score_test import ScoreTest
@@ -36,43 +37,50 @@ def plan_test(
     space: Manifold,
     procedure: Procedure,
 ) -> Test:
-    label, refit = hypothesis.label, procedure.null == "refit" and not hypothesis.aspect
+    label, refit = hypothesis.label, procedure.null == "refit"
+    cramer = procedure.statistic == "cramer"
+    subject, blocks = _grouping(hypothesis, covariates, procedure.blocks)
+    reason = "" if cramer else _why_not_permute(hypothesis, model, subject, blocks)
+    flip = bool(reason) or procedure.shuffle == "flip"
+    if not cramer:
+        _check_scheme(hypothesis, model, procedure, reason)
     if refit:
         columns, span = hypothesis.tested, model.null_span(hypothesis)
     else:
         columns, span = model.score_columns(hypothesis, covariates)
     nuisance = orthonormal_basis(span)
+    if blocks is not None and not (flip or cramer):
+        # Shuffles within blocks cannot move the blocks' own effects. Left in the residuals,
+        # they would reach the statistic through the covariates and inflate the errors.
+        means = residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
+        nuisance = np.hstack([nuisance, means])
+        if refit:
+            hypothesis = replace(hypothesis, nuisance=np.hstack([hypothesis.nuisance, means]))
     tested = residual_basis(columns, nuisance)
-    _check_estimable(hypothesis, tested, nuisance)
-    if refit and not hypothesis.intercept:
-        raise InputError(f"--null refit cannot do the one-sample test '{label}'; use --null score.")
+    _check_estimable(hypothesis, tested, nuisance, blocks is not None)
 
     scalar = space.dim == 1 or hypothesis.aspect in ("acceleration", "shift")
-    signed = scalar and tested.shape[1] == 1 and procedure.statistic != "cramer"
+    signed = scalar and tested.shape[1] == 1 and not cramer
     alternative = _alternative(hypothesis, procedure.alternative, signed)
     common = (hypothesis, model, covariates, tested, nuisance)
     options = (procedure.statistic, scalar, alternative)
     test: Test
-    if procedure.statistic == "cramer":
+    if cramer:
         test = CramerTest(
             *common, _two_sample_shuffles(hypothesis, covariates, procedure), *options
         )
+    elif flip:
+        shuffles = _flips(len(tested), subject, blocks, procedure)
+        plain = not hypothesis.intercept and len(shuffles.block_of_unit) == len(tested)
+        test = (ScoreTest if plain else FlipTest)(*common, shuffles, *options)
     elif hypothesis.of_image:
-        if procedure.shuffle == "flip":
-            raise InputError(
-                f"The image term '{label}' is tested by permuting; drop --shuffle flip."
-            )
         kept, basis = theil_basis(nuisance)
-        rows = np.arange(len(kept))
-        blocks = 0 * rows if procedure.blocks is None else procedure.blocks[kept]
-        shuffles = Shuffles(False, rows, blocks, rows, procedure.permutations, procedure.seed)
+        shuffles = _permutations(kept, None if blocks is None else blocks[kept], procedure)
         test = PairedTest(*common, shuffles, *options, basis)
+    elif refit:
+        test = RefitTest(*common, _permutations(tested, blocks, procedure), *options, space)
     else:
-        shuffles = _shuffles(hypothesis, tested, model, covariates, procedure)
-        if refit:
-            test = RefitTest(*common, shuffles, *options, space)
-        else:
-            test = ScoreTest(*common, shuffles, *options)
+        test = ScoreTest(*common, _permutations(tested, blocks, procedure), *options)
     if test.shuffles.distinct <= 2:
         raise InputError(
             f"Shuffling cannot change the statistic of '{label}', so it has no null distribution. "
@@ -81,17 +89,17 @@ def plan_test(
     return test
 
 
-def _check_estimable(hypothesis: Hypothesis, tested: Array, nuisance: Array) -> None:
+def _check_estimable(hypothesis: Hypothesis, tested: Array, nuisance: Array, blocked: bool) -> None:
     rows, needed = len(nuisance), nuisance.shape[1] + max(tested.shape[1], 1) + 2
     if rows < needed:
         raise InputError(
             f"Too few rows to test '{hypothesis.label}': it needs at least {needed} and the table "
-            f"gives {rows}. Add subjects or drop terms."
+            f"gives {rows}. Add subjects or drop terms{', or use fewer --blocks' * blocked}."
         )
     if tested.shape[1] == 0 and not hypothesis.of_image:
         raise InputError(
-            f"'{hypothesis.label}' is fully explained by the other terms, so it cannot be tested. "
-            "Drop the terms it duplicates."
+            f"'{hypothesis.label}' is fully explained by the other terms{' and --blocks' * blocked}"
+            ", so it cannot be tested. Drop the terms it duplicates."
         )
 
 
@@ -112,38 +120,70 @@ def _constant_within(columns: Array, groups: Array) -> bool:
     return len(np.unique(np.column_stack([classes, groups]), axis=0)) == len(np.unique(groups))
 
 
-def _shuffles(
-    hypothesis: Hypothesis, tested: Array, model: Model, covariates: Covariates, asked: Procedure
-) -> Shuffles:
-    blocks, subject, rows = asked.blocks, covariates.subject, np.arange(len(tested))
-    if hypothesis.aspect:
-        assert subject is not None
-        blocks = None if blocks is None else blocks[np.unique(subject, return_index=True)[1]]
-        subject = None
-    repeated = subject is not None and subject.max() + 1 < len(rows)
-    groups = 0 * rows if blocks is None else blocks
-    reason = ""
-    if not hypothesis.intercept or _constant_within(hypothesis.tested, groups):
-        reason = "permuting cannot change it"
-    elif repeated and (blocks is None or model.repeated_measures):
-        reason = "a subject's visits are not exchangeable with other rows"
+def _grouping(
+    hypothesis: Hypothesis, covariates: Covariates, blocks: Array | None
+) -> tuple[Array | None, Array | None]:
+    """The subject of each row of the scores, if any subject repeats, and its block."""
+    subject = covariates.subject
+    if subject is None or subject.max() + 1 == len(subject):
+        return None, blocks
+    if not hypothesis.aspect:
+        return subject, blocks
+    return None, None if blocks is None else blocks[np.unique(subject, return_index=True)[1]]
+
+
+def _why_not_permute(
+    hypothesis: Hypothesis, model: Model, subject: Array | None, blocks: Array | None
+) -> str:
+    groups = np.zeros(len(hypothesis.tested), dtype=int) if blocks is None else blocks
+    fixed = not hypothesis.of_image and _constant_within(hypothesis.tested, groups)
+    if fixed or not hypothesis.intercept:
+        return "permuting cannot change it"
+    # Only blocks that lie within subjects keep the visits of different people apart.
+    if subject is not None and (
+        model.repeated_measures or not _constant_within(subject[:, None], groups)
+    ):
+        return "a subject's visits are not exchangeable with other rows"
+    return ""
+
+
+def _check_scheme(hypothesis: Hypothesis, model: Model, asked: Procedure, reason: str) -> None:
+    """`reason` says why the rows cannot be permuted, if they cannot."""
+    label = hypothesis.label
+    if asked.null == "refit" and (reason or asked.shuffle == "flip" or model.repeated_measures):
+        raise InputError(
+            f"--null refit only permutes rows, so it cannot test '{label}' by flipping signs, in a "
+            "one-sample test or in a mixed model. Use --null score."
+        )
+    if hypothesis.of_image and reason:
+        raise InputError(
+            f"The image term '{label}' is tested by permuting, but {reason}. Keep one row for each "
+            "subject, or test within subjects by giving their column to --blocks."
+        )
+    if hypothesis.of_image and asked.shuffle == "flip":
+        raise InputError(f"The image term '{label}' is tested by permuting; drop --shuffle flip.")
     if reason and asked.shuffle == "permute":
         raise InputError(
-            f"--shuffle permute cannot test '{hypothesis.label}': {reason}. Use --shuffle flip, "
+            f"--shuffle permute cannot test '{label}': {reason}. Use --shuffle flip, "
             "or leave the option out."
         )
-    if not reason and asked.shuffle != "flip":
-        return Shuffles(False, rows, groups, classes_of(tested), asked.permutations, asked.seed)
-    if (
-        blocks is not None
-        and subject is not None
-        and not _constant_within(blocks[:, None], subject)
-    ):
+
+
+def _permutations(values: Array, blocks: Array | None, asked: Procedure) -> Shuffles:
+    """Of rows that differ as their `values` do."""
+    rows, classes = np.arange(len(values)), classes_of(values.reshape(len(values), -1))
+    groups = 0 * rows if blocks is None else blocks
+    return Shuffles(False, rows, groups, classes, asked.permutations, asked.seed)
+
+
+def _flips(rows: int, subject: Array | None, blocks: Array | None, asked: Procedure) -> Shuffles:
+    if not (blocks is None or subject is None or _constant_within(blocks[:, None], subject)):
         raise InputError(
             "Signs are flipped block by block, but some subjects span several --blocks. "
             "Drop --blocks to flip subject by subject."
         )
-    units = next(unit for unit in (blocks, subject, rows) if unit is not None)
+    labels = next(unit for unit in (blocks, subject, np.arange(rows)) if unit is not None)
+    units = np.unique(labels, return_inverse=True)[1]
     each = np.zeros(units.max() + 1, dtype=int)
     return Shuffles(True, units, each, each, asked.permutations, asked.seed)
 

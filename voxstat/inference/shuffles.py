@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Shuffles:
     requested: int
     seed: int
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         if self.flip:
             return int(2 ** len(self.block_of_unit))

@@ -84,9 +84,9 @@ class Test(ABC):
         squared = np.sum(columns**2, axis=1, keepdims=True)
         return ratio(columns, np.sqrt(squared) * (squared > 1e-10))
 
-    def most_dimensions(self, columns: int, freedom: int | None = None) -> int:
-        """Whitening as many dimensions as there are degrees of freedom would leave no test."""
-        return max(1, ((freedom or self.freedom) - columns) // 2)
+    def most_dimensions(self, columns: int) -> int:
+        """The principal components that Pillai's trace uses where no row is missing."""
+        return int(_most_dimensions(columns, self.freedom))
 
     def normalised(
         self, residuals: Array, floor: Array, columns: Array | int, freedom: Array
@@ -94,8 +94,10 @@ class Test(ABC):
         """Scores whitened (Pillai) or of unit norm (pseudo-F), and each voxel's law."""
         columns = np.maximum(np.broadcast_to(columns, freedom.shape), 1)
         if self.statistic == "pillai":
-            most = self.most_dimensions(int(columns.max()), int(freedom.min()))
-            scores = whiten(residuals, most, floor)
+            most = _most_dimensions(columns, freedom)
+            scores = whiten(residuals, most.max(), floor)
+            if most.min() < scores.shape[-1]:
+                scores *= np.arange(scores.shape[-1]) < most[:, None, None]
             dims = np.maximum(scores.any(axis=1).sum(-1), 1)
             top = np.minimum(dims, columns)
             laws = tabulate_laws(
@@ -111,6 +113,11 @@ class Test(ABC):
         return scores, laws | {"freedom": freedom, "columns": columns}
 
 
+def _most_dimensions(columns: Array | int, freedom: Array | int) -> Array:
+    """Whitening as many dimensions as there are degrees of freedom would leave no test."""
+    return np.maximum(1, np.subtract(freedom, columns) // 2)
+
+
 def effective_dimension(estimate: Array) -> Array:
     """Rounded to eighths of a doubling, so that voxels can share their z tables."""
     return 2 ** (np.round(8 * np.log2(np.clip(estimate, 1, 1e6))) / 8)
@@ -120,7 +127,8 @@ def residual_basis(tested: Array, nuisance: Array) -> Array:
     """An orthonormal basis of what the tested columns add. One column keeps its sign."""
     left = project_out(tested / np.linalg.norm(tested, axis=0).clip(1e-300), nuisance)
     left = left[:, np.linalg.norm(left, axis=0) > 1e-7]
-    return left / np.linalg.norm(left) if left.shape[1] == 1 else orthonormal_basis(left)
+    basis = orthonormal_basis(left)
+    return left[:, :1] / np.linalg.norm(left[:, 0]) if basis.shape[1] == 1 else basis
 
 
 def padded(rows: Array, start: int, width: int) -> tuple[Array, slice]:
