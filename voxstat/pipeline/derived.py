@@ -56,9 +56,9 @@ def background(kind: ImageType, sample: Sample, base: Array) -> Map:
     measures = kind.measures()
     if "fa" in measures:
         mean = (measures["fa"](sample.points) * sample.present).sum(1) / sample.present.sum(1)
-        return Map(mean, "Mean FA of the images")
+        return Map(mean, f"Mean FA of the {kind.stored_as.noun}")
     if "gfa" in measures:
-        return Map(measures["gfa"](base), "GFA of base")
+        return Map(measures["gfa"](base), "Generalised FA at the covariates' means")
     if kind.family == "scalar":
-        return Map(base[:, 0], "The fitted mean")
+        return Map(base[:, 0], "Fitted mean")
     return Map(sample.spread(), "Root mean square distance from the mean")

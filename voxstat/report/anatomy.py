@@ -11,6 +11,7 @@ from voxstat.errors import InputError
 from voxstat.io.grid import transform
 from voxstat.io.nifti import open_image
 from voxstat.report.source import Source
+from voxstat.report.summary import of_deformations
 
 _MOST_VOXELS_ACROSS = 140
 
@@ -56,22 +57,33 @@ def upright(image: Any, interpolation: str = "nearest") -> Any:
 
 def grey_image(source: Source, mask: str = "mask") -> Any:
     """Values from 0 to 1, and 0 where there is nothing to show."""
-    image = source.background
-    if image is None:
-        image = source.image("background" if source.has("background") else mask)
+    if source.background is None and not source.has("background"):
+        return _outline(source, mask)
+    own = source.background is None
+    image = source.image("background") if own else source.background
     values = np.asarray(image.dataobj, dtype=np.float32)
-    shown = values != 0
-    if source.background is None:
-        shown = source.array(mask) > 0
+    shown = source.mask if own else values != 0
     low, high = np.percentile(values[shown], [1, 99.5])
     grey = np.clip((values - low) / (high - low), 0, 1) if high > low else 0.3
     return nib.Nifti1Image(((0.12 + 0.8 * grey) * shown).astype(np.float32), image.affine)
+
+
+def _outline(source: Source, mask: str) -> Any:
+    """One region's mask, with the other's fainter around it."""
+    from nilearn.image import resample_to_img
+
+    own = source.image(mask)
+    values = 0.25 * np.asarray(own.dataobj)
+    for name in source.masks:
+        values += 0.13 * resample_to_img(source.image(name), own, "nearest").get_fdata()
+    return nib.Nifti1Image(values.astype(np.float32), own.affine)
 
 
 def described(source: Source) -> str:
     if source.background is not None:
         return "the given background"
     if not source.has("background"):
-        return "the mask"
-    meaning = source.meaning("background").removeprefix("The ")
-    return "the " + (meaning if meaning[:2].isupper() else meaning[0].lower() + meaning[1:])
+        return "the masks"
+    meaning = source.meaning("background")
+    hint = " (--background can put your template there)" * of_deformations(source.run)
+    return f"the {meaning[0].lower()}{meaning[1:]}{hint}"

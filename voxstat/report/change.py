@@ -8,11 +8,12 @@ from voxstat.arrays import Array
 from voxstat.report.blocks import Block, Picture, Table, Text
 from voxstat.report.figures import COLOURS, WIDE, new_figure, picture, shortened
 from voxstat.report.peak_plots import MEASURES
+from voxstat.report.slices import rate_overlay, slices
 from voxstat.report.source import Source
-from voxstat.report.summary import Record, surviving
+from voxstat.report.summary import Record, number, of_deformations, surviving
 
 SHARES = ("size", "shape", "orientation")
-_MOST_COLUMNS = 6
+_MOST_COLUMNS, _MOST_MAPS = 6, 2
 
 
 def kind_of_change(source: Source, test: Record) -> Iterator[Block]:
@@ -20,34 +21,40 @@ def kind_of_change(source: Source, test: Record) -> Iterator[Block]:
     if not columns or not surviving(test):
         return
     inside = source.survivors(test)
-    if source.has(f"coef-{columns[0]}_size"):
-        yield _shares_picture(source, columns, inside)
-    rates = [
-        [column, label, *_rate_cells(source.array(f"coef-{column}_d{key}")[inside])]
-        for column in columns
-        for key, label in MEASURES.items()
-        if source.has(f"coef-{column}_d{key}")
-    ]
-    if source.run["images"]["family"] == "scalar":
-        rates = [[c, "value", *_rate_cells(source.array(f"coef-{c}")[inside])] for c in columns]
-    if not rates:
-        return
-    header = ["Per unit of", "Change of", "Median", "5th percentile", "95th percentile", "Rises in"]
-    yield Table("Over the voxels that survive. These describe; they are not tests.", header, rates)
     if len(columns) > 1:
         yield Text(
-            "Each column is shown on its own, a level against its factor's reference. The test "
-            "is of their combination."
+            "Below, each column is shown on its own, and a factor's level against its reference. "
+            "The test is of their combination."
         )
+    if source.has(f"coef-{columns[0]}_size"):
+        yield _shares_picture(source, columns, inside)
+    if not (labels := _familiar_scalars(source, columns[0])):
+        return
+    suffix, label = next(iter(labels.items()))
+    for column in columns[:_MOST_MAPS]:
+        name = f"coef-{column}{suffix}"
+        caption = f"Change of {label} per unit of {column}, in the voxels that survive ({name})."
+        yield slices(source, rate_overlay(source, test, name, f"Δ {label}"), caption)
+    rows = [
+        [column, label, *_rate_cells(source.array(f"coef-{column}{suffix}")[inside])]
+        for column in columns
+        for suffix, label in labels.items()
+    ]
+    header = ["Per unit of", "Change of", "Median", "5th percentile", "95th percentile", "Rises in"]
+    yield Table("Over the voxels that survive. These describe; they are not tests.", header, rows)
+
+
+def _familiar_scalars(source: Source, column: str) -> dict[str, str]:
+    """The suffixes of a coefficient's maps of rates, and their names; the main one first."""
+    if source.run["images"]["family"] == "scalar":
+        return {"": "value"}
+    keys = sorted(MEASURES, key=lambda key: not (key == "logdet" and of_deformations(source.run)))
+    return {f"_d{key}": MEASURES[key] for key in keys if source.has(f"coef-{column}_d{key}")}
 
 
 def _rate_cells(rates: Array) -> list[str]:
-    cells = [f"{value:+.3g}".replace("-", "−", value < 0) for value in _quantiles(rates)]
+    cells = [number(value, "+.3g") for value in np.percentile(rates, [50, 5, 95])]
     return [*cells, f"{np.mean(rates > 0):.0%} of voxels"]
-
-
-def _quantiles(rates: Array) -> list[float]:
-    return np.percentile(rates, [50, 5, 95]).tolist()
 
 
 def _shares_picture(source: Source, columns: list[str], inside: Array) -> Picture:

@@ -10,8 +10,9 @@ from voxstat.report.blocks import Block, Picture, Table, Text
 from voxstat.report.figures import BLUE, GREY, RED, WIDE, new_figure, picture, shortened
 from voxstat.report.slices import map_overlay, map_picture, slices
 from voxstat.report.source import Source
-from voxstat.report.summary import Record, counted
+from voxstat.report.summary import Record, counted, number
 
+_HEAT = {"cmap": "RdBu_r", "interpolation": "nearest"}
 _MOST_NAMED = 12
 _MOST_ANNOTATED_COLUMNS = 9
 
@@ -29,37 +30,50 @@ def design(source: Source) -> Iterator[Block]:
         return
     names, count = [shortened(name, 20) for name in columns], columns.shape[1]
     standard = (columns - columns.mean()) / columns.std().replace(0, 1)
-    correlations = columns.corr().to_numpy()
-    figure = new_figure(WIDE, min(2.6 + 0.14 * count, 7))
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
-    colours = {"cmap": "RdBu_r", "interpolation": "nearest"}
+    figure = new_figure(WIDE, min(2.6 + 0.14 * count, 7) if count > 1 else 1.3)
+    left = figure.add_subplot(1, 5, (1, 3)) if count > 1 else figure.subplots()
     rows = (0.5, len(columns) + 0.5, count - 0.5, -0.5)
-    image = left.imshow(standard.T, aspect="auto", vmin=-3, vmax=3, extent=rows, **colours)
-    figure.colorbar(image, label="SDs from the mean")
+    image = left.imshow(standard.T, aspect="auto", vmin=-3, vmax=3, extent=rows, **_HEAT)
+    figure.colorbar(image, label="SDs")
     left.set(xlabel="Row of design.tsv", title="Design")
-    figure.colorbar(right.imshow(correlations, vmin=-1, vmax=1, **colours), label="r")
-    right.set_title("Correlations")
-    right.set_xticks(range(count), names, rotation=30, ha="right")
-    for axes in (left, right):
-        axes.set_yticks(range(count), names)
+    left.set_yticks(range(count), names)
+    caption = "Each column of the design, in standard deviations from its mean."
+    if count > 1:
+        _plot_correlations(figure.add_subplot(1, 5, (4, 5)), columns.corr().to_numpy(), names)
+        caption += " Columns that correlate strongly are hard for a test to tell apart."
+    yield picture(figure, caption)
+
+
+def _plot_correlations(axes: Any, correlations: Any, names: list[str]) -> None:
+    image = axes.imshow(correlations, vmin=-1, vmax=1, aspect="auto", **_HEAT)
+    axes.figure.colorbar(image)
+    axes.set_title("Correlations")
+    axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
+    axes.set_yticks(range(len(names)), names)
     for (row, column), r in np.ndenumerate(correlations):
-        if row != column and count <= _MOST_ANNOTATED_COLUMNS:
+        if len(names) <= _MOST_ANNOTATED_COLUMNS:
             ink = "white" if abs(r) > 0.6 else "black"
-            right.text(column, row, f"{r:.2f}", ha="center", va="center", size=8, color=ink)
-    yield picture(figure, "Columns that correlate strongly are hard for a test to tell apart.")
+            axes.text(column, row, number(r, "z.2f"), ha="center", va="center", size=8, color=ink)
 
 
 def plot_null(axes: Any, maxima: Any, label: str, alpha: float) -> None:
     """A histogram of the shuffles' values; the first is the observed one."""
     observed, shuffled = maxima[0], maxima[1:]
-    axes.hist(shuffled, bins=np.linspace(maxima.min(), maxima.max() + 1e-9, 50), color=GREY)
+    spaced = np.linspace
+    if maxima.min() > 0 and maxima.max() > 8 * np.median(maxima):
+        spaced = np.geomspace
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(which="minor", labelbottom=False)
+    axes.hist(shuffled, bins=spaced(maxima.min(), maxima.max() + 1e-6, 45), color=GREY)
     if len(maxima) * alpha >= 1:
         # p ≤ alpha for any value above this one.
         threshold = np.sort(maxima)[-1 - int(len(maxima) * alpha + 1e-9)]
         axes.axvline(threshold, color="black", linestyle="--", lw=1, label=f"p = {alpha:g}")
     axes.axvline(observed, color=RED, lw=2, label="observed")
     axes.set(xlabel=label, ylabel="Shuffles")
-    axes.legend(loc="best", frameon=True, edgecolor="none")
+    if not axes.figure.legends:
+        axes.figure.legend(loc="outside upper right", ncols=2)
 
 
 def null_distributions(source: Source) -> Iterator[Block]:
@@ -70,7 +84,7 @@ def null_distributions(source: Source) -> Iterator[Block]:
 def _null_picture(source: Source, test: Record) -> Picture:
     prefix, alpha = f"test-{test['name']}", source.settings["alpha"]
     maxima = source.table(f"{prefix}_null").iloc[:, 1:]
-    figure = new_figure(WIDE, 2.6)
+    figure = new_figure(WIDE, 2.8)
     first, *others = figure.subplots(1, 1 + maxima.shape[1])
     p, bins = source.array(f"{prefix}_p")[source.mask], min(20, test["shuffles"])
     # p takes few values; half a step keeps them off the edges of the bins.
@@ -80,6 +94,8 @@ def _null_picture(source: Source, test: Record) -> Picture:
     first.set_title(shortened(test["label"], 40), loc="left", weight="bold")
     for axes, name in zip(others, maxima, strict=True):
         measure = name.removeprefix("max_").replace("tfce", "TFCE").replace("_", " ")
+        measure = "|z|" if measure == "z" and test["alternative"] == "two-sided" else measure
+        measure = "−z" if measure == "z" and test["alternative"] == "less" else measure
         plot_null(axes, maxima[name].to_numpy(), f"Largest {measure}", alpha)
     return picture(
         figure,
@@ -121,9 +137,11 @@ def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
     values, outlier = np.asarray(values), scans["outlier"].to_numpy() > 0
     rows = np.arange(1, len(values) + 1)
     axes.scatter(rows, values, s=18, c=np.where(outlier, RED, BLUE), linewidths=0)
-    for row in [row for row in np.argsort(-values) if outlier[row]][:_MOST_NAMED]:
+    named = sorted([row for row in np.argsort(-values) if outlier[row]][:_MOST_NAMED])
+    for turn, row in enumerate(named):  # above and below in turn, so that neighbours stay legible
         name, place = shortened(scans["id"][row]), (rows[row], values[row])
-        axes.annotate(name, place, (0, 5), textcoords="offset points", ha="center", size=8)
+        offset = (0, -12 if turn % 2 else 5)
+        axes.annotate(name, place, offset, textcoords="offset points", ha="center", size=8)
     axes.margins(y=0.15)
     axes.set(xlabel="Row of design.tsv", ylabel=label)
 

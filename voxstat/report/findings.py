@@ -8,7 +8,7 @@ from voxstat.report.blocks import Block, Table, Text
 from voxstat.report.peak_plots import peak_picture
 from voxstat.report.slices import map_overlay, slices, z_overlay
 from voxstat.report.source import Source
-from voxstat.report.summary import CORRECTIONS, Record, counted, p_text, place, surviving
+from voxstat.report.summary import CORRECTIONS, Record, counted, number, p_text, place, surviving
 from voxstat.report.viewer import untested_maps
 
 MOST_ROWS = 15
@@ -36,6 +36,8 @@ def clusters(source: Source, test: Record) -> Iterator[Block]:
     names = CORRECTIONS | {"fdr": "false discovery rate"}
     counts = [f"{count:,} by {names[key]}" for key, count in test["significant"].items()]
     yield Text(f"Voxels with corrected p ≤ {source.settings['alpha']:g}: {listing(counts)}.")
+    if test["significant"]["fdr"] < test["significant"]["fwe"]:
+        yield Text("The false discovery rate needs many more shuffles to detect so few voxels.")
     if not surviving(test):
         yield Text(
             "This does not show that there is no effect, only that these data do not establish "
@@ -50,8 +52,8 @@ def clusters(source: Source, test: Record) -> Iterator[Block]:
             str(row["cluster"]),
             f"{row['voxels']:,}",
             f"{row['volume_mm3']:,.0f}",
-            f"{row['peak_z']:.2f}",
-            f"{row['peak_stat']:.3g}",
+            number(row["peak_z"], ".2f"),
+            number(row["peak_stat"], ".3g"),
             *(p_text(row[column]) for column in corrected.values()),
             place([row[axis] for axis in "xyz"]),
         ]
@@ -64,17 +66,19 @@ def clusters(source: Source, test: Record) -> Iterator[Block]:
     if not test["pareto_tail"]:
         caption += f" With {test['shuffles']:,} shuffles, none is below "
         caption += f"{p_text(1 / test['shuffles'])}."
+    if test["correction"] != "fwe":
+        caption += " A cluster that survives holds an effect, but not surely in each voxel."
     yield Table(caption, header, rows, test["name"], table[["x", "y", "z"]].to_numpy().tolist())
 
 
 def peaks(source: Source, test: Record | None) -> Iterator[Block]:
     """Without a test, the voxel that the model fits best."""
     found = source.peaks.get(test["name"] if test else "", [])
-    for number, peak in enumerate(found, 1):
+    for rank, peak in enumerate(found, 1):
         if test is None:
             title = "Highest R²"
         else:
-            title = f"Peak {number}" if surviving(test) else "Not significant"
+            title = f"Peak {rank}" if surviving(test) else "Not significant"
         yield peak_picture(peak, title)
     if found:
         yield Text(

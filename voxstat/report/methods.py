@@ -7,8 +7,9 @@ from importlib import resources
 
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS, TFCE_PRESETS
 from voxstat.io.conventions import TYPES
+from voxstat.io.hypotheses import INTERCEPT
 from voxstat.report import panels
-from voxstat.report.summary import CORRECTIONS, Record, counted, study_line
+from voxstat.report.summary import CORRECTIONS, Record, counted, of_deformations, study_line
 
 _METRIC = "under the affine-invariant metric"
 _GEOMETRY = {
@@ -51,7 +52,7 @@ class Methods:
         if settings["drop-incomplete"]:
             yield "Any row with a missing covariate or image was left out."
         kinds = [TYPES[entry.rpartition("=")[2].strip()] for entry in settings["type"]]
-        if any(kind.name.startswith(("warp", "jacobian")) for kind in kinds):
+        if any(kind.family in ("warp", "jacobian") for kind in kinds):
             yield "The Jacobian J of each warp gave its Cauchy deformation tensor, √(JᵀJ)."
         families = {kind.stored_as.family for kind in kinds} | {run["images"]["family"]}
         yield from (words for family, words in _GEOMETRY.items() if family in families)
@@ -62,7 +63,7 @@ class Methods:
                 "eigenvalue were raised to that floor"
             )
         if any(kind.family == "odf" and kind.name != "odf-sqrt" for kind in kinds):
-            yield f"The roots were expanded in spherical harmonics to order {settings['odf-order']}."
+            yield f"The roots had spherical harmonics of order {settings['odf-order']}."
             repairs.append("negative ODF lobes were set to zero")
         counts = run["region"]["voxels"] if "region" in run else [run["voxels"]]
         if repaired := sum(side["repaired_values"] for side in counts):
@@ -90,9 +91,15 @@ class Methods:
             yield f"Prediction error was measured by {settings['cv']}-fold cross-validation{whole}."
         alike = defaultdict(list)
         for test in self._run["tests"]:
-            alike[f"{self._statistic(test)}. {self._shuffles(test)}."].append(test["label"])
+            alike[f"{self._statistic(test)}. {self._shuffles(test)}."].append(self._what(test))
         yield from (f"We tested {joined(labels)} with {how}" for how, labels in alike.items())
         yield from self._corrections() if alike else ["No hypothesis was tested."]
+
+    def _what(self, test: Record) -> str:
+        if test["label"] != INTERCEPT:
+            return str(test["label"])
+        zero = "no deformation" if of_deformations(self._run) else "zero"
+        return f"the mean against {zero}"
 
     def _statistic(self, test: Record) -> str:
         name, scheme = test["statistic"], test["scheme"]
@@ -175,6 +182,6 @@ class Methods:
         tested = ", and not tested"
         if "p" in region:
             tested = f" and tested, one-sided, with {region['shuffles']:,} permutations"
-        yield f"The scores' correlation was measured in the other {region['held_out_rows']}{tested}."
+        yield f"Their scores were correlated in the other {region['held_out_rows']}{tested}."
         if interaction := region.get("interaction"):
-            yield f"Their interaction with {interaction['column']} was tested in those rows too."
+            yield f"The interaction with {interaction['column']} was tested in those rows too."

@@ -57,8 +57,7 @@ def render(folder: Path, log: Log, background: Path | None) -> str:
 
 def _background(source: Source, asked: Path | None, log: Log) -> Any:
     """A bad image is refused if it was just asked for, and passed over if the run names it."""
-    sides = source.run.get("region", {}).get("sides", [])
-    masks = [source.image(name) for name in [f"mask-{side}" for side in sides] or ["mask"]]
+    masks = [source.image(name) for name in source.masks]
     if asked is not None:
         return read_background(asked, masks)
     try:
@@ -72,7 +71,7 @@ def _background(source: Source, asked: Path | None, log: Log) -> Any:
 def _sections(source: Source, log: Log) -> Iterator[Section]:
     for test in source.run["tests"]:
         parts = (findings.clusters, kind_of_change, findings.peaks)
-        yield _section(f"Test of {test['label']}", log, *(part(source, test) for part in parts))
+        yield _section(f"Test: {test['label']}", log, *(part(source, test) for part in parts))
     yield _section("The fit", log, findings.peaks(source, None))
     if name := source.run["model"]["panel"]:
         panel = panels.load(name)

@@ -6,15 +6,17 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, norms
 from voxstat.io.grid import transform
 from voxstat.report import anatomy
 from voxstat.report.blocks import Picture
 from voxstat.report.figures import WIDE, new_figure, picture
 from voxstat.report.source import Source
-from voxstat.report.summary import Record, surviving
+from voxstat.report.summary import Record, millimetres, surviving
 
 _AXIAL_SLICES = 3
+_HEIGHT = 2.3  # inches
+_LEAST_VIEW = 0.6  # of the grid, so that a small region is seen where it lies
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +49,32 @@ def z_overlay(source: Source, test: Record) -> Overlay:
 
     z = source.array(f"test-{test['name']}_z")
     if not surviving(test):
-        top = max(float(np.abs(z).max()), 4.0)
-        return Overlay("z", z, source.mask, (-top, top), colormaps["PuOr_r"], test["peak_mm"])
+        top, middle = max(float(np.abs(z).max()), 4.0), _middle(source, source.mask, "mask")
+        return Overlay("z", z, source.mask, (-top, top), colormaps["PuOr_r"], middle)
     shown = source.survivors(test)
     top, signed = float(np.abs(z[shown]).max()), bool((z[shown] < 0).any())
-    peaks = source.peaks.get(test["name"])
-    centre = peaks[0]["mm"] if peaks else test["peak_mm"]
-    return Overlay("z", z, shown, (-top * signed, top), _colours(signed), centre)
+    limits = (-top if signed else 0.0, top)
+    return Overlay("z", z, shown, limits, _colours(signed), _peak(source, test))
+
+
+def rate_overlay(source: Source, test: Record, name: str, label: str) -> Overlay:
+    """A signed map in the voxels that survive."""
+    from matplotlib import colormaps
+
+    values, shown = source.array(name), source.survivors(test)
+    top = float(np.percentile(np.abs(values[shown]), 99)) or 1.0
+    return Overlay(label, values, shown, (-top, top), colormaps["RdYlBu_r"], _peak(source, test))
+
+
+def _peak(source: Source, test: Record) -> list[float]:
+    clusters = source.table(f"test-{test['name']}_clusters")
+    return [float(clusters[axis][clusters["peak_z"].abs().idxmax()]) for axis in "xyz"]
+
+
+def _middle(source: Source, chosen: Array, mask: str) -> list[float]:
+    """The chosen voxel that is nearest to their centre, in mm."""
+    points = transform(source.image(mask).affine, np.argwhere(chosen))
+    return points[norms(points - points.mean(0)).argmin()].tolist()
 
 
 def map_overlay(
@@ -64,11 +85,8 @@ def map_overlay(
 
     shown = values != 0
     low, high = (values[shown].min(), values[shown].max()) if shown.any() else (0, 1)
-    highest = (
-        np.argwhere(values == values.max()) if shown.any() else np.argwhere(source.array(mask))
-    )
-    centre = centre or transform(source.image(mask).affine, highest[len(highest) // 2]).tolist()
-    limits = (min(float(low), 0.0), float(high))
+    centre = centre or _middle(source, values == high if shown.any() else source.array(mask), mask)
+    limits = (min(float(low), 0.0), max(float(high), 0.0))
     return Overlay(label, values, shown, limits, colormaps["viridis"], centre, mask)
 
 
@@ -95,14 +113,16 @@ def slice_figure(source: Source, overlay: Overlay) -> Any:
     planes = [*zip("xyz", overlay.centre, strict=True)]
     planes += [("z", height) for height in _heights(coloured, grey, overlay.centre[2])]
 
-    figure = new_figure(WIDE, 2.3, facecolor="black", layout=None)
-    x, y, z = np.ptp(anatomy.positions(grey), axis=0) + np.diag(grey.affine)[:3]
-    widths = np.array([y if axis == "x" else x for axis, _ in planes])
-    inches_per_mm = min(0.915 * WIDE / widths.sum(), 1.85 / max(y, z))
+    figure = new_figure(WIDE, _HEIGHT, facecolor="black", layout=None)
+    view = _field_of_view(grey, coloured)
+    sizes = view[:, 1] - view[:, 0]
+    widths = np.array([sizes[int(axis == "x")] for axis, _ in planes])
+    inches_per_mm = min(0.91 * WIDE / widths.sum(), 0.8 * _HEIGHT / sizes[1:].max())
     widths *= inches_per_mm / WIDE
-    edges = (0.925 - widths.sum()) / 2 + np.cumsum(widths) - widths
+    edges = (0.92 - widths.sum()) / 2 + np.cumsum(widths) - widths
     for (axis, cut), left, width in zip(planes, edges, widths, strict=True):
-        height = (y if axis == "z" else z) * inches_per_mm / 2.3
+        across, up = np.delete(view, "xyz".index(axis), axis=0)
+        height = np.ptp(up) * inches_per_mm / _HEIGHT
         display = plot_img(
             grey,
             cut_coords=[cut],
@@ -111,34 +131,43 @@ def slice_figure(source: Source, overlay: Overlay) -> Any:
             annotate=False,
             black_bg=True,
             colorbar=False,
-            threshold=1e-6,
-            **{"cmap": "gray", "vmin": 0, "vmax": 1},
+            cmap="gray",
+            vmin=0,
+            vmax=1,
         )
         if overlay.shown.any():
             display.add_overlay(coloured, threshold=0.5, cmap=overlay.colours, vmin=1, vmax=2)
+        for pane in display.axes.values():
+            pane.ax.set(xlim=across, ylim=up)
         _label(figure, axis, cut, left, width)
-    bar = figure.colorbar(
-        ScalarMappable(Normalize(low, high), overlay.colours),
-        cax=figure.add_axes((0.932, 0.14, 0.011, 0.66)),
-    )
-    bar.ax.tick_params(colors="white", labelsize=9)
-    figure.text(0.955, 0.9, overlay.label, color="white", ha="center", va="center", size=9)
+    if overlay.label:
+        scale = ScalarMappable(Normalize(low, high), overlay.colours)
+        bar = figure.colorbar(scale, cax=figure.add_axes((0.922, 0.12, 0.011, 0.66)), format="%.2g")
+        bar.ax.tick_params(colors="white", labelsize=9)
+        figure.text(0.955, 0.9, overlay.label, color="white", ha="center", va="center", size=9)
     return figure
+
+
+def _field_of_view(grey: Any, coloured: Any) -> Array:
+    """(3, 2) limits in mm, with a margin."""
+    points = np.concatenate([anatomy.positions(grey), anatomy.positions(coloured)])
+    zooms = np.diag(coloured.affine)[:3]
+    sizes = np.maximum(
+        1.06 * (np.ptp(points, axis=0) + zooms), _LEAST_VIEW * zooms * coloured.shape
+    )
+    return (points.min(0) + points.max(0))[:, None] / 2 + sizes[:, None] * [-0.5, 0.5]
 
 
 def _heights(coloured: Any, grey: Any, taken: float) -> list[float]:
     heights = anatomy.positions(coloured)[:, 2]
     if len(np.unique(heights)) <= _AXIAL_SLICES:
         heights = anatomy.positions(grey)[:, 2]
-    if len(others := heights[np.abs(heights - taken) > 0.01]):
-        heights = others
-        shares = np.linspace(0.12, 0.88, _AXIAL_SLICES)
-        return np.unique(np.quantile(heights, shares, method="nearest")).tolist()
-    return []
+    others, shares = heights[np.abs(heights - taken) > 0.01], np.linspace(0.12, 0.88, _AXIAL_SLICES)
+    return np.unique(np.quantile(others, shares, method="nearest")).tolist() if len(others) else []
 
 
 def _label(figure: Any, axis: str, cut: float, left: float, width: float) -> None:
     first, second = "PA" if axis == "x" else "LR"
-    where = f"{axis} = {round(cut, 1) + 0.0:g}".replace("-", "−")
-    for share, height, text in [(0.12, 0.94, first), (0.88, 0.94, second), (0.5, 0.05, where)]:
+    where = f"{axis} = {millimetres(cut)}"
+    for share, height, text in [(0.16, 0.94, first), (0.84, 0.94, second), (0.5, 0.05, where)]:
         figure.text(left + share * width, height, text, color="white", ha="center", va="center")

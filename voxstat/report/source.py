@@ -28,6 +28,11 @@ class Source(Result):
     def meaning(self, name: str) -> str:
         return str(self.run["outputs"][f"{name}.nii.gz"])
 
+    @property
+    def masks(self) -> list[str]:
+        """One name, or one for each region."""
+        return [f"mask-{side}" for side in self.run.get("region", {}).get("sides", [])] or ["mask"]
+
     @functools.cached_property
     def mask(self) -> Array:
         return self.array("mask") > 0
@@ -38,13 +43,15 @@ class Source(Result):
         return read_json(self.path(PEAKS_FILE))["peaks"] if self.has(PEAKS_FILE, "") else {}
 
     def top_peaks(self) -> list[tuple[str, Record]]:
-        """One peak for each test, with words that say how it was chosen."""
+        """Each test's highest peak, if it is a new place, with words that say how it was chosen."""
         reasons = {"": "the voxel of highest R²"} | {
             test["name"]: f"the peak of {test['label']}"
             + ("" if surviving(test) else ", which is not significant")
             for test in self.run["tests"]
         }
-        return [(reasons[name], peaks[0]) for name, peaks in self.peaks.items() if peaks]
+        firsts = [(reasons[name], peaks[0]) for name, peaks in self.peaks.items() if peaks]
+        places = [peak["mm"] for _, peak in firsts]
+        return [first for n, first in enumerate(firsts) if places[n] not in places[:n]]
 
     def corrected_p(self, test: Record) -> Array:
         return self.array(f"test-{test['name']}_p-{test['correction']}")

@@ -20,8 +20,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def number(value: float, form: str) -> str:
+    """With a true minus sign."""
+    text = format(value, form)
+    return "−" + text[1:] if text.startswith("-") else text
+
+
+def millimetres(value: float) -> str:
+    return number(round(value, 1), "zg")
+
+
 def place(mm: Sequence[float]) -> str:
-    return "(" + ", ".join(f"{round(value, 1) + 0.0:g}" for value in mm).replace("-", "−") + ") mm"
+    return f"({', '.join(map(millimetres, mm))}) mm"
 
 
 def p_text(p: float) -> str:
@@ -41,6 +51,10 @@ def study_line(run: Record) -> str:
     return f"{size}, {counted(run['voxels']['analysed'], 'voxel')}"
 
 
+def of_deformations(run: Record) -> bool:
+    return run["images"]["family"] in ("cdt", "warp", "jacobian")
+
+
 def surviving(test: Record) -> int:
     """Voxels that pass the correction that the cluster table uses."""
     return int(test["significant"][test["correction"]])
@@ -54,10 +68,10 @@ def finding(test: Record, run: Record) -> str:
         verb = "survives" if count == 1 else "survive"
         return (
             f"{counted(count, 'voxel')} in {counted(test['clusters'], 'cluster')} {verb} "
-            f"correction ({level}); the map peaks at z = {test['peak_z']:.1f}, "
-            f"at {place(test['peak_mm'])}."
+            f"correction ({level}); the map peaks at {place(test['peak_mm'])} with "
+            f"z = {number(test['peak_z'], '.1f')}."
         )
-    if test["shuffles"] * alpha < 1:
+    if test["shuffles"] * alpha < 1 and not test["pareto_tail"]:
         return (
             f"No voxel can survive correction ({level}), because {test['shuffles']:,} shuffles "
             f"give no p below {p_text(1 / test['shuffles'])}."
@@ -76,7 +90,7 @@ def other_findings(run: Record) -> list[str]:
         lines.append(
             f"In the {region['held_out_rows']} held-out rows, the scores of "
             f"{' and '.join(region['sides'])} correlate at "
-            f"r = {region['held_out_correlation']:.2f} ({tested})."
+            f"r = {number(region['held_out_correlation'], 'z.2f')} ({tested})."
         )
         if interaction := region.get("interaction"):
             lines.append(
@@ -88,7 +102,7 @@ def other_findings(run: Record) -> list[str]:
     if scores := run.get("cross_validation"):
         lines.append(
             f"Over the voxels, the median held-out error is {scores['median_error']:.3g} and "
-            f"the median held-out R² is {scores['median_r2']:.2f}."
+            f"the median held-out R² is {number(scores['median_r2'], 'z.2f')}."
         )
     return lines
 

@@ -111,7 +111,10 @@
   byId("layer").onchange = (event) => show(event.target.value);
   byId("opacity").oninput = byId("everywhere").onchange = () => moveTo(point);
   inputs.forEach((input, axis) => {
-    input.onchange = () => moveTo(point.with(axis, +input.value));
+    input.onchange = () => {
+      const typed = parseFloat(input.value.replace("−", "-"));
+      moveTo(Number.isNaN(typed) ? point : point.with(axis, typed));
+    };
     input.onkeydown = (event) => {
       const direction = { ArrowUp: 1, ArrowDown: -1 }[event.key];
       if (!direction) return;

@@ -14,22 +14,21 @@ from voxstat.arrays import Array
 from voxstat.report import anatomy
 from voxstat.report.slices import Overlay, map_overlay, z_overlay
 from voxstat.report.source import Source
-from voxstat.report.summary import Record
+from voxstat.report.summary import Record, surviving
 
 
 def viewer_data(source: Source) -> Record | None:
     layers = []
-    for test in source.run["tests"]:
+    for test in sorted(source.run["tests"], key=lambda test: not surviving(test)):
         overlay = z_overlay(source, test)
         layer = _layer(source, test["name"], test["label"], overlay, overlay.values.round(1))
         p = np.where(source.mask, source.corrected_p(test), 0)
         layers.append(layer | {"p": _volume(p, source.image("mask").affine, np.float32)})
     for name, mask, label in [] if layers else untested_maps(source):
         overlay = map_overlay(source, label, source.first_volume(name), mask)
-        rounded = (overlay.values / overlay.limits[1]).round(3) * overlay.limits[1]
-        layers.append(_layer(source, name, name, overlay, rounded))
+        layers.append(_layer(source, name, name, overlay, overlay.values))
     greys = {}
-    for mask in {layer["grey"] for layer in layers}:
+    for mask in source.masks:
         grey = anatomy.grey_image(source, mask)
         greys[mask] = _volume(255 * np.asarray(grey.dataobj), grey.affine, np.uint8)
     return {"layers": layers, "greys": greys, "alpha": source.settings["alpha"]} if layers else None

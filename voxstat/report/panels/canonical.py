@@ -39,7 +39,7 @@ def blocks(source: Source) -> Iterator[Block]:
 
 
 def _region_picture(source: Source) -> Picture:
-    region, scores = source.run["region"], source.table("scores").iloc[:, 1:].to_numpy()
+    region, scores = source.run["region"], source.table("scores").iloc[:, 1:].to_numpy(float)
     tested = source.has("null", ".tsv")
     figure = new_figure(WIDE, 3.2)
     panes = figure.subplots(1, 2 + tested)

@@ -1,0 +1,83 @@
+"""The methods paragraph says what was done, and nothing else."""
+
+import tomllib
+from importlib import resources
+
+import pytest
+from helpers import make_cohort
+
+import voxstat
+from voxstat.models.registry import MODELS, model_class
+from voxstat.report import panels
+from voxstat.report.methods import Methods
+
+PLAIN = {"formula": "image ~ age + group", "test": "group", "permutations": 40}
+# Options, what the paragraph must then say, and what it must not.
+CASES = {
+    "defaults": (
+        {},
+        ["Pillai's trace", "40 permutations", "E = 0.5, H = 2 and 6 neighbours", "(seed 0)"],
+        ["smoothed", "flips", "Pareto", "clusters", "principal", "each other", "again"],
+    ),
+    "clusters": (
+        {"tfce": False, "cluster_z": 2.5, "statistic": "pseudo-f", "smooth": 20, "alpha": 0.1},
+        ["beyond z = 2.5", "pseudo-F", "FWHM 20 mm", "p ≤ 0.1, corrected by cluster mass"],
+        ["Pillai", "Smith", "enhancement"],
+    ),
+    "blocks": (
+        {"blocks": "sex", "tfce_preset": "skeleton", "test": ["age", "group"]},
+        ["age and group", "within levels of sex", "E = 1, H = 2 and 26", "not corrected for each"],
+        ["flips"],
+    ),
+    "one sample": (
+        {"type": "cdt", "formula": "image ~ 1", "test": "intercept"},
+        ["the mean against no deformation", "40 sign flips"],
+        ["permutations", "Jacobian"],
+    ),
+    "warps": ({"type": "warp-ants"}, ["√(JᵀJ)", "affine-invariant"], []),
+    "one side": (
+        {"type": "scalar", "alternative": "less", "eig_floor": 0.5},
+        ["the t statistic (one-sided, for negative effects)"],
+        ["Pillai", "metric", "eigenvalues"],
+    ),
+    "repairs": ({"eig_floor": 0.5}, ["eigenvalues below 50%"], []),
+    "odfs": ({"type": "odf-mrtrix"}, ["order 4", "leading principal components"], ["metric"]),
+    "cramer": (
+        {"formula": "image ~ group", "statistic": "cramer"},
+        ["Cramér's statistic on geodesic distances (Baringhaus", "of the group labels"],
+        ["residuals", "Winkler"],
+    ),
+    "refit": ({"null": "refit", "type": "scalar"}, ["fitted again for each"], ["residuals"]),
+    "robust": ({"model": "tukey"}, ["Tukey's biweight", "robust weight", "Shin and Oh"], []),
+}
+
+
+@pytest.fixture(scope="module")
+def cohorts(tmp_path_factory):
+    tables = {}
+
+    def table(kind):
+        if kind not in tables:
+            tables[kind] = make_cohort(tmp_path_factory.mktemp(kind), kind, 16, voxel_size=24)
+        return tables[kind]
+
+    return table
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_paragraph_follows_the_run(case, cohorts, tmp_path):
+    options, said, unsaid = CASES[case]
+    options = PLAIN | {"type": "tensor-fsl"} | options
+    table = cohorts(options["type"])
+    methods = Methods(voxstat.fit(table, **options, out=tmp_path, report=False, jobs=1).run)
+    assert [words for words in said if words not in methods.text] == []
+    assert [words for words in unsaid if words in methods.text] == []
+    assert all(reference.split()[0] in methods.text for reference in methods.references)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_has_its_references_and_its_panel(name):
+    file = resources.files("voxstat.report").joinpath("citations.toml")
+    model = model_class(name)
+    assert model.citations and set(model.citations) <= set(tomllib.loads(file.read_text("utf-8")))
+    assert not model.panel or panels.load(model.panel).TITLE
