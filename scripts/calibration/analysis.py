@@ -6,16 +6,13 @@ tests/test_calibration.py checks that the p maps are those of `voxstat.fit`.
 import functools
 
 import numpy as np
-import pandas as pd
 
 from voxstat.inference import null, p_values
 from voxstat.inference.enhancement import Lattice
 from voxstat.inference.planning import Procedure, plan_test
 from voxstat.io import hypotheses
-from voxstat.io.design import build_design
+from voxstat.io.design import Design
 from voxstat.io.formula import parse_terms
-from voxstat.io.log import Log
-from voxstat.io.table import from_frame
 from voxstat.models.base import Covariates
 from voxstat.models.registry import build_model
 from voxstat.pipeline.settings import MODEL_OPTIONS, Settings
@@ -36,18 +33,21 @@ def _terms(right, columns):
 
 def planned_tests(columns, sample, right, test=None, contrast=None, **options):
     """The tests of one term or contrast. `right` is the formula's right side."""
-    settings, table = Settings(**options), from_frame(pd.DataFrame(columns))
-    design = build_design(_terms(right, tuple(columns)), table, {}, Log(quiet=True))
+    settings = Settings(**options)
+    levels = {
+        name: sorted(set(cells)) for name, cells in columns.items() if cells.dtype.kind == "U"
+    }
+    design = Design(_terms(right, tuple(columns)), columns, levels)
     subject, blocks = (
         name and np.unique(columns[name], return_inverse=True)[1]
         for name in (settings.subject, settings.blocks)
     )
     time = settings.time and columns[settings.time] - columns[settings.time].mean()
-    covariates = Covariates(design.centred(len(table)), design.names, subject, time)
+    covariates = Covariates(design.centred(sample.points.shape[1]), design.names, subject, time)
     if contrast:
         asked = hypotheses.contrast_hypothesis(contrast, covariates)
     else:
-        asked = hypotheses.term_hypothesis(test, design, covariates, IMAGE, table.columns)
+        asked = hypotheses.term_hypothesis(test, design, covariates, IMAGE, columns)
     model = build_model(settings.model, {name: getattr(settings, name) for name in MODEL_OPTIONS})
     model = model.bind(covariates, [asked], sample.predictor is not None)
     chosen = (settings.statistic, settings.null, settings.shuffle, settings.alternative)

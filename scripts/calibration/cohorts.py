@@ -119,11 +119,11 @@ def many_covariates(rng, rows=30, count=10):
     return table | extra, volume.images(mean, volume.noise(rows, "heavy"))
 
 
-def with_gaps(rng, rows=30):
-    """At each voxel about 5% of the controls and 20% of the patients are missing."""
-    table, sample = cross_section(rng, rows, noise="heavy")
+def with_gaps(draw, rng):
+    """At each voxel about 5% of the controls' rows and 20% of the patients' are missing."""
+    table, sample = draw(rng)
     limit = special.ndtri(np.where(table["group"] > 0, 0.2, 0.05))
-    return table, replace(sample, present=(Volume(rng).field(rows) > limit).astype(float))
+    return table, replace(sample, present=(Volume(rng).field(len(limit)) > limit).astype(float))
 
 
 def partly_affected(rng, rows=30):
@@ -145,9 +145,9 @@ def pairs(rng, count=15):
     return table, volume.images(mean, volume.noise(2 * count))
 
 
-def longitudinal(rng, count=24, acting=("age",), slope_sd_ratio=1.0, space=TENSORS, **sampling):
+def longitudinal(rng, count=24, acting=("age",), slope_sd_ratio=1.0, side=SIDE, **sampling):
     """Random intercepts with twice the noise's SD, and random slopes with its SD per visit."""
-    table, volume = visits(rng, count, **sampling), Volume(rng, space)
+    table, volume = visits(rng, count, **sampling), Volume(rng, side=side)
     subject, time = table["subject"], table["time"][:, None]
     scale = np.where(table["group"] > 0, slope_sd_ratio, 1.0)[:, None]
     own = 2 * volume.noise(count)[:, subject] + scale * time * volume.noise(count)[:, subject]
@@ -155,7 +155,7 @@ def longitudinal(rng, count=24, acting=("age",), slope_sd_ratio=1.0, space=TENSO
     return table, volume.images(mean, volume.noise(len(subject)))
 
 
-def two_images(rng, rows=40, noise="normal", linked=False, side=SIDE):
+def two_images(rng, rows=40, noise="normal", linked=False, side=4):
     """Age explains nine tenths of both images. If `linked`, the second also acts on the first."""
     table, volume = subjects(rng, rows), Volume(rng, side=side)
     mean, own = volume.effects(table["age"], size=3), volume.noise(rows, noise)

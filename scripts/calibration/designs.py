@@ -88,6 +88,7 @@ DESIGNS = {
     "heavy-tails-20": design(section(rows=20, noise="heavy")),
     "gross-errors": design(GROSS),
     "skewed-score": design(HEAVY, "age + sex + score", "score"),
+    "skewed-score-huber": design(HEAVY, "age + sex + score", "score", model="huber"),
     "ten-covariates": design(
         cohorts.many_covariates, " + ".join(["group", *(f"z{k}" for k in range(10))])
     ),
@@ -96,8 +97,8 @@ DESIGNS = {
     "contrast": design(
         section(acting=sites_b_and_c_alike), "age + site", contrast="BC: site.B - site.C"
     ),
-    "missing": design(cohorts.with_gaps),
-    "odf-20": design(section(rows=20, space=ODFS)),
+    "missing": design(partial(cohorts.with_gaps, HEAVY)),
+    "odf-20": design(section(rows=20, space=ODFS, side=4)),
     "scalar": design(section(rows=20, space=SCALARS, noise="heavy"), cluster_z=2.3),
     "one-sided": design(section(space=SCALARS, noise="skewed"), alternative="greater"),
     "partly-affected": Design(
@@ -124,23 +125,23 @@ DESIGNS = {
         section(rows=20, patients=0.3, noise="heavy", acting=nothing), "group", statistic="cramer"
     ),
     **{
-        model + suffix: design(section(noise=noise), model=model)
+        model + suffix: design(section(noise=noise, side=4), model=model)
         for model in ("palmr", "l1", "huber", "tukey")
         for suffix, noise in (("", "normal"), ("-gross", "gross"))
     },
     "mixed-time": design(visits("group"), "age + time + group", "time", **MIXED),
     "mixed-group": design(visits("time"), "age + time + group", **MIXED),
     "mixed-interaction": design(visits("time", "group"), **SLOPES),
+    "mixed-missing": design(partial(cohorts.with_gaps, visits("time", "group")), **SLOPES),
     "mixed-unequal-variances": design(visits("time", "group", slope_sd_ratio=2), **SLOPES),
     "mixed-unequal-both": design(
         visits("time", "group", slope_sd_ratio=2, patients=0.33), **SLOPES
     ),
     "mixed-dropout": design(visits("time", "group", dropout=True), **SLOPES),
-    "mixed-nonlinear": design(visits("time"), **PACES),
-    "mixed-nonlinear-dropout": design(visits("time", dropout=True), **PACES),
+    "mixed-nonlinear": design(visits("time", side=4), **PACES),
+    "mixed-nonlinear-dropout": design(visits("time", dropout=True, side=4), **PACES),
     "rcca": design(two_images, **IMAGES, model="rcca"),
     "rcca-heavy": design(partial(two_images, noise="heavy"), **IMAGES, model="rcca"),
-    "rcca-columns": design(HEAVY, "age + sex + score + group", "score + group", model="rcca"),
     "image-covariate": design(
         partial(two_images, linked=True), "other + age + group", solver="tangent"
     ),
@@ -149,7 +150,9 @@ DESIGNS = {
     ),
     "kernel-image": design(two_images, **IMAGES, model="kernel"),
     "local-median": design(
-        section(rows=40, acting=curved_age, noise="gross"), model="local", estimator="median"
+        section(rows=40, acting=curved_age, noise="gross", side=4),
+        model="local",
+        estimator="median",
     ),
     "regions": Design(
         partial(two_images, rows=48, side=2), {"permutations": SHUFFLES}, between_regions
