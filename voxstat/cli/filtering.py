@@ -18,7 +18,9 @@ _SHARED = (
     click.option(
         "--components", type=int, help="Mixtures: how many to keep; by default, as in IN."
     ),
-    click.option("--method", help="Mixtures: propagator (the default), cross-entropy or l2."),
+    click.option(
+        "--method", help="Mixtures: propagator (the default), propagator-soft, cross-entropy or l2."
+    ),
     click.option(
         "--eig-floor",
         type=float,

@@ -53,7 +53,9 @@ def checked(mixture: Mixture) -> Mixture:
 
 
 def normalised(mixture: Mixture) -> Mixture:
-    return replace(mixture, weights=mixture.weights / mixture.weights.sum(-1, keepdims=True))
+    # Summed in sorted order: a last bit that followed the components' order could break ties.
+    totals = np.sort(mixture.weights, axis=-1).sum(-1, keepdims=True)
+    return replace(mixture, weights=mixture.weights / totals)
 
 
 def _checked_pair(first: Mixture, second: Mixture) -> tuple[Mixture, Mixture]:

@@ -1,0 +1,109 @@
+"""Clustering L Gaussians into K by expectation–maximisation (section 7.5).
+
+The methods share their start and their M-step. Each E-step takes (V, L) target mixtures, the
+(V, K) model and the last responsibilities, and gives new (V, L, K) responsibilities.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from voxstat.arrays import TINY, Array, ratio
+from voxstat.mixtures.mixture import Mixture, determinants, overlaps
+
+MAX_ITERATIONS = 300
+TOLERANCE = 1e-5  # on the responsibilities, weighted by the components' weights
+_ROUNDING = 1e-12
+
+Expectation = Callable[[Mixture, Mixture, Array], Array]
+
+
+def by_cross_entropy(target: Mixture, model: Mixture, _: Array) -> Array:
+    """Algorithm 11, eq. 7.36."""
+    inverses = np.linalg.inv(model.covariances)
+    gaps = target.means[:, :, None] - model.means[:, None]
+    spread = np.einsum("vkde,vlde->vlk", inverses, target.covariances)
+    shift = np.einsum("vlkd,vkde,vlke->vlk", gaps, inverses, gaps)
+    return _posterior(
+        model, (np.log(determinants(model.covariances))[:, None] + spread + shift) / 2
+    )
+
+
+def by_l2_distance(target: Mixture, model: Mixture, responsibilities: Array) -> Array:
+    """Algorithm 12, eq. 7.61 and 7.62."""
+    sizes = _squared_norms(model)[:, None]
+    squared = np.maximum(_squared_norms(target)[..., None] + sizes - 2 * overlaps(target, model), 0)
+    masses = responsibilities * target.weights[..., None]
+    variances = ratio((masses * squared).sum(1), masses.sum(1))[:, None]
+    variances = np.maximum(variances, _ROUNDING * sizes)
+    return _posterior(model, (np.log(variances) + squared / variances) / 2)
+
+
+def by_nearest(target: Mixture, model: Mixture, _: Array) -> Array:
+    """Algorithm 12 in the limit of small Cⱼ, with the distance of eq. 7.7.
+
+    Under eq. 7.62 a shared component widens both Cⱼ, so that more are shared, until two noisy
+    fibres at right angles have merged.
+    """
+    return _to_nearest(_unlikeness(target, model))
+
+
+def clustered(target: Mixture, components: int, expectation: Expectation) -> Mixture:
+    responsibilities = _seeded(target, components)
+    active, part = np.arange(len(responsibilities)), target
+    for _ in range(MAX_ITERATIONS if components > 1 else 0):
+        current = responsibilities[active]
+        updated = expectation(part, _matched_moments(part, current), current)
+        responsibilities[active] = updated
+        going = np.einsum("vl,vlk->v", part.weights, np.abs(updated - current)) > TOLERANCE
+        if not going.any():
+            break
+        if not going.all():
+            active, part = active[going], part[going]
+    return _matched_moments(target, responsibilities)
+
+
+def _squared_norms(mixture: Mixture) -> Array:
+    return 1 / np.sqrt((4 * np.pi) ** mixture.means.shape[-1] * determinants(mixture.covariances))
+
+
+def _unlikeness(target: Mixture, model: Mixture) -> Array:
+    """1 − cos θ between components, so that a narrow one does not dominate by its norm."""
+    scales = np.sqrt(_squared_norms(target))[..., None] * np.sqrt(_squared_norms(model))[:, None]
+    return 1 - overlaps(target, model) / scales
+
+
+def _to_nearest(distances: Array) -> Array:
+    count = distances.shape[-1]
+    # The ramp settles ties, which rounding would settle differently at each iteration.
+    return np.eye(count)[np.argmin(distances + _ROUNDING * np.arange(count), axis=-1)]
+
+
+def _posterior(model: Mixture, costs: Array) -> Array:
+    costs = costs - np.log(model.weights + TINY)[:, None]
+    odds = np.exp(costs.min(-1, keepdims=True) - costs)
+    return odds / odds.sum(-1, keepdims=True)
+
+
+def _seeded(target: Mixture, components: int) -> Array:
+    """Seed with the heaviest component, then with those that leave the most weight unexplained."""
+    voxels, distances = np.arange(len(target.weights))[:, None], []
+    unexplained = target.weights
+    for _ in range(components):
+        seed = target[voxels, unexplained.argmax(1)[:, None]]
+        distances.append(_unlikeness(target, seed)[..., 0])
+        unexplained = target.weights * np.min(distances, axis=0)
+    return _to_nearest(np.stack(distances, axis=-1))
+
+
+def _matched_moments(target: Mixture, responsibilities: Array) -> Mixture:
+    """The M-step, eq. 7.37 to 7.40. An emptied component keeps a valid shape and no weight."""
+    masses = np.ascontiguousarray(responsibilities.mT) * target.weights[:, None]
+    shares = masses + 1e-100 * target.weights[:, None]
+    shares /= shares.sum(-1, keepdims=True)
+    means, shape = shares @ target.means, target.covariances.shape
+    covariances = (shares @ target.covariances.reshape(*shape[:2], -1)).reshape(*means.shape, -1)
+    if target.means.any():
+        gaps = target.means[:, None] - means[:, :, None]
+        covariances += (shares[..., None] * gaps).mT @ gaps
+    return Mixture(masses.sum(-1), means, covariances)
