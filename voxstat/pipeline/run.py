@@ -17,11 +17,12 @@ from voxstat.io.table import Table
 from voxstat.pipeline import regions, voxelwise
 from voxstat.pipeline.folder import OutputFolder, locked
 from voxstat.pipeline.identity import describe_run, input_files
+from voxstat.pipeline.loading import load_study
 from voxstat.pipeline.outputs import Outputs
 from voxstat.pipeline.resources import Budget
 from voxstat.pipeline.scheduler import connected
 from voxstat.pipeline.settings import Settings
-from voxstat.pipeline.study import Study, load_study
+from voxstat.pipeline.study import Study
 from voxstat.pipeline.workers import Workers
 from voxstat.report import REPORT_FILE, write_report
 from voxstat.report.summary import summary_lines

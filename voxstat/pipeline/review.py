@@ -1,0 +1,65 @@
+"""What a loaded study's tests cannot do, and what its user should be told."""
+
+from voxstat.errors import InputError, listing
+from voxstat.inference.planning import plan_test
+from voxstat.io import hypotheses
+from voxstat.io.log import Log
+from voxstat.pipeline.study import Study
+
+
+def check_tests(study: Study, log: Log) -> None:
+    """Plan each test now, so that an invalid one is refused before any image is read."""
+    kind, settings = study.response.kind, study.settings
+    for hypothesis in [] if study.between_regions else study.tested:
+        if not hypothesis.intercept and kind.origin is None:
+            raise InputError(
+                f"'{hypothesis.label}' is a one-sample test, which needs a zero to compare "
+                f"with, and {kind.noun} have none. Test a term, or fit with --permutations 0."
+            )
+        test = plan_test(hypothesis, study.model, study.covariates, kind.space, study.procedure)
+        if test.shuffles.count * settings.alpha < 1 + (
+            test.alternative != "unsigned" or test.shuffles.flip
+        ):
+            log.warn(
+                f"'{hypothesis.label}' has only {test.shuffles.count} shuffles, too few to be "
+                f"sure of reaching p ≤ {settings.alpha:g}."
+            )
+        most = test.most_dimensions(max(test.tested.shape[1], 1))
+        if settings.statistic == "pillai" and not test.scalar and kind.space.dim > most:
+            log.note(
+                f"With {test.freedom} degrees of freedom, the test of '{hypothesis.label}' "
+                f"uses the {most} leading principal components of the {kind.space.dim} dimensions."
+            )
+    if settings.cv and settings.cv > len(study.subjects or study.ids):
+        raise InputError(f"--cv {settings.cv} asks for more folds than there are subjects.")
+
+
+def advise(study: Study, log: Log) -> None:
+    hypotheses.warn_of_collinearity(study.covariates, study.tested, log)
+    for note in study.model.notes(study.response.kind.space):
+        log.note(note)
+    if not study.hypotheses and study.settings.permutations:
+        log.note(f"--model {study.settings.model} is fitted without tests; see --null refit.")
+    for name, levels in study.design.levels.items():
+        log.note(f"The reference level of {name} is {levels[0]}.")
+    for side in study.sides:
+        if not side.images.kind.frame_confirmed:
+            log.warn(
+                f"The axes of {side.images.kind.name} could not be confirmed; voxel axes are "
+                "assumed. Tests are unaffected if all images are stored alike, but check "
+                "orientations."
+            )
+    column = study.settings.subject or study.table.id_column
+    labels = study.table.cells(column) if column else []
+    if len(set(labels)) < len(labels) and not study.model.repeated_measures:
+        repeated = sorted({label for label in labels if labels.count(label) > 1})
+        allowed = study.settings.subject or study.procedure.blocks is not None
+        consequence = (
+            "The shuffles allow for that, the fit does not"
+            if allowed
+            else "The p values are too small"
+        )
+        log.warn(
+            f"'{column}' repeats ({listing(repeated, 3)}), so rows are not independent. "
+            f"{consequence}; use --model mixed --subject '{column}'."
+        )
