@@ -114,7 +114,7 @@ def test_the_command_needs_only_the_folder_and_no_home(robust, copy):
     assert done.returncode == 0, done.stderr
     assert done.stderr.splitlines() == [*summary_lines(robust.run), "", f"Open {copy}/report.html"]
     assert text_of(copy) == text_of(robust.folder)
-    assert sorted(os.listdir(copy)) == sorted(os.listdir(robust.folder))
+    assert {f.name for f in copy.iterdir()} == {f.name for f in robust.folder.iterdir()}
 
 
 def test_a_failed_report_leaves_a_complete_run(tmp_path, monkeypatch):
@@ -225,7 +225,8 @@ PAIRED = {"formula": "image ~ paired + age", "model": "rcca", "test": "paired", 
 def test_each_panel_is_drawn(tmp_path, capsys, cohort, options, expected):
     table = make_cohort(tmp_path / "data", "scalar", **cohort)
     masks = {k: table.with_name(f"{v}.nii.gz") for k, v in options.get("mask", {}).items()}
-    voxstat.fit(table, **QUICK | options | {"type": "scalar", "mask": masks}, out=tmp_path / "out")
+    types = dict.fromkeys(["image", *["paired"] * ("paired_type" in cohort)], "scalar")
+    voxstat.fit(table, **QUICK | options | {"type": types, "mask": masks}, out=tmp_path / "out")
     assert "report" not in capsys.readouterr().err
     text = text_of(tmp_path / "out")
     assert [words for words in expected if words not in text] == []

@@ -116,7 +116,9 @@ def test_a_contrast_shows_the_levels_that_it_compares(scalars, tmp_path):
 
 
 def test_a_one_sample_test_is_shown_against_zero(scalars, tmp_path):
-    result, peaks = fit(scalars[0], tmp_path, formula="image ~ 1", type="scalar", test="intercept")
+    result, peaks = fit(
+        scalars[0], tmp_path, formula="image ~ age", type="scalar", test="intercept"
+    )
     peak = peaks["intercept"][0]
     mean = ordinary_fit(scalars, result, peak, "image ~ 1").params["Intercept"]
     assert peak["curves"][0]["y"] == pytest.approx([mean], rel=1e-5)

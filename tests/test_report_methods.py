@@ -30,7 +30,7 @@ CASES = {
         ["flips"],
     ),
     "one sample": (
-        {"type": "cdt", "formula": "image ~ 1", "test": "intercept"},
+        {"type": "cdt", "formula": "image ~ age", "test": "intercept"},
         ["the mean against no deformation", "40 sign flips"],
         ["permutations", "Jacobian"],
     ),
@@ -73,6 +73,17 @@ def test_the_paragraph_follows_the_run(case, cohorts, tmp_path):
     assert [words for words in said if words not in methods.text] == []
     assert [words for words in unsaid if words in methods.text] == []
     assert all(reference.split()[0] in methods.text for reference in methods.references)
+
+
+def test_tests_of_random_effects_are_told_apart(tmp_path):
+    table = make_cohort(tmp_path / "data", "scalar", 10, visits=3, voxel_size=24)
+    options = PLAIN | {"formula": "image ~ time + group", "test": ["time", "group"]}
+    options |= {"model": "mixed-nonlinear", "subject": "participant_id", "time": "time"}
+    run = voxstat.fit(table, **options, type="scalar", out=tmp_path / "o", report=False, jobs=1).run
+    _, time, group = Methods(run).text.split("We tested ")
+    assert "quasi-demeaned" in time and "one sign for each subject" in time
+    assert "estimated random effects" in group and "between whole subjects" in group
+    assert not [warning for warning in run["warnings"] if "report" in warning]
 
 
 @pytest.mark.parametrize("name", MODELS)

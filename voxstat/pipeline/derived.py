@@ -9,6 +9,7 @@ from voxstat.models.base import Map, Sample
 
 SHARES = ("size", "shape", "orientation")
 _NUDGE = 1e-5
+_NO_CHANGE = 1e-10  # a shorter step, such as a slope that a penalty zeroed, is all rounding
 
 
 def derived_maps(
@@ -40,6 +41,7 @@ def change_shares(base: Array, change: Array) -> Array:
     Size is the change of determinant, shape the rest of the change of the sorted eigenvalues, and
     orientation what no change of eigenvalues explains. A finite step keeps this stable at a round
     base, where any change is one of shape because there is no orientation to turn.
+    Without a change, all three are 0.
     """
     frames = TENSORS.frames(base)
     step = TENSORS.components(frames, change[:, None])
@@ -48,7 +50,7 @@ def change_shares(base: Array, change: Array) -> Array:
     gaps, total = spectra[0] - spectra[1], squared_norms(step[:, 0])
     size, eigenvalues = (gaps.sum(-1) ** 2 / 3).mean(1), squared_norms(gaps).mean(1)
     parts = np.maximum([size, eigenvalues - size, total - eigenvalues], 0)
-    return ratio(parts, parts.sum(0))
+    return ratio(parts, parts.sum(0)) * (total > _NO_CHANGE**2)
 
 
 def background(kind: ImageType, sample: Sample, base: Array) -> Map:

@@ -28,7 +28,8 @@ class Axis:
     shown: Array  # the columns whose effect the plot keeps
     removed: Array  # the columns whose effect it takes out
     curves: list[Curve]
-    groups: Array | None = None  # a second variable's levels, drawn in colours
+    group: str | None = None  # a factor whose levels are drawn in colours
+    groups: Array | None = None
 
 
 def first_visits(study: Study) -> Array:
@@ -97,7 +98,7 @@ def _variable_axis(study: Study, hypothesis: Hypothesis) -> Axis | None:
     columns = study.covariates.matrix[rows]
     removed = hypothesis.nuisance if hypothesis.aspect else columns[:, ~shown]
     groups = design.training[group][rows] if group else None
-    return Axis(name, seen[rows], columns[:, shown], removed, curves, groups)
+    return Axis(name, seen[rows], columns[:, shown], removed, curves, group, groups)
 
 
 def _canonical_score(predictor: Sample, response: Sample, hypothesis: Hypothesis) -> Array:

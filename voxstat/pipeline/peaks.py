@@ -71,6 +71,7 @@ def describe_peak(analysis: Analysis, hypothesis: Hypothesis, index: int) -> dic
         "y_label": _ASPECTS.get(hypothesis.aspect, "Value" if is_scalar else ""),
         "x": axis.values[present].tolist(),
         "y": (adjusted[present] @ direction + offset).tolist(),
+        "group_label": axis.group,
         "groups": None if axis.groups is None else axis.groups[present].tolist(),
         "adjusted": bool(axis.removed.shape[1]),
         "curves": curves,

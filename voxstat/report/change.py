@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, ratio
 from voxstat.report.blocks import Block, Picture, Table, Text
 from voxstat.report.figures import COLOURS, WIDE, new_figure, picture, shortened
 from voxstat.report.peak_plots import MEASURES
@@ -63,7 +63,11 @@ def _shares_picture(source: Source, columns: list[str], inside: Array) -> Pictur
     for column in columns:
         maps = np.stack([source.array(f"coef-{column}_{share}") for share in SHARES], axis=-1)
         bars += [
-            (f"{shortened(column)}, {name}", maps[region].mean(0), region is inside)
+            (
+                f"{shortened(column)}, {name}",
+                ratio(maps[region].sum(0), maps[region].sum()),
+                region is inside,
+            )
             for name, region in regions.items()
             if region.any()
         ]

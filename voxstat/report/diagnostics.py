@@ -48,10 +48,11 @@ def _plot_correlations(axes: Any, correlations: Any, names: list[str]) -> None:
     image = axes.imshow(correlations, vmin=-1, vmax=1, aspect="auto", **_HEAT)
     axes.figure.colorbar(image)
     axes.set_title("Correlations")
-    axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
+    few = len(names) <= _MOST_ANNOTATED_COLUMNS
+    axes.set_xticks(range(len(names)), names, rotation=30 if few else 70, ha="right")
     axes.set_yticks(range(len(names)), names)
     for (row, column), r in np.ndenumerate(correlations):
-        if len(names) <= _MOST_ANNOTATED_COLUMNS:
+        if few:
             ink = "white" if abs(r) > 0.6 else "black"
             axes.text(column, row, number(r, "z.2f"), ha="center", va="center", size=8, color=ink)
 

@@ -45,14 +45,16 @@ def new_figure(width: float, height: float, **options: Any) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure((width, height), **({"layout": "constrained"} | options))
+    figure = Figure(
+        (width, height), _PIXELS_PER_INCH * _SHARPNESS, **({"layout": "constrained"} | options)
+    )
     FigureCanvasAgg(figure)
     return figure
 
 
 def picture(figure: Any, caption: str) -> Picture:
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=_PIXELS_PER_INCH * _SHARPNESS)
+    figure.canvas.print_png(stream)  # savefig would draw twice
     return Picture(caption, stream.getvalue(), round(figure.get_figwidth() * _PIXELS_PER_INCH))
 
 

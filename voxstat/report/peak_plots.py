@@ -60,7 +60,7 @@ def plot_data(axes: Any, peak: Record) -> None:
         axes.set_xlim(-0.6, len(names) - 0.4)
     axes.set(xlabel=shortened(peak["x_label"], 44), ylabel=peak["y_label"] or ALONG_EFFECT)
     if len(curves) > 1:
-        axes.legend()
+        axes.legend(title=shortened(peak["group_label"]))
 
 
 def outline(glyph: Array, plane: list[int]) -> Array:

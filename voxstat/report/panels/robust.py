@@ -46,5 +46,9 @@ def blocks(source: Source) -> Iterator[Block]:
         values = np.asarray(source.image(name).dataobj[..., row])
         values = values if gross else (1 - values) * (source.mask & (values < 0.5))
         overlay = map_overlay(source, "error" if gross else "1 − weight", values, centre=peak)
-        what = "the size of its gross errors" if gross else "where its weight is under a half"
+        what = (
+            "the size of its gross errors"
+            if gross
+            else "where it is missing or weighs under a half"
+        )
         yield slices(source, overlay, f"{scans['id'][row]}: {what}.")
