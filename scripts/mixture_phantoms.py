@@ -6,7 +6,7 @@ Usage: python scripts/mixture_phantoms.py [--repeats N] [--figure FILE.png]
 
 import argparse
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,16 @@ SIDE, FWHM = 16, 2.0  # in voxels
 ALONG, ACROSS = 1.7e-3, 0.3e-3  # diffusivities
 NOISY_COMPONENTS = 10
 DEGREES_OF_FREEDOM = (3, 5, 10)  # of the Wishart noise; 3 is the fewest that gives tensors
+METHODS = (
+    "noisy",
+    "reduced to 2",
+    "Gaussian",
+    "edge-preserving",
+    "edge-preserving, propagator-soft",
+    "edge-preserving, cross-entropy",
+    "plain ℓ2 average",
+    "plain ℓ2 average, ODF peaks",
+)
 SPHERE = HemiSphere(xyz=default_sphere.subdivide(n=2).vertices)
 
 
@@ -89,37 +99,28 @@ def peak_errors(truth, axes):
     return np.where(truth.crossing, paired, angles[:, 0, 0])
 
 
-def estimates(truth, noisy):
-    """The fibres that each method finds."""
-    field, voxels = MixtureField(noisy, 2), truth.voxels
-
-    def filtered(mean, axes, edge_scale):
-        kernels = voxels.gaussian(field, np.ones(3), FWHM, edge_scale)
-        return np.concatenate([axes(mean(around)) for around in kernels])
-
-    def plain(around):
-        return pooled(noisy[around.rows], around.weights)
-
-    edge_scale = voxels.typical_distance(field)
-    soft, entropy = (replace(field, method=name) for name in ("propagator-soft", "cross-entropy"))
-    return {
-        "noisy": heaviest_axes(noisy),
-        "reduced to 2": heaviest_axes(reduce(noisy, 2)),
-        "Gaussian": filtered(field.means, heaviest_axes, None),
-        "edge-preserving": filtered(field.means, heaviest_axes, edge_scale),
-        "edge-preserving, propagator-soft": filtered(soft.means, heaviest_axes, edge_scale),
-        "edge-preserving, cross-entropy": filtered(entropy.means, heaviest_axes, edge_scale),
-        "plain ℓ2 average": filtered(plain, heaviest_axes, edge_scale),
-        "plain ℓ2 average, ODF peaks": filtered(plain, odf_peaks, edge_scale),
-    }
+def estimate(truth, noisy, method):
+    """The (v, 2, 3) fibres that one of METHODS finds."""
+    if method in ("noisy", "reduced to 2"):
+        return heaviest_axes(noisy if method == "noisy" else reduce(noisy, 2))
+    kernel, _, variant = method.partition(", ")
+    field, plain = MixtureField(noisy, 2, variant or None), kernel == "plain ℓ2 average"
+    edge_scale = None if kernel == "Gaussian" else truth.voxels.typical_distance(field)
+    axes = odf_peaks if variant == "ODF peaks" else heaviest_axes
+    means = (
+        pooled(noisy[around.rows], around.weights) if plain else field.means(around)
+        for around in truth.voxels.gaussian(field, np.ones(3), FWHM, edge_scale)
+    )
+    return np.concatenate([axes(part) for part in means])
 
 
-def errors(name, freedom, repeats):
+def errors(name, freedom, repeats, methods=METHODS):
     """Each method's (repeats, v) peak errors."""
     truth, rng = phantom(name), np.random.default_rng(0)
-    runs = [estimates(truth, with_noise(truth, freedom, rng)) for _ in range(repeats)]
+    fields = [with_noise(truth, freedom, rng) for _ in range(repeats)]
     return {
-        method: np.array([peak_errors(truth, run[method]) for run in runs]) for method in runs[0]
+        method: np.array([peak_errors(truth, estimate(truth, noisy, method)) for noisy in fields])
+        for method in methods
     }
 
 
@@ -129,9 +130,9 @@ def draw(path):
     figure = Figure(figsize=(16, 8), layout="constrained")
     for name, row in zip(("crossing", "curving"), figure.subplots(2, 4), strict=True):
         truth = phantom(name)
-        found = estimates(truth, with_noise(truth, DEGREES_OF_FREEDOM[1], np.random.default_rng(0)))
+        noisy = with_noise(truth, DEGREES_OF_FREEDOM[1], np.random.default_rng(0))
         shown = ("plain ℓ2 average", "Gaussian", "edge-preserving")
-        panels = {name: truth.fibres} | {method: found[method] for method in shown}
+        panels = {name: truth.fibres} | {method: estimate(truth, noisy, method) for method in shown}
         for axes, (title, fibres) in zip(row, panels.items(), strict=True):
             for slot, where in enumerate((slice(None), truth.crossing)):
                 centres, half = truth.voxels.coordinates[where], 0.45 * fibres[where, slot]

@@ -13,14 +13,15 @@ from voxstat.io.conventions import image_type, odfs
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.conventions.plain import as_mixture, from_mixture
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.conventions.tensors import TENSORS, below_floor, mean_diffusivity, raise_to_floor
+from voxstat.io.conventions.repairs import repair_tensors, repaired_mixtures
+from voxstat.io.conventions.tensors import TENSORS
 from voxstat.io.grid import Grid
 from voxstat.io.log import Log
-from voxstat.io.nifti import ImageFile, open_image, read_mask
+from voxstat.io.nifti import ImageFile, open_image, read_mask_on
 from voxstat.manifolds.filtering import Neighbours, PointField
 from voxstat.mixtures.field import MixtureField
-from voxstat.mixtures.mixture import normalised
 from voxstat.mixtures.reduction import check_request
+from voxstat.models.registry import flag
 from voxstat.pipeline.settings import DEFAULTS
 
 # The root of an ODF of order 4 needs order 8 to give the ODF back within 0.1%.
@@ -118,8 +119,7 @@ def _check_options(asked: Averaging, kind: ImageType) -> None:
     }
     for name, fitting in applies.items():
         if not fitting and getattr(asked, name) is not getattr(Averaging, name):
-            flag = "--" + name.replace("_", "-")
-            raise InputError(f"{flag} does not apply to --type {kind.name}. Leave it out.")
+            raise InputError(f"{flag(name)} does not apply to --type {kind.name}. Leave it out.")
     if asked.eig_floor is not None and not 1e-6 <= asked.eig_floor <= 0.9:
         raise InputError(f"--eig-floor {asked.eig_floor:g} must be between 1e-06 and 0.9.")
     if asked.odf_order not in (None, *range(2, odfs.MOST_ORDER + 1, 2)):
@@ -131,65 +131,32 @@ def _check_options(asked: Averaging, kind: ImageType) -> None:
 
 def read_source(asked: Averaging, file: ImageFile, kind: ImageType, log: Log) -> Source:
     """Read the voxels, and repair and count those that are off their manifold."""
-    index = _mask_index(asked.mask, file) if asked.mask else np.arange(file.grid.size)
-    volume = file.read()
-    if kind.family not in ("warp", "jacobian") and not asked.keep_zeros:
-        asked_for, index = len(index), index[volume.values.any(1)[index]]
-    else:
-        asked_for = len(index)
+    if doubt := kind.doubt(file):
+        log.warn(doubt)
+    index = read_mask_on(asked.mask, file) if asked.mask else np.arange(file.grid.size)
+    volume, in_mask = file.read(), len(index)
+    if kind.stored_as.family != kind.family:
+        log.warn(f"{asked.out} will hold the deformation tensors of this {kind.family}, as cdt.")
+    elif not asked.keep_zeros:
+        index = index[volume.values.any(1)[index]]  # spares converting the background
     points = checked_points(kind, volume, index, file.path) if len(index) else None
     if points is None or not (present := np.isfinite(points.values).all(1)).any():
         where = f" inside {asked.mask}" if asked.mask else ""
         raise InputError(f"{file.path} holds no usable data{where}. Check how it was made.")
-    if unused := (asked_for if asked.mask else len(index)) - present.sum():
+    if unused := (in_mask if asked.mask else len(index)) - present.sum():
         log.warn(f"{unused:,} voxels hold no usable data, and count as background.")
     if points.repaired is not None and (clipped := points.repaired[present].sum()):
         log.warn(f"Repaired {clipped:,} of {present.sum():,} voxels by clipping negative lobes.")
-    if kind.stored_as.family != kind.family:
-        log.warn(f"{asked.out} will hold the deformation tensors of this {kind.family}, as cdt.")
+
     values, index = points.values[present], index[present]
+    share = asked.eig_floor or DEFAULTS.eig_floor
     if kind.family == "mixture":
-        return Source(kind, file.grid, index, *_mixture_field(asked, values, log))
+        mixtures, sums = repaired_mixtures(values, share, file.path, log)
+        components = asked.components or mixtures.weights.shape[1]
+        return Source(
+            kind, file.grid, index, MixtureField(mixtures, components, asked.method), sums
+        )
     if kind.space is TENSORS:
-        _repair(values, asked, log)
+        repair_tensors(values, share, log)
     totals = kind.read_world(volume, index)[:, :1] if _has_totals(kind) else None
     return Source(kind, file.grid, index, PointField(kind.space, values, asked.intrinsic), totals)
-
-
-def _mask_index(mask: Path, file: ImageFile) -> Array:
-    grid, index = read_mask(mask)
-    try:
-        return grid.locate(index, file.grid)
-    except InputError as error:
-        raise InputError(
-            f"{file.path} does not match the mask {mask}: {error}. Give a mask on its grid."
-        ) from None
-
-
-def _repair(tensors: Array, asked: Averaging, log: Log) -> None:
-    share = DEFAULTS.eig_floor if asked.eig_floor is None else asked.eig_floor
-    floor = share * np.median(np.abs(mean_diffusivity(tensors)))
-    if count := raise_to_floor(tensors, floor).sum():
-        log.warn(
-            f"Repaired {count:,} of {len(tensors):,} tensors by raising their eigenvalues "
-            f"to {floor:.3g}."
-        )
-
-
-def _mixture_field(asked: Averaging, values: Array, log: Log) -> tuple[MixtureField, Array]:
-    mixtures = as_mixture(values)
-    weights, tensors = mixtures.weights, TENSORS.pack_vectors(mixtures.covariances)
-    used = tensors[weights > 0]
-    if np.any(weights < 0) or not weights.any(1).all() or below_floor(used, 0.0).mean() > 0.5:
-        raise InputError(
-            f"{asked.image} does not hold mixtures. Each component needs seven volumes: a weight "
-            "that is not negative, then a positive definite tensor as xx, yy, zz, xy, xz, yz."
-        )
-    _repair(used, asked, log)
-    tensors[weights > 0] = used
-    # The tensor of an unused component may be anything, zero included.
-    voxels, unused = np.nonzero(weights == 0)
-    tensors[voxels, unused] = tensors[voxels, weights.argmax(1)[voxels]]
-    mixtures = normalised(replace(mixtures, covariances=TENSORS.unpack(tensors)))
-    field = MixtureField(mixtures, asked.components or weights.shape[1], asked.method)
-    return field, weights.sum(1, keepdims=True)

@@ -46,6 +46,8 @@ def write_resampled(
     _check_memory(grid, file)
     check_new_file(asked.out, asked.overwrite)
 
+    if not kind.frame_confirmed:
+        log.warn(f"The axes of {kind.name} could not be confirmed; check the orientations.")
     source = read_source(asked, file, kind, log)
     voxels = VoxelSet(file.grid.coordinates(source.index))
     to_input = np.linalg.solve(moving @ file.grid.affine, grid.affine)
