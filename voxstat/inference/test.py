@@ -110,7 +110,7 @@ class Test(ABC):
             dims = effective_dimension(ratio(total**2, np.einsum("vij,vij->v", scatter, scatter)))
             rest = np.maximum(freedom - columns, 1)
             laws = tabulate_laws(np.ones(len(dims)), dims * columns / 2, dims * rest / 2)
-        return scores, laws | {"freedom": freedom, "columns": columns}
+        return scores, laws | {"freedom": freedom, "columns": np.asarray(columns)}
 
 
 def _most_dimensions(columns: Array | int, freedom: Array | int) -> Array:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from voxstat.errors import InputError
@@ -22,10 +23,7 @@ class Stash:
             return value
         if id(value) not in self._paths:
             path = self.folder / f"in-memory-{len(self._paths) + 1}.nii"
-            image = (
-                value if isinstance(value, nib.Nifti1Image) else nib.Nifti1Image.from_image(value)
-            )
-            path.write_bytes(image.to_bytes())
+            path.write_bytes(_as_nifti(value).to_bytes())
             self._paths[id(value)] = str(path), value
         return self._paths[id(value)][0]
 
@@ -47,6 +45,17 @@ class Stash:
                 f"The table must be a path or a pandas DataFrame, not {type(table).__name__}."
             )
         frame = table.copy()
-        for name in frame.columns[frame.dtypes == "object"]:
-            frame[name] = [self.path(value) for value in frame[name]]
+        for index in np.flatnonzero(frame.dtypes == "object").tolist():
+            frame.isetitem(index, [self.path(value) for value in frame.iloc[:, index]])
         return from_frame(frame)
+
+
+def _as_nifti(image: Any) -> Any:
+    """A copy that stores the values as they are. Scaled to fit an integer header, they would be
+    rounded, and the zeros that mark missing data would no longer be zero."""
+    values = np.asanyarray(image.dataobj)
+    values = values.astype(np.float32) if values.dtype in (bool, np.float16) else values
+    kind = nib.Nifti2Image if isinstance(image.header, nib.Nifti2Header) else nib.Nifti1Image
+    return kind(
+        values, image.affine, kind.header_class.from_header(image.header), dtype=values.dtype
+    )
