@@ -110,6 +110,16 @@ def test_kernel_with_a_centre_on_every_row_is_a_weighted_frechet_mean(rng):
     np.testing.assert_allclose(found[0], mean_riemann(y, sample_weight=weights), atol=1e-5)
 
 
+@pytest.mark.parametrize("space", [Sphere(6), SPD(3)], ids=repr)
+def test_no_bandwidth_makes_kernel_worse_than_the_mean(space, rng):
+    x = rng.normal(0, 0.25, (2, 300, 6))
+    y = shoot(space, x)
+    spread = np.mean(space.distance(space.mean(y[0]), y[1]) ** 2)
+    for bandwidth, most in [(1.6, 1), (2.5, 1), (4, 1), ("auto", 0.2)]:
+        fit = models.fit(space, x[0], y[0], "kernel", centres=30, bandwidth=bandwidth)
+        assert np.mean(space.distance(fit.predict(x[1]), y[1]) ** 2) < most * spread
+
+
 def test_kernel_ignores_a_predictor_that_never_varies(rng):
     x, y = rng.random(30), random_points(SPD(3), rng, 30)
     still = (SPD(3), np.tile(np.eye(3), (30, 1, 1)))

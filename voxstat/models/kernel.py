@@ -28,6 +28,10 @@ from voxstat.models.weiszfeld import spatial_medians
 # plays the same part and keeps wide kernels from flinging them apart.
 RIDGE = 0.03
 TRAINING_ROUNDS = 2
+# Training and cross-validation work in the tangent space. On a curved space that describes the
+# Fréchet mean only while the control points stay about this close to where they started. Positive
+# curvature allows less: beyond the cut locus a point pulls the opposite way.
+POSITIVE_REACH, NEGATIVE_REACH = 0.75, 1.5
 MOST_DEFAULT_CENTRES = 16
 
 
@@ -58,14 +62,12 @@ class Kernel(Smoother):
         for index, bandwidth in enumerate(bandwidths if len(bandwidths) > 1 else []):
             weights = kernel_weights(squared, bandwidth)
             for held in (folds == fold for fold in np.unique(folds)):
-                controls, usable = self._flat_controls(
-                    coordinates, weights, members, present * ~held
-                )
+                controls, usable = self._flat_controls(sample, weights, members, present * ~held)
                 predicted = self._flat_average(controls, weights[:, held] * usable[:, None])
                 errors[index] += self.errors(coordinates[:, held] - predicted, present[:, held])
         chosen = bandwidths[errors.argmin(0)]
         weights = kernel_weights(squared, chosen[:, None, None])
-        controls, usable = self._flat_controls(coordinates, weights, members, sample.present)
+        controls, usable = self._flat_controls(sample, weights, members, sample.present)
         if self.estimator == "median" and not _memorises(members):
             frames = _averages(
                 space, sample.points, _starting_weights(weights, members, present), True
@@ -131,9 +133,10 @@ class Kernel(Smoother):
         return state, labels
 
     def _flat_controls(
-        self, values: Array, weights: Array, members: Array, present: Array
+        self, sample: Sample, weights: Array, members: Array, present: Array
     ) -> tuple[Array, Array]:
         """Control points trained in the tangent space, and which of them may be used."""
+        values = sample.tangent()[1]
         if _memorises(members):
             return values, present
         start = _starting_weights(weights, members, present)
@@ -143,7 +146,10 @@ class Kernel(Smoother):
         operator = _preconditioner(weights, present) @ (
             weights.mT * present[:, None] + RIDGE * start
         )
-        return operator @ values, np.ones(operator.shape[:2])
+        controls = operator @ values
+        if not sample.space.flat:
+            controls = _within_reach(sample.space, controls, start @ values)
+        return controls, np.ones(operator.shape[:2])
 
     def _flat_average(self, values: Array, weights: Array) -> Array:
         means = ratio(weights, weights.sum(-1, keepdims=True)) @ values
@@ -184,6 +190,14 @@ def _starting_weights(weights: Array, members: Array, present: Array) -> Array:
     return ratio(start, start.sum(-1, keepdims=True))
 
 
+def _within_reach(space: Manifold, controls: Array, anchors: Array) -> Array:
+    """All of a voxel's moves from the anchors, shortened alike until none exceeds the reach."""
+    reach = NEGATIVE_REACH if space.negative_curvature else POSITIVE_REACH
+    moves = controls - anchors
+    longest = np.sqrt(squared_norms(moves).max(1))
+    return anchors + moves * (reach / np.maximum(longest, reach))[:, None, None]
+
+
 def _preconditioner(weights: Array, present: Array) -> Array:
     gram = weights.mT @ (weights * present[..., None])
     return np.linalg.inv(gram + RIDGE * np.eye(gram.shape[-1]))
@@ -217,5 +231,6 @@ def _train(sample: Sample, controls: Array, weights: Array, start: Array) -> Arr
         best = np.where((loss < lowest)[:, None, None], controls, best)
         lowest = np.minimum(loss, lowest)
         pull = weights.mT @ (present[..., None] * residuals.for_slopes)
-        controls = controls + preconditioner @ (pull - RIDGE * (controls - anchors))
+        step = preconditioner @ (pull - RIDGE * (controls - anchors))
+        controls = _within_reach(space, controls + step, anchors)
     return space.shoot(mean, best)
