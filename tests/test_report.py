@@ -101,20 +101,25 @@ def test_the_page_refers_to_no_other_file(robust):
     assert set(re.findall(r'(?:src|href)="(data:|#|[^"]*)', source)) == {"data:", "#"}
 
 
-def test_the_command_needs_only_the_folder_and_no_home(robust, copy):
-    (copy / "report.html").unlink()
+def test_the_command_needs_only_the_folder_and_no_home(tmp_path):
+    table, out = make_cohort(tmp_path / "data", "scalar"), tmp_path / "out"
+    options = QUICK | {"type": "scalar", "permutations": 0, "report": False}
+    run = voxstat.fit(table, formula="image ~ 1", out=out, **options).run
+    shutil.rmtree(table.parent)
     hidden = ("MPLCONFIGDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME")
     environment = {key: value for key, value in os.environ.items() if key not in hidden}
     done = subprocess.run(
-        [sys.executable, "-m", "voxstat", "report", str(copy)],
-        env=environment | {"HOME": str(copy / "run.json")},
+        [sys.executable, "-m", "voxstat", "report", str(out)],
+        env=environment | {"HOME": str(out / "run.json")},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stderr.splitlines() == [*summary_lines(robust.run), "", f"Open {copy}/report.html"]
-    assert text_of(copy) == text_of(robust.folder)
-    assert {f.name for f in copy.iterdir()} == {f.name for f in robust.folder.iterdir()}
+    assert done.stderr.splitlines() == [*summary_lines(run), "", f"Open {out}/report.html"]
+    assert "no test was run" in text_of(out)
+    listed = json.loads((out / "run.json").read_text())["outputs"]
+    files = {str(file.relative_to(out)) for file in out.rglob("*") if file.is_file()}
+    assert files == {"run.json", *listed} == {"run.json", "report.html", *run["outputs"]}
 
 
 def test_a_failed_report_leaves_a_complete_run(tmp_path, monkeypatch):

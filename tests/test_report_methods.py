@@ -82,6 +82,7 @@ def test_tests_of_random_effects_are_told_apart(tmp_path):
     run = voxstat.fit(table, **options, type="scalar", out=tmp_path / "o", report=False, jobs=1).run
     _, time, group = Methods(run).text.split("We tested ")
     assert "quasi-demeaned" in time and "one sign for each subject" in time
+    assert "studentised" in time and "studentised" not in group
     assert "estimated random effects" in group and "between whole subjects" in group
     assert not [warning for warning in run["warnings"] if "report" in warning]
 

@@ -60,7 +60,7 @@ def _plot_correlations(axes: Any, correlations: Any, names: list[str]) -> None:
 def plot_null(axes: Any, maxima: Any, label: str, alpha: float) -> None:
     """A histogram of the shuffles' values; the first is the observed one."""
     observed, shuffled = maxima[0], maxima[1:]
-    spaced = np.linspace
+    spaced: Any = np.linspace
     if maxima.min() > 0 and maxima.max() > 8 * np.median(maxima):
         spaced = np.geomspace
         axes.set_xscale("log")

@@ -124,6 +124,8 @@ class Methods:
             words += " of one side, in Theil's basis of the residuals" + self._cite("winkler2020")
         elif test["scheme"] == "cramer":
             words += " of the group labels"
+        elif test["scheme"] == "flip":
+            words += " of the residuals, each studentised by its own sandwich variance"
         else:
             words += " of the tested columns, residualised on the others"
             words += self._cite("winkler2014")
@@ -134,6 +136,7 @@ class Methods:
             words += ", with one sign for each subject" if flip else ", between whole subjects"
         if not flip and settings["blocks"]:
             words += f", within levels of {settings['blocks']}"
+            words += " (whose means were part of the null model)" * (test["scheme"] != "cramer")
         words += ", counting the unshuffled data"
         if not test["exhaustive"]:
             words += f" (seed {settings['seed']})"
