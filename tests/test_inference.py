@@ -204,6 +204,12 @@ def test_score_and_refit_p_values_agree(rng, model):
     assert np.abs(score - refit).mean() < 0.05
 
 
+def test_refitting_tests_a_dirichlet_mixture(rng):
+    table, sample = cross_section(rng, side=1, acting=lambda table: [2 * table["age"]])
+    options = {"model": "dirichlet", "iterations": 30, "null": "refit", "permutations": 10}
+    assert p_map(table, sample, "age", "age", **options) == [0.1]
+
+
 @pytest.mark.parametrize("law", [stats.gumbel_r(4, 0.3), stats.lognorm(0.5)], ids=["z", "tfce"])
 def test_pareto_tail_recovers_small_p_values(rng, law):
     exact = np.array([0.5, 0.05, 0.01, 0.002])
@@ -224,14 +230,16 @@ def test_no_pareto_tail_is_fitted_to_few_or_tied_maxima(rng):
         ({"shuffle": "permute"}, "not exchangeable"),
         ({"shuffle": "permute", "blocks": "site", "test": "time"}, "not exchangeable"),
         ({"null": "refit"}, "only permutes rows"),
-        ({"null": "refit", "model": "mixed-nonlinear", "time": "time"}, "only permutes rows"),
+        ({"null": "refit", "model": "mixed-nonlinear", "time": "time"}, "not valid"),
+        ({"null": "refit", "model": "kernel", "subject": None}, "not valid"),
+        ({"null": "refit", "model": "dirichlet", "subject": None}, "for other terms"),
         ({"blocks": "time", "test": "time"}, "span several"),
         ({"right": "other + age", "test": "other", "solver": "tangent"}, "one row for each"),
         ({"statistic": "cramer"}, "cannot adjust"),
     ],
     ids=str,
 )
-def test_invalid_tests_of_visits_are_refused(rng, options, message):
+def test_invalid_tests_are_refused(rng, options, message):
     table, sample = longitudinal(rng, 12)
     with pytest.raises(InputError, match=message):
         plan(table, sample, **{"right": "time + group", "subject": "subject"} | options)

@@ -15,6 +15,7 @@ from voxstat.inference.shuffles import Shuffles, classes_of
 from voxstat.inference.test import Test, residual_basis
 from voxstat.manifolds import Manifold
 from voxstat.models.base import Covariates, Hypothesis, Model
+from voxstat.models.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,12 @@ def plan_test(
     reason = "" if cramer else _why_not_permute(hypothesis, model, subject, blocks)
     flip = bool(reason) or procedure.shuffle == "flip"
     if not cramer:
-        _check_scheme(hypothesis, model, procedure, reason)
+        _check_scheme(hypothesis, procedure, reason)
+    if refit and not cramer:
+        _check_refit(hypothesis, model, flip)
+        if not isinstance(model, Regression):
+            # Only a line is limited to as many dimensions as columns, as Pillai's law assumes.
+            procedure = replace(procedure, statistic="pseudo-f")
     if refit:
         columns, span = hypothesis.tested, model.null_span(hypothesis)
     else:
@@ -54,7 +60,7 @@ def plan_test(
         # they would reach the statistic through the covariates and inflate the errors.
         means = residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
         nuisance = np.hstack([nuisance, means])
-        if refit:
+        if refit and isinstance(model, Regression):
             hypothesis = replace(hypothesis, nuisance=np.hstack([hypothesis.nuisance, means]))
     tested = residual_basis(columns, nuisance)
     _check_estimable(hypothesis, tested, nuisance, blocks is not None)
@@ -147,14 +153,29 @@ def _why_not_permute(
     return ""
 
 
-def _check_scheme(hypothesis: Hypothesis, model: Model, asked: Procedure, reason: str) -> None:
+def _check_refit(hypothesis: Hypothesis, model: Model, flip: bool) -> None:
+    """A nonlinear fit can tell a residualised column from its shuffled copies, even under the
+    null, and flips would lack the studentising of FlipTest."""
+    label, linear = hypothesis.label, isinstance(model, Regression)
+    if not linear and model.has_scores:
+        raise InputError(
+            "--null refit is not valid for the mixed models, kernel or local. Use --null score."
+        )
+    if flip:
+        raise InputError(
+            f"--null refit only permutes rows, and '{label}' is tested by flipping signs. "
+            "Use --null score."
+        )
+    if not linear and hypothesis.nuisance.shape[1]:
+        raise InputError(
+            f"With this model, --null refit cannot adjust '{label}' for other terms. Test all "
+            "terms jointly, or drop the others and give strata to --blocks."
+        )
+
+
+def _check_scheme(hypothesis: Hypothesis, asked: Procedure, reason: str) -> None:
     """`reason` says why the rows cannot be permuted, if they cannot."""
     label = hypothesis.label
-    if asked.null == "refit" and (reason or asked.shuffle == "flip" or model.repeated_measures):
-        raise InputError(
-            f"--null refit only permutes rows, so it cannot test '{label}' by flipping signs, in a "
-            "one-sample test or in a mixed model. Use --null score."
-        )
     if hypothesis.of_image and reason:
         raise InputError(
             f"The image term '{label}' is tested by permuting, but {reason}. Keep one row for each "
