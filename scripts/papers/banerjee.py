@@ -11,7 +11,6 @@ from experiment import TENSORS, main, normal_symmetric, perturbed, r_squared, sc
 from scipy.stats import special_ortho_group
 
 from voxstat import models
-from voxstat.arrays import unit
 from voxstat.manifolds import Sphere
 
 # Share of outliers: R² of the Fréchet median, and of the Fréchet mean.
@@ -80,6 +79,10 @@ def table_9(rng, size):
         rows.append(row)
     columns = ["outliers", "share", "paper_median", "median", "paper_mean", "mean"]
     return pd.DataFrame(rows, columns=columns)
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 if __name__ == "__main__":
