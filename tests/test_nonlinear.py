@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from helpers import random_points, shoot
 from pyriemann.geometry.mean import mean_riemann
 from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
-from helpers import random_points, shoot
 from voxstat import models
 from voxstat.manifolds import SPD, Axes, Euclidean, KendallShapes, Product, Sphere
 from voxstat.models.base import Sample

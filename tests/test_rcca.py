@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import random_points, reference, shoot
 from scipy.optimize import minimize_scalar
 
-from helpers import random_points, reference, shoot
 from voxstat import models
 from voxstat.manifolds import SPD, Euclidean, Sphere
 from voxstat.models.region_cca import fit_regions

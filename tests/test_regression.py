@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-
 from helpers import load_json, random_points, reference, shoot
+
 from voxstat import models
 from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Euclidean, Hyperbolic, KendallShapes, Sphere
