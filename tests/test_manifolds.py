@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from helpers import random_points
 from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
 from scipy import integrate, linalg, stats
 from scipy.spatial.transform import Rotation
 
-from helpers import random_points
 from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Axes, Euclidean, Hyperbolic, KendallShapes, Product, Sphere
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import reference, shoot
 from scipy.linalg import sqrtm
 
-from helpers import reference, shoot
 from voxstat import models
 from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Euclidean, Sphere

@@ -76,7 +76,7 @@ def clusters(tree: Tree) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _sort_keys(z: Array, floor: float, places: Array, keys: Array) -> int:
+def _sort_keys(z: Array, floor: np.float32, places: Array, keys: Array) -> int:
     """Keys that sort by descending height; positive floats order as their bits do."""
     bits, count = z.view(np.uint32), 0
     for v in range(len(z)):
@@ -86,7 +86,7 @@ def _sort_keys(z: Array, floor: float, places: Array, keys: Array) -> int:
 
 
 @inlined
-def _root(parents: Array, label: int) -> int:
+def _root(parents: Array, label: np.uint32) -> np.uint32:
     root = parents[label]
     while parents[root] != root:
         parents[root] = parents[parents[root]]

@@ -35,7 +35,7 @@ class Design:
     def columns(self, variables: Variables | None = None) -> list[tuple[Term, str, Array]]:
         """Each column's term, name and values, in the user's units."""
         variables = self.training if variables is None else variables
-        present = {frozenset(term) for term in self.terms} | {frozenset()}
+        present = {frozenset(term) for term in [(), *self.terms]}
         columns = []
         for term in self.terms:
             whole = frozenset(term)

@@ -95,7 +95,7 @@ class Factor:
             raise InputError(f"Cannot compute '{self.label}' in the formula: {error}.") from None
 
     def _value(self, node: Any, variables: Variables, training: Variables) -> Any:
-        if isinstance(node, ast.Constant):
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
             return np.float64(node.value)
         if isinstance(node, ast.Name):
             return variables[dict(self.columns)[node.id]]
@@ -105,7 +105,9 @@ class Factor:
                 *(self._value(x, variables, training) for x in operands)
             )
         x, *rest = [self._value(argument, variables, training) for argument in node.args]
-        named = {word.arg: self._value(word.value, variables, training) for word in node.keywords}
+        named = {
+            str(word.arg): self._value(word.value, variables, training) for word in node.keywords
+        }
         if not all(np.ndim(n) == 0 and n in range(1, 21) for n in (*rest, *named.values())):
             raise ValueError("a degree or df must be a whole number from 1 to 20")
         fitted_on = self._value(node.args[0], training, training)

@@ -11,6 +11,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
@@ -98,7 +100,7 @@ def open_image(path: Path) -> ImageFile:
         raise
     except PermissionError:
         raise InputError(f"{path} cannot be read. Check its permissions.") from None
-    except (*_UNREADABLE, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError):
+    except (*_UNREADABLE, ImageFileError, HeaderDataError):
         image = None
     if not isinstance(image, nib.Nifti1Image) or not path.name.lower().endswith((".nii", ".gz")):
         raise InputError(

@@ -113,8 +113,10 @@ class Mixed(RepeatedMeasures):
         counts, offsets = visits.sums(present), subject_offsets(sample, visits)
         design_means = visits.means(design, present[:1] if present.all() else present)
         automatic = isinstance(self.mixing_rate, str)
-        rates = mixing_rates(variances.ratio[:, None], counts) if automatic else self.mixing_rate
-        rates = (rates * (counts > 0))[..., None]
+        if automatic:
+            rates = mixing_rates(variances.ratio[:, None], counts)[..., None]
+        else:
+            rates = float(self.mixing_rate) * (counts > 0)[..., None]
 
         # Steps 2 to 6. The intercept column (1 − r) makes this the GLS estimate in a flat space.
         frames = row_frames(sample, visits, rates * offsets)

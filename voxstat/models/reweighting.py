@@ -77,7 +77,7 @@ def flat_step(
     gradient, so a zero step means an exact optimum on the manifold. Reweighting stops when it
     moves less than `tolerance`, or `relative` times the step.
     """
-    by_column = np.ascontiguousarray(design.mT).reshape(-1, design.shape[-1], design.shape[-2])
+    by_column = np.ascontiguousarray(design.mT if design.ndim == 3 else design.T[None])
     change = np.zeros(current.shape)
     cutoff, settled = np.ones(len(current)), np.zeros(len(current), dtype=bool)
     curved = residuals.for_base is not residuals.plain

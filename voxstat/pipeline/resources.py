@@ -38,9 +38,9 @@ def allotted_memory(cgroups: Path = _CGROUPS, membership: Path = Path("/proc/sel
     limits, groups = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")], {Path()}
     with contextlib.suppress(OSError):
         for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, name = line.split(":", 2)
             if controllers in ("", "memory"):
-                groups |= {Path(group.lstrip("/")), *Path(group.lstrip("/")).parents}
+                groups |= {Path(name.lstrip("/")), *Path(name.lstrip("/")).parents}
     for group in groups:
         for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):
