@@ -97,3 +97,15 @@ def test_maps_stay_finite_without_change(priors, rng):
     options = {"subject": subject, "time": rng.random(32), "priors": priors}
     fit = models.fit(SPD(3), None, shoot(SPD(3), steps), "mixed-nonlinear", **options)
     assert all(np.isfinite(values.astype(np.float32)).all() for values in fit.maps.values())
+
+
+@pytest.mark.parametrize("priors", [True, False])
+@pytest.mark.parametrize("speed", [0, 0.02, 0.1])
+def test_timing_converges_however_little_changes(rng, speed, priors):
+    subject = np.repeat(np.arange(100), 3)
+    time = np.tile([-1.0, 0, 1], 100) + 3 * rng.standard_normal(100)[subject]
+    y = rng.normal(0, 0.08, (100, 100, 6))[:, subject] + rng.normal(0, 0.04, (100, 300, 6))
+    y[..., 0] += speed * time * rng.normal(1, 0.5, (100, 100))[:, subject]
+    options = {"subject": subject, "time": time, "priors": priors}
+    fit = models.fit(Euclidean(6), None, y, "mixed-nonlinear", **options)
+    assert fit.maps["converged"].mean() >= 0.99

@@ -205,20 +205,23 @@ class Manifold(ABC):
         result = coordinates = self.coordinates(frames, points)
         if self.flat and start is None:
             return frames, result
-        active = np.arange(len(points))
+        active, current = np.arange(len(points)), frames
         for _ in range(MEAN_ITERATIONS):
             step, spread = np.empty((len(active), self.dim)), np.empty(len(active))
             _moments(coordinates, weights, step, spread)
             error = norms(step) * np.minimum(1.0, spread / 4)
             step *= np.minimum(1.0, 1.5 / np.sqrt(1 + self.negative_curvature * spread))[:, None]
-            frames[active] = self.move(frames[active], step)
+            current = self.move(current, step)
+            frames[active] = current
             going = (error > tolerance) & (not self.flat)
             if not going.all():
                 _recentre(coordinates, step, np.flatnonzero(~going), active, result)
                 if not going.any():
                     break
-                active, points, weights = active[going], points[going], weights[going]
-            coordinates = self.coordinates(frames[active], points)
+                active, current, points, weights = (
+                    a.compress(going, 0) for a in (active, current, points, weights)
+                )
+            coordinates = self.coordinates(current, points)
         else:
             result[active] = coordinates
         return frames, result

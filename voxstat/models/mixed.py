@@ -24,8 +24,8 @@ from voxstat.models.visits import (
     Visits,
     mixing_rates,
     row_coordinates,
-    row_frames,
     row_residuals,
+    subject_frames,
     subject_offsets,
     variance_components,
 )
@@ -119,16 +119,18 @@ class Mixed(RepeatedMeasures):
             rates = float(self.mixing_rate) * (counts > 0)[..., None]
 
         # Steps 2 to 6. The intercept column (1 − r) makes this the GLS estimate in a flat space.
-        frames = row_frames(sample, visits, rates * offsets)
+        frames = subject_frames(sample, rates * offsets)
         scales = column_scales(design)
         columns = (design - np.take(rates * design_means, subject, axis=1)) / scales
-        found = flat_fit(row_coordinates(sample, frames), columns, present, Loss(), sample.spread())
+        found = flat_fit(
+            row_coordinates(sample, visits, frames), columns, present, Loss(), sample.spread()
+        )
         coefficients = found.coefficients / scales[:, None]
 
         if automatic:
             # A subject's best linear unbiased predictor keeps 1 − (1 − r)² of its mean residual.
             kept = 1 - (1 - rates) ** 2
-            frames = row_frames(sample, visits, kept * offsets)
+            frames = subject_frames(sample, kept * offsets)
         else:
             kept = rates
             coefficients[:, 0] = 0  # as in the thesis, the base stays at the population's mean
@@ -144,5 +146,5 @@ class Mixed(RepeatedMeasures):
             ),
             "var-residual": Map(variances.residual, "Within-subject variance per coordinate"),
         }
-        residuals = row_residuals(sample, frames, steps)
+        residuals = row_residuals(sample, visits, frames, steps)
         return Fit(base, found.converged, residuals, slopes, maps=maps, state=state)

@@ -29,12 +29,12 @@ from voxstat.models.mixed import RepeatedMeasures
 from voxstat.models.visits import (
     Visits,
     row_coordinates,
-    row_frames,
     row_residuals,
+    subject_frames,
     subject_offsets,
 )
 
-ITERATIONS = 30
+ITERATIONS = 200
 # Where a voxel hardly changes, α and τ are ratios to nearly nothing. These keep them finite.
 MOST_ACCELERATION_SD = 2.0
 MOST_SHIFT_IN_SPANS = 10.0
@@ -129,7 +129,7 @@ class MixedNonlinear(RepeatedMeasures):
             covariates.time - timing.shift[:, visits.subject]
         )
         steps = (timing.level + timing.speed * warped)[..., None] * direction[:, None]
-        residuals = row_residuals(sample, row_frames(sample, visits, offsets), steps)
+        residuals = row_residuals(sample, visits, subject_frames(sample, offsets), steps)
         base = space.move(sample.tangent()[0], timing.level * direction)
         velocity = (timing.speed * direction)[:, None]
         state = linear_state(space, base, velocity)
@@ -180,7 +180,7 @@ def _random_effects(
     time_squares = visits.sums(elapsed**2)
 
     # Algorithm 9: the pooled within-subject slope.
-    within = row_coordinates(sample, row_frames(sample, visits, means))
+    within = row_coordinates(sample, visits, subject_frames(sample, means))
     direction = unit((elapsed[:, None] @ within)[:, 0])
     products = visits.sums(elapsed * (within @ direction[..., None])[..., 0])
     position = (means @ direction[..., None])[..., 0]
@@ -209,7 +209,7 @@ def _random_effects(
 
 
 def _timing(data: _Summaries, span: float, priors: bool) -> _Timing:
-    """Steps 6 to 9: minimise eq. 6.15 over α and τ by Gauss–Newton, normalising as it goes."""
+    """Steps 6 to 9: minimise eq. 6.15 over α and τ by Gauss–Newton, then normalise."""
     seen = data.count > 0
 
     def average(values: Array) -> Array:
@@ -243,7 +243,11 @@ def _timing(data: _Summaries, span: float, priors: bool) -> _Timing:
         [seen, informed, sampling, data.time, data.position, data.time_squares, data.products], 1
     )
     _descend(subjects, variances, speed[:, 0], level[:, 0], alpha, tau, converged)
-    return _Timing(speed, level, alpha, np.clip(tau, -most_shift, most_shift), converged)
+    # Normalising at every step instead would make the speed drift with the prior's centre.
+    mean_alpha = (alpha * informed).sum(1, keepdims=True) / informed.sum(1, keepdims=True).clip(1)
+    scale = np.clip(mean_alpha, 0.5, 2.0)
+    alpha = np.where(informed, alpha / scale, 1.0)
+    return _Timing(speed * scale, level, alpha, np.clip(tau, -most_shift, most_shift), converged)
 
 
 @summing_kernel
@@ -256,16 +260,18 @@ def _descend(
     tau: Array,
     converged: Array,
 ) -> None:
+    """τ has a closed form given α. Each subject's step in α is lengthened while it keeps its
+    direction and shortened when it turns, since Gauss–Newton misjudges the curvature."""
     count = alpha.shape[1]
-    proposed = np.empty(count)
     for v in range(len(alpha)):
         seen, informed, sampling = subjects[v, 0], subjects[v, 1], subjects[v, 2]
         time, position = subjects[v, 3], subjects[v, 4]
         time_squares, products = subjects[v, 5], subjects[v, 6]
         sharpness, alpha_precision = 1 / variances[v, 0], 1 / variances[v, 1]
-        tau_variance, people = variances[v, 2], seen.sum()
+        tau_variance, people, speed = variances[v, 2], seen.sum(), speeds[v]
+        gains, previous = np.ones(count), np.zeros(count)
         for _ in range(ITERATIONS):
-            speed, level, scale, moving = speeds[v], 0.0, 0.0, 0
+            level, moving = 0.0, 0
             for s in range(count):
                 level += seen[s] * (position[s] - speed * alpha[v, s] * time[s])
             level /= people
@@ -274,17 +280,15 @@ def _descend(
                 certainty = 1 / (sampling[s] + rate**2 * tau_variance)
                 tau[v, s] = seen[s] * tau_variance * rate * (rate * time[s] - gap) * certainty
                 lever = seen[s] * speed * (time[s] - tau[v, s])
-                pull = (
-                    speed * products[s] * sharpness + lever * (gap - rate * tau[v, s]) * certainty
-                )
-                precision = speed**2 * time_squares[s] * sharpness + lever**2 * certainty
-                proposed[s] = (pull + alpha_precision) / (precision + alpha_precision)
-                scale += seen[s] * (proposed[s] if informed[s] else alpha[v, s])
-            scale = min(max(scale / people, 0.5), 2.0)
-            for s in range(count):
-                normalised = proposed[s] * (1 / scale) if informed[s] else 1.0
-                moving += not abs(normalised - alpha[v, s]) < 1e-4
-                alpha[v, s] = normalised
-            speeds[v], levels[v], converged[v] = speed * scale, level, moving == 0
+                pull = speed * products[s] * sharpness + alpha_precision
+                pull += lever * (gap - rate * tau[v, s]) * certainty
+                precision = speed**2 * time_squares[s] * sharpness + alpha_precision
+                step = informed[s] * (pull / (precision + lever**2 * certainty) - alpha[v, s])
+                turn = step * previous[s]
+                gain = min(1.2 * gains[s], 1.5) if turn > 0 else 0.5 * gains[s]
+                gains[s], previous[s] = gain if turn != 0 else gains[s], step
+                alpha[v, s] += gains[s] * step
+                moving += not abs(step) < 1e-4 * (1 + abs(alpha[v, s]))
+            levels[v], converged[v] = level, moving == 0
             if converged[v]:
                 break

@@ -1,5 +1,6 @@
 """Repeated measures: subject means on the manifold and variance components in its tangent space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,11 +78,8 @@ def subject_offsets(sample: Sample, visits: Visits) -> Array:
             return offsets
         for chosen, rows in visits.by_count():
             if rows.shape[1] > 1:
-                start = space.move(
-                    np.repeat(mean, len(chosen), axis=0), offsets[:, chosen].reshape(-1, space.dim)
-                )
-                points = np.take(sample.points, rows, axis=1).reshape(len(start), -1, space.size)
-                weights = sample.present[:, rows].reshape(len(start), -1)
+                start = subject_frames(sample, _taken(offsets, chosen)).reshape(-1, mean.shape[1])
+                points, weights = _grouped(sample.points, rows), _grouped(sample.present, rows)
                 means = space.points(space.mean_frames(points, weights, start)[0])
                 offsets[:, chosen] = space.coordinates(
                     mean, means.reshape(len(mean), -1, space.size)
@@ -91,27 +89,44 @@ def subject_offsets(sample: Sample, visits: Visits) -> Array:
     return sample.remember("subject offsets", compute)
 
 
-def row_frames(sample: Sample, visits: Visits, offsets: Array) -> Array:
-    """(V·N, F): for each row, the population's frame carried to its subject's offset."""
-    mean = sample.tangent()[0]
-    moved = sample.space.move(
-        np.repeat(mean, offsets.shape[1], axis=0), offsets.reshape(-1, sample.space.dim)
-    )
-    by_subject = moved.reshape(len(mean), offsets.shape[1], -1)
-    return np.take(by_subject, visits.subject, axis=1).reshape(-1, moved.shape[1])
+def subject_frames(sample: Sample, offsets: Array) -> Array:
+    """(V, S, F): the population's frame, carried to each subject's offset."""
+    frames = np.repeat(sample.tangent()[0], offsets.shape[1], axis=0)
+    moved = sample.space.move(frames, offsets.reshape(-1, sample.space.dim))
+    return moved.reshape(*offsets.shape[:2], -1)
 
 
-def row_coordinates(sample: Sample, frames: Array) -> Array:
-    """(V, N, dim) coordinates of each point in the frame of its own row."""
-    points = sample.points.reshape(-1, 1, sample.space.size)
-    return sample.space.coordinates(frames, points).reshape(*sample.present.shape, -1)
+def row_coordinates(sample: Sample, visits: Visits, frames: Array) -> Array:
+    """(V, N, dim) coordinates of each point in its subject's frame."""
+    return _by_subject(sample.space.coordinates, visits, frames, sample.points)
 
 
-def row_residuals(sample: Sample, frames: Array, steps: Array) -> Array:
-    """(V, N, dim) residuals of each point from Exp(its row's frame, step)."""
-    space = sample.space
-    points, rows = sample.points.reshape(-1, 1, space.size), steps.reshape(-1, 1, space.dim)
-    return space.plain_residuals(frames, rows, points).reshape(steps.shape)
+def row_residuals(sample: Sample, visits: Visits, frames: Array, steps: Array) -> Array:
+    """(V, N, dim) residuals of each point from Exp(its subject's frame, step)."""
+    return _by_subject(sample.space.plain_residuals, visits, frames, steps, sample.points)
+
+
+def _by_subject(
+    operation: Callable[..., Array], visits: Visits, frames: Array, *by_row: Array
+) -> Array:
+    """A frame operation, applied to each subject's frame and visits."""
+    parts, groups = [], visits.by_count()
+    for chosen, rows in groups:
+        found = operation(_grouped(frames, chosen), *(_grouped(one, rows) for one in by_row))
+        parts.append(found.reshape(len(frames), rows.size, -1))
+    order = np.argsort(np.concatenate([rows.ravel() for _, rows in groups]))
+    return _taken(np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0], order)
+
+
+def _taken(values: Array, index: Array) -> Array:
+    """values[:, index], without a copy where that changes nothing."""
+    whole = np.array_equal(index, np.arange(values.shape[1]))
+    return values if whole else np.take(values, index, axis=1)
+
+
+def _grouped(values: Array, index: Array) -> Array:
+    """values[:, index], with the voxels and the first axis of `index` merged."""
+    return _taken(values, index.ravel()).reshape(-1, *index.shape[1:], *values.shape[2:])
 
 
 @dataclass(frozen=True, eq=False)
