@@ -156,6 +156,19 @@ def test_shares_name_the_kind_of_change(tmp_path, change):
     assert np.median(result.array(f"coef-group.patient_{change}")[inside]) > 0.8
 
 
+def test_missing_voxels_are_not_blamed_on_their_scan(tensors):
+    def crop(row, values):
+        values[: 6 * (row == 0)] = 0
+        return values
+
+    mask = tensors.with_name("mask.nii.gz")
+    result = fit(
+        in_memory(tensors, crop), model="huber", max_missing=0.1, mask=mask, permutations=0
+    )
+    scan = result.table("scans").iloc[0]
+    assert scan["missing"] > 50 and scan["worst_voxels"] < 10 and not scan["outlier"]
+
+
 def test_mixed_model_finds_faster_change_and_feeds_back(visits):
     options = {"formula": "image ~ time * group", "subject": "participant_id", "test": "time:group"}
     result = fit(visits, model="mixed", **options)

@@ -126,7 +126,9 @@ class Design:
         return cls(terms, training, stored["levels"])
 
 
-def build_design(terms: list[Term], table: Table, references: dict[str, str], log: Log) -> Design:
+def build_design(
+    terms: list[Term], table: Table, references: dict[str, str], log: Log, time: str | None = None
+) -> Design:
     uses: dict[str, str] = {}
     for factor in itertools.chain(*terms):
         for name in factor.variables:
@@ -137,7 +139,9 @@ def build_design(terms: list[Term], table: Table, references: dict[str, str], lo
     problems: list[str] = []
     for name, use in uses.items():
         with collecting(problems):
-            training[name] = read_variable(table, name, use, log)
+            training[name] = read_variable(
+                table, name, "number" if (name, use) == (time, "bare") else use, log
+            )
             if len(np.unique(training[name])) < 2:
                 problems.append(f"'{name}' is the same in every row. Drop it from the formula.")
     raise_all(problems)

@@ -66,5 +66,5 @@ class Result:
         """A table as a pandas DataFrame, such as "design" or "test-age_clusters"."""
         import pandas as pd
 
-        text = dict.fromkeys(("id", "subject", "image"), without_text_mark)
+        text = dict.fromkeys(("id", "subject", *["image"] * (name == "design")), without_text_mark)
         return pd.read_csv(self.path(name, ".tsv"), sep="\t", converters=text)

@@ -86,6 +86,10 @@ class Cohort:
             start += len(group)
             yield sample
 
+    def missing(self, row: int) -> Array:
+        """Which of the analysed voxels one image of the response lacks."""
+        return np.isnan(store.load(self.sides[0].path(row))["points"][self.positions, 0])
+
     def spread_sample(self, count: int) -> Sample:
         """Voxels spaced evenly over the mask."""
         chosen = np.linspace(0, len(self.positions) - 1, count).round().astype(int)

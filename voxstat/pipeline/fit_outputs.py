@@ -177,10 +177,11 @@ def _add_scans(outputs: Outputs, analysis: Analysis, examples: dict[str, Map]) -
     if robust := next((name for name in ("gross-error", "weights") if name in examples), None):
         lattice, regions, flagged = Lattice(cohort.grid.coordinates(cohort.index)), [], []
         unit = np.maximum(collect(analysis, "map rho"), 1e-30) if "rho" in examples else 1.0
-        for values in _scalar_volumes(analysis, robust, rows):
+        for row, values in enumerate(_scalar_volumes(analysis, robust, rows)):
             damage = (
                 values / unit if robust == "gross-error" else np.maximum(LOW_WEIGHT - values, 0)
             )
+            damage[cohort.missing(row)] = 0  # these have no weight either
             flagged.append(np.count_nonzero(damage) / voxels)
             regions.append(largest_region(damage.astype(np.float32), lattice))
         peaks = cohort.grid.positions(cohort.index[[region.peak for region in regions]])

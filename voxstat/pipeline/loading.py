@@ -59,7 +59,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
 
     problems: list[str] = []
     with collecting(problems):
-        design = build_design(terms, used, _references(settings), log)
+        design = build_design(terms, used, _references(settings), log, settings.time)
         subjects, covariates, time_centre = _covariates(design, used, settings)
         asked = _hypotheses(design, covariates, names, used, settings, model, fsl, log)
         model = model.bind(covariates, asked, len(names) > 1)

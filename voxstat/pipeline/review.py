@@ -36,7 +36,7 @@ def check_tests(study: Study, log: Log) -> None:
 
 def advise(study: Study, log: Log) -> None:
     hypotheses.warn_of_collinearity(study.covariates, study.tested, log)
-    for note in study.model.notes(study.response.kind.space):
+    for note in [] if study.between_regions else study.model.notes(study.response.kind.space):
         log.note(note)
     if not study.hypotheses and study.settings.permutations:
         log.note(f"--model {study.settings.model} is fitted without tests; see --null refit.")
