@@ -280,6 +280,27 @@ def test_fit_smooth_equals_smoothing_first(kind):
     assert inside.array("rss").sum() < 0.5 * never.array("rss").sum()
 
 
+def test_sampled_odfs_stay_on_their_directions():
+    directions = default_sphere.vertices[::4]
+    np.savetxt("directions.txt", directions)
+    amplitudes = 0.1 + (directions @ TURN[:, 0]) ** 4
+    save(everywhere(amplitudes))
+    found = smooth("odf-amplitudes", "--directions", "directions.txt")
+    np.testing.assert_allclose(found, everywhere(amplitudes), atol=0.01)
+
+
+def test_smoothed_mixtures_can_be_fitted_as_odfs():
+    table = make_cohort("study", "mixture", 12, effect=1.0)
+    for name in pd.read_csv(table)["image"]:
+        run("smooth", "mixture", "--fwhm", 16, image=table.parent / name)
+        to_odf = ("--from", "mixture", "--to", "odf-mrtrix", "--overwrite")
+        assert run_cli("convert", "out.nii", table.parent / name, *to_odf).exit_code == 0
+    options = {"permutations": 0, "report": False, "quiet": True, "jobs": 1}
+    result = voxstat.fit(table, formula="image ~ group", type="odf-mrtrix", **options)
+    effect = nib.load(table.with_name("truth_effect.nii.gz")).get_fdata() > 0
+    assert effect.flat[result.array("r2").argmax()]
+
+
 # Resampling
 
 
@@ -388,6 +409,29 @@ def test_five_scans_of_one_head_agree_on_one_grid(real_data):
     medians = np.median(np.degrees(np.arccos(np.minimum(cosines, 1))), axis=-1)
     print(f"Median angles in {axes.shape[1]} voxels between {names}:\n{medians.round(1)}")
     assert medians.max() < 7
+
+
+def test_smoothing_a_brain_keeps_its_geometric_mean_of_determinants(real_data):
+    image = real_data / "one-head/ortho_fsl.nii.gz"
+    tensors = matrices(nib.load(image).get_fdata(), "fsl")
+    brain = tensors.any((-2, -1))
+    values = np.linalg.eigvalsh(tensors[brain])
+    before = np.log(np.maximum(values, 0.05 * np.median(np.abs(values.mean(1))))).sum(1)
+    found = matrices(run("smooth", "tensor-fsl", "--fwhm", 6, image=image)[0], "fsl")[brain]
+
+    def blurred(inside):
+        volume = np.zeros((*brain.shape, *inside.shape[1:]))
+        volume[brain] = inside
+        # 6 mm over voxels of 3 mm is 4 mm over voxels of 2 mm.
+        return ndimage.gaussian_filter(
+            volume, SIGMA / 2, mode="constant", radius=4, axes=(0, 1, 2)
+        )[brain]
+
+    share, after = blurred(np.ones(len(before))), np.linalg.slogdet(found)[1]
+    np.testing.assert_allclose(after, blurred(before) / share, atol=1e-4)
+    by_entry = np.linalg.slogdet(blurred(tensors[brain]) / share[:, None, None])[1]
+    ours, theirs = (np.expm1(np.mean(one - before)) for one in (after, by_entry))
+    print(f"Geometric mean of determinants: {ours:+.1%}; entry by entry {theirs:+.0%}")
 
 
 # Bad input

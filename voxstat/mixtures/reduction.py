@@ -86,11 +86,11 @@ def nearest(target: Mixture, components: int, method: str | None) -> Mixture:
         if len(rows := np.flatnonzero(crowded & wanted)):
             _put(found, rows, em.clustered(target[rows], components, expectation))
     if method == "l2":
-        for row in np.flatnonzero(crowded):
+        for row in np.flatnonzero(crowded).tolist():
             _put(found, row, closest_in_l2(target[row], found[row]))
     return in_canonical_order(found)
 
 
-def _put(mixture: Mixture, rows: Array, values: Mixture) -> None:
+def _put(mixture: Mixture, rows: Array | int, values: Mixture) -> None:
     mixture.weights[rows], mixture.means[rows] = values.weights, values.means
     mixture.covariances[rows] = values.covariances

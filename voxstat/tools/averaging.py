@@ -138,7 +138,7 @@ def read_source(asked: Averaging, file: ImageFile, kind: ImageType, log: Log) ->
     if kind.stored_as.family != kind.family:
         log.warn(f"{asked.out} will hold the deformation tensors of this {kind.family}, as cdt.")
     elif not asked.keep_zeros:
-        index = index[volume.values.any(1)[index]]  # spares converting the background
+        index = index[np.any(volume.values[index], axis=1)]  # spares converting the background
     points = checked_points(kind, volume, index, file.path) if len(index) else None
     if points is None or not (present := np.isfinite(points.values).all(1)).any():
         where = f" inside {asked.mask}" if asked.mask else ""

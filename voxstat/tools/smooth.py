@@ -1,7 +1,5 @@
 """`voxstat smooth`: Gaussian and edge-preserving filters that stay on the manifold."""
 
-import numpy as np
-
 from voxstat.arrays import Array
 from voxstat.errors import InputError
 from voxstat.io.files import check_new_file
@@ -18,8 +16,8 @@ def write_smoothed(
 ) -> None:
     if not 0 < fwhm <= WIDEST_FWHM:
         raise InputError(f"--fwhm {fwhm:g} must be above 0 and at most {WIDEST_FWHM}, in mm.")
-    if edge_scale is not None and not 0 < edge_scale < np.inf:
-        raise InputError(f"--edge-scale {edge_scale:g} must be a number above 0.")
+    if edge_scale is not None and not 1e-100 < edge_scale < 1e100:
+        raise InputError(f"--edge-scale {edge_scale:g} must be a finite number above 0.")
     log, (file, kind) = Log(asked.quiet), open_source(asked)
     check_new_file(asked.out, asked.overwrite)
     source = read_source(asked, file, kind, log)
