@@ -139,6 +139,17 @@ def test_noisy_crossing_fibres_stay_apart_in_any_unit(rng, unit):
     np.testing.assert_allclose(found.covariances / unit, FIBRES, atol=1.5e-4)  # 4 standard errors
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_mean_of_copies_is_the_mixture(rng, centred):
+    mixture = some(rng, 3, centred=centred)
+    assert distance(mean(mixture[np.tile(np.arange(3), (4, 1))]), mixture) < 1e-7
+
+
+def test_components_that_do_not_overlap_join_their_neighbours():
+    apart = Mixture([0.5, 0.3, 0.2], [[0], [1000], [1030]], np.ones((3, 1, 1)))
+    np.testing.assert_allclose(np.sort(reduce(apart, 2).means[:, 0]), [0, 1012], atol=1e-3)
+
+
 def test_many_at_once_equal_one_at_a_time(rng):
     mixtures = some(rng, 2, 3, 6)
     mixtures.means[0] = 0

@@ -14,6 +14,7 @@ from voxstat.mixtures.mixture import (
     Mixture,
     checked,
     in_canonical_order,
+    inner,
     normalised,
 )
 
@@ -29,8 +30,8 @@ def reduce(mixture: Mixture, components: int, method: str | None = None) -> Mixt
     """The nearest mixtures of `components` Gaussians, the heaviest first.
 
     "cross-entropy" is Algorithm 11, and "propagator-soft" Algorithm 12. "propagator" is the
-    latter with hard assignments, which keeps crossing fibres apart. The default is "propagator"
-    where all means are zero and "cross-entropy" elsewhere; "l2" descends from its answer.
+    latter with hard assignments, which keeps crossing fibres apart. It is the default, unless
+    there are means and "cross-entropy" comes nearer in ℓ2. "l2" descends from the default.
     """
     *batch, count = mixture.weights.shape
     check_request(count, components, method)
@@ -79,16 +80,25 @@ def nearest(target: Mixture, components: int, method: str | None) -> Mixture:
     target = normalised(in_canonical_order(target))
     found = copy.deepcopy(target[:, :components])
     # A mixture that has no more than K components is its own answer, which EM would blur.
-    crowded = target.weights[:, components:].any(1)
-    chosen = np.where(target.means.any(axis=(1, 2)), "cross-entropy", "propagator")
-    for name, expectation in _EXPECTATIONS.items():
-        wanted = name == (method if method in _EXPECTATIONS else chosen)
-        if len(rows := np.flatnonzero(crowded & wanted)):
-            _put(found, rows, em.clustered(target[rows], components, expectation))
-    if method == "l2":
-        for row in np.flatnonzero(crowded).tolist():
-            _put(found, row, closest_in_l2(target[row], found[row]))
+    if len(rows := np.flatnonzero(target.weights[:, components:].any(1))):
+        _put(found, rows, _reduced(target[rows], components, method))
     return in_canonical_order(found)
+
+
+def _reduced(target: Mixture, components: int, method: str | None) -> Mixture:
+    if method in _EXPECTATIONS:
+        return em.clustered(target, components, _EXPECTATIONS[method])
+    found = em.clustered(target, components, em.by_nearest)
+    # Cross-entropy merges components that overlap, but alone can rank those that lie far apart.
+    if len(rows := np.flatnonzero(target.means.any(axis=(1, 2)))):
+        rival = em.clustered(target[rows], components, em.by_cross_entropy)
+        # Squared distances to the target, less the constant that would cost L².
+        costs = [inner(one, one) - 2 * inner(one, target[rows]) for one in (rival, found[rows])]
+        better = costs[0] < costs[1]
+        _put(found, rows[better], rival[better])
+    for row in range(len(found.weights) if method == "l2" else 0):
+        _put(found, row, closest_in_l2(target[row], found[row]))
+    return found
 
 
 def _put(mixture: Mixture, rows: Array | int, values: Mixture) -> None:
