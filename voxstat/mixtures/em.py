@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from voxstat.arrays import TINY, Array, ratio
-from voxstat.mixtures.mixture import Mixture, determinants, overlaps
+from voxstat.mixtures.mixture import Mixture, determinants, overlap_factors, overlaps
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-5  # on the responsibilities, weighted by the components' weights
@@ -68,9 +68,10 @@ def _squared_norms(mixture: Mixture) -> Array:
 
 
 def _unlikeness(target: Mixture, model: Mixture) -> Array:
-    """1 − cos θ between components, so that a narrow one does not dominate by its norm."""
+    """−log cos θ, which orders pairs as eq. 7.7 does, even those that barely overlap."""
     scales = np.sqrt(_squared_norms(target))[..., None] * np.sqrt(_squared_norms(model))[:, None]
-    return 1 - overlaps(target, model) / scales
+    peaks, exponents = overlap_factors(target, model)
+    return np.log(scales / peaks) + exponents
 
 
 def _to_nearest(distances: Array) -> Array:
@@ -92,7 +93,7 @@ def _seeded(target: Mixture, components: int) -> Array:
     for _ in range(components):
         seed = target[voxels, unexplained.argmax(1)[:, None]]
         distances.append(_unlikeness(target, seed)[..., 0])
-        unexplained = target.weights * np.min(distances, axis=0)
+        unexplained = target.weights * -np.expm1(-np.min(distances, axis=0))
     return _to_nearest(np.stack(distances, axis=-1))
 
 

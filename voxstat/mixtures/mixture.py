@@ -74,14 +74,18 @@ def determinants(matrices: Array) -> Array:
 
 def overlaps(first: Mixture, second: Mixture) -> Array:
     """(…, K, L) inner products of the components: N(μ | μ′, Σ + Σ′)."""
+    peaks, exponents = overlap_factors(first, second)
+    return peaks * np.exp(-exponents)
+
+
+def overlap_factors(first: Mixture, second: Mixture) -> tuple[Array, Array | float]:
+    """Each overlap as p·exp(−e), which does not underflow for distant components."""
     sums = first.covariances[..., :, None, :, :] + second.covariances[..., None, :, :, :]
-    peak = 1 / np.sqrt((2 * np.pi) ** sums.shape[-1] * determinants(sums))
+    peaks = 1 / np.sqrt((2 * np.pi) ** sums.shape[-1] * determinants(sums))
     if not (first.means.any() or second.means.any()):
-        return peak
+        return peaks, 0.0
     gaps = first.means[..., :, None, :] - second.means[..., None, :, :]
-    return peak * np.exp(
-        -0.5 * np.sum(gaps * np.linalg.solve(sums, gaps[..., None])[..., 0], axis=-1)
-    )
+    return peaks, np.sum(gaps * np.linalg.solve(sums, gaps[..., None])[..., 0], axis=-1) / 2
 
 
 def inner(first: Mixture, second: Mixture) -> Array:

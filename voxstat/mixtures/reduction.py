@@ -89,7 +89,7 @@ def _reduced(target: Mixture, components: int, method: str | None) -> Mixture:
     if method in _EXPECTATIONS:
         return em.clustered(target, components, _EXPECTATIONS[method])
     found = em.clustered(target, components, em.by_nearest)
-    # Cross-entropy merges components that overlap, but alone can rank those that lie far apart.
+    # Cross-entropy merges components that overlap, but may do better where means differ.
     if len(rows := np.flatnonzero(target.means.any(axis=(1, 2)))):
         rival = em.clustered(target[rows], components, em.by_cross_entropy)
         # Squared distances to the target, less the constant that would cost L².
