@@ -55,7 +55,10 @@ Examples:
 @click.option(
     "--components", type=click.IntRange(1), metavar="K", help="Reduce a mixture to K components."
 )
-@click.option("--method", help="With --components: propagator (the default), cross-entropy or l2.")
+@click.option(
+    "--method",
+    help="With --components: propagator (the default), propagator-soft, cross-entropy or l2.",
+)
 @click.option(
     "--template-warp",
     type=PATH,

@@ -9,10 +9,11 @@ from voxstat.errors import InputError
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.conventions.tensors import TENSORS, mean_diffusivity, raise_to_floor
+from voxstat.io.conventions.repairs import repair_tensors
+from voxstat.io.conventions.tensors import TENSORS
 from voxstat.io.files import check_new_file
 from voxstat.io.log import Log
-from voxstat.io.nifti import open_image, read_mask, write_scalars
+from voxstat.io.nifti import open_image, read_mask_on, write_scalars
 from voxstat.models.base import Covariates, Sample, explained
 from voxstat.models.dirichlet import Dirichlet
 from voxstat.models.registry import build_model
@@ -34,15 +35,7 @@ def write_clusters(
     model, file, log = build_model("dirichlet", options), open_image(image), Log()
     assert isinstance(model, Dirichlet)
     kind = image_type(type_name).matched(file, ReadOptions())
-    space, index = kind.space, np.arange(file.grid.size)
-    if mask:
-        grid, index = read_mask(mask)
-        try:
-            index = grid.locate(index, file.grid)
-        except InputError as error:
-            raise InputError(
-                f"{image} is not on the grid of {mask}: {error}. Resample it."
-            ) from None
+    space, index = kind.space, read_mask_on(mask, file) if mask else np.arange(file.grid.size)
     check_new_file(out, overwrite)
     points = checked_points(kind, file.read(), index, image).values
     present = np.isfinite(points[:, 0])
@@ -52,9 +45,7 @@ def write_clusters(
         log.warn(f"{np.sum(~present):,} voxels of the mask have no data, and get the label 0.")
     points, index = points[present], index[present]
     if space is TENSORS:
-        floor = DEFAULTS.eig_floor * np.median(np.abs(mean_diffusivity(points)))
-        if repaired := raise_to_floor(points, floor).sum():
-            log.warn(f"Repaired {repaired:,} tensors by raising their eigenvalues to {floor:.3g}.")
+        repair_tensors(points, DEFAULTS.eig_floor, log)
     coordinates = file.grid.coordinates(index).astype(float)
     positions = (coordinates - coordinates.mean(0))[:, np.ptp(coordinates, axis=0) > 0]
     sample = Sample(space, points[None], np.ones((1, len(points))), seed=(seed,))
