@@ -185,8 +185,8 @@ def test_mixed_model_finds_faster_change_and_feeds_back(visits):
 def test_nonlinear_mixed_model_tests_the_random_effects(visits):
     options = {"formula": "image ~ time + group", "subject": "participant_id", "time": "time"}
     result = fit(visits, model="mixed-nonlinear", **options)
-    assert result.tests == ["group", "group.acceleration", "group.shift"]
-    assert_finds_the_effect(result, visits, "group.acceleration")
+    assert result.tests == ["group", "group-acceleration", "group-shift"]
+    assert_finds_the_effect(result, visits, "group-acceleration")
 
 
 @pytest.mark.parametrize(

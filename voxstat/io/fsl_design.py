@@ -76,6 +76,12 @@ class FslDesign:
         if demeaned:
             log.note(f"{self.path} has no constant, so one is added, as by randomise -D.")
         tests, slopes = [], self.slope_columns()
+        if not demeaned and len(slopes) < len(self.names):
+            (absorbed,) = set(self.names) - {self.names[column] for column in slopes}
+            log.note(
+                f"The intercept takes the place of {absorbed}. The tests are unchanged, but the "
+                "coefficient of another group's EV is its difference from that one."
+            )
         for name, rows in named.items():
             tested, nuisance = partition(self.matrix, rows, name)
             intercept = demeaned or _spans_constant(nuisance)

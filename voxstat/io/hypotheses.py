@@ -27,6 +27,16 @@ def term_hypothesis(
         return Hypothesis(INTERCEPT, INTERCEPT, np.ones((len(matrix), 1)), matrix, intercept=False)
     if text.strip(" `") == image:
         return Hypothesis(slug(image), image, matrix[:, :0], matrix)
+    if re.search(rf"(^|\+)\s*(1|{INTERCEPT})\s*($|\+)", text.casefold()):
+        raise InputError(f"--test '{text}': test the intercept on its own, with another --test.")
+    if "," in re.sub(r"\(.*\)|`.*`", "", text):
+        raise InputError(f"--test '{text}': repeat --test for each term, or join them with '+'.")
+    for term, name, _ in design.columns():
+        if text.strip() == name and name not in columns and "." in name:
+            raise InputError(
+                f"--test '{name}' is one column of a term. Use --test '{term_label(term)}', or "
+                f"--contrast 'NAME: {name}' for that column alone."
+            )
     terms = [_match(term, design, image) for term in parse_terms(text, columns)]
     if not terms:
         raise InputError(f"--test '{text}' names no term.")

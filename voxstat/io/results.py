@@ -56,7 +56,9 @@ class Result:
 
     def image(self, name: str) -> Any:
         """A map as a nibabel image, such as "test-age_p-tfce"."""
-        return nib.load(self.path(name, ".nii.gz"))
+        stored: Any = nib.load(self.path(name, ".nii.gz"))
+        # Read now, because a temporary folder goes away with this object.
+        return type(stored)(np.asarray(stored.dataobj), stored.affine, stored.header)
 
     def array(self, name: str) -> Array:
         """A map's values."""

@@ -123,6 +123,8 @@ def read_table(path: Path, wanted: Collection[str], log: Log) -> Table:
         raise InputError(f"{path} needs a header line and one row for each image.")
     width = max(index + 1 for index, cell in enumerate(lines[start][1]) if cell)
     names, rows = _header(lines[start][1][:width], str(path)), lines[start + 1 :]
+    if above := [number for number, cells in lines[:start] if sum(map(bool, cells)) >= width > 1]:
+        log.warn(f"{path}: line {listing(above)} is above the header, and is not read as data.")
     if long := [number for number, cells in rows if any(cells[width:])]:
         raise InputError(
             f"{path}: line {listing(long)} has more cells than the header's {width}. Quote cells "
@@ -225,7 +227,8 @@ def _spreadsheet_lines(content: bytes, path: Path, log: Log) -> list[Line]:
 
 
 def _find_header(lines: list[Line], wanted: Collection[str]) -> int:
-    """The first nearly full line that holds the most of the wanted names."""
+    """The first nearly full line that holds the most of the wanted names. A line with a number
+    among its cells is data, even if another cell happens to be such a name."""
     words = {word.casefold() for word in wanted}
     filled = [sum(map(bool, cells)) for _, cells in lines]
     usual = Counter(filled).most_common(1)[0][0] if lines else 0
@@ -233,7 +236,8 @@ def _find_header(lines: list[Line], wanted: Collection[str]) -> int:
     def merit(index: int) -> tuple[bool, int]:
         cells = {frozenset(re.findall(r"\w+", cell.casefold())) for cell in lines[index][1]}
         named = [cell for cell in cells if cell <= words and not all(map(str.isdigit, cell))]
-        return filled[index] > usual / 2, len(named)
+        data = any(re.fullmatch(r"[+-]?[\d.,]*\d", cell) for cell in lines[index][1])
+        return filled[index] > usual / 2, len(named) * (not data or len(named) > 1)
 
     return max(range(min(len(lines), 30)), key=merit, default=0)
 

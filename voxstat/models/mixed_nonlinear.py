@@ -35,6 +35,7 @@ from voxstat.models.visits import (
 )
 
 ITERATIONS = 200
+LEAST_FREEDOM = 10  # for a variance to be worth estimating
 # Where a voxel hardly changes, α and τ are ratios to nearly nothing. These keep them finite.
 MOST_ACCELERATION_SD = 2.0
 MOST_SHIFT_IN_SPANS = 10.0
@@ -102,8 +103,8 @@ class MixedNonlinear(RepeatedMeasures):
             )
             for aspect, suffix, words in [
                 ("offset", "", "spatial shift"),
-                ("acceleration", ".acceleration", "acceleration"),
-                ("shift", ".shift", "time shift"),
+                ("acceleration", "-acceleration", "acceleration"),
+                ("shift", "-shift", "time shift"),
             ]
         ]
 
@@ -182,7 +183,8 @@ def _random_effects(
     # Algorithm 9: the pooled within-subject slope.
     within = row_coordinates(sample, visits, subject_frames(sample, means))
     direction = unit((elapsed[:, None] @ within)[:, 0])
-    products = visits.sums(elapsed * (within @ direction[..., None])[..., 0])
+    along = (within @ direction[..., None])[..., 0]
+    products = visits.sums(elapsed * along)
     position = (means @ direction[..., None])[..., 0]
 
     # Noise is what each subject's own slope leaves. Scalars with two visits each leave nothing,
@@ -190,9 +192,15 @@ def _random_effects(
     squares = sample.sum_of_squares(within)
     subjects, moving = (count > 0).sum(1), (time_squares > 0).sum(1)
     freedom = (present.sum(1) - subjects) * dim - moving - (dim - 1)
-    own = ratio(squares - ratio(products**2, time_squares).sum(1), freedom)
+    explained = ratio(products**2, time_squares).sum(1)
+    own = ratio(squares - explained, freedom)
     pooled = ratio(squares - ratio(products.sum(1) ** 2, time_squares.sum(1)), freedom + moving - 1)
-    noise = np.maximum(np.where(freedom > 0, own, pooled), 1e-14 * sample.spread() ** 2 + TINY)
+    least = 1e-14 * sample.spread() ** 2 + TINY
+    noise = np.maximum(np.where(freedom > 0, own, pooled), least)
+    # Real noise is not isotropic. Third visits show how much of it lies along the change.
+    spare = present.sum(1) - subjects - moving
+    lengthwise = np.maximum(ratio((present * along**2).sum(1) - explained, spare), least)
+    lengthwise = np.where(spare >= LEAST_FREEDOM, lengthwise, noise)
 
     # Step 4: the part of each mean that no shift in time explains, shrunk by its prior.
     offsets = (means - position[..., None] * direction[:, None]) * (dim > 1)
@@ -203,7 +211,7 @@ def _random_effects(
         # The floor keeps a trace of each offset, for the tests, where the estimate is zero.
         prior = np.maximum(between, 1e-3 * noise)[:, None]
         offsets *= (prior / (prior + sampling))[..., None]
-    summaries = _Summaries(count, mean_time, position, time_squares, products, noise[:, None])
+    summaries = _Summaries(count, mean_time, position, time_squares, products, lengthwise[:, None])
     timing = _timing(summaries, float(np.ptp(covariates.time)), priors)
     return direction, offsets, timing, (between, noise)
 

@@ -28,8 +28,8 @@ class Visits:
         self.first_rows = np.unique(self.subject, return_index=True)[1]
 
     def sums(self, values: Array) -> Array:
-        """(V, S, …) sums over each subject's visits of (V, N, …) values."""
-        columns = np.ascontiguousarray(values, dtype=float).reshape(*values.shape[:2], -1)
+        """(V, S, …) sums over each subject's visits of (V, N) or (V, N, C) values."""
+        columns = np.atleast_3d(np.ascontiguousarray(values, dtype=float))
         out = np.zeros((len(values), len(self.counts), columns.shape[2]))
         _add_rows(columns, self.subject, out)
         return out.reshape(*out.shape[:2], *values.shape[2:])
@@ -40,8 +40,8 @@ class Visits:
         return self.sums(values * share[..., None])
 
     def quasi_demean(self, values: Array, rates: Array) -> Array:
-        """(…, N, C) values less `rates` (one for each subject) times the subjects' means."""
-        batch = values.reshape(-1, *values.shape[-2:])
+        """(N, C) or (V, N, C) values less each subject's rate times its mean."""
+        batch = values if values.ndim == 3 else values[None]
         taken = self.sums(batch) * (rates / self.counts)[:, None]
         return (batch - taken[:, self.subject]).reshape(values.shape)
 

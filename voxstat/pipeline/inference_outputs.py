@@ -14,6 +14,7 @@ from voxstat.inference.test import Test
 from voxstat.io.log import Log
 from voxstat.pipeline.outputs import Outputs
 from voxstat.pipeline.permuting import Null, Observed
+from voxstat.pipeline.review import fit_ignores_blocks
 
 _MEANINGS = {
     "": "Uncorrected",
@@ -122,6 +123,7 @@ def add_test(
         "alternative": test.alternative,
         "shuffles": test.shuffles.count,
         "shuffle": "flip" if test.shuffles.flip else "permute",
+        "fit_ignores_blocks": fit_ignores_blocks(analysis.study, test),
         "units": len(test.shuffles.block_of_unit),
         "exhaustive": test.shuffles.exhaustive,
         "scheme": type(test).__name__.removesuffix("Test").lower(),

@@ -16,7 +16,7 @@ from voxstat.io.formula import Term, parse_terms, split_formula
 from voxstat.io.fsl_design import FslDesign, read_vest
 from voxstat.io.log import Log
 from voxstat.io.nifti import open_image, read_mask
-from voxstat.io.sources import find_images, source_columns
+from voxstat.io.sources import find_images, is_stack, source_columns
 from voxstat.io.table import Table, read_table
 from voxstat.models.base import Covariates, Hypothesis, Model
 from voxstat.models.registry import build_model
@@ -72,6 +72,8 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
     raise_all(problems)
 
     expanded = [part for test in asked for part in model.expand(test, covariates)]
+    if sides[0].images.kind.space.dim == 1:  # every offset of a scalar is a shift in time
+        expanded = [test for test in expanded if test.aspect != "offset"]
     hypotheses.check_distinct(expanded)
     study = Study(
         settings,
@@ -104,13 +106,13 @@ def _table(
     if not (fsl or settings.formula) or (fsl and settings.formula):
         raise InputError("Give --formula, as in 'dti ~ age + sex', or else --fsl-mat; not both.")
     if isinstance(source, Path):
-        source = read_table(
-            source, re.findall(r"\w+", f"{settings.formula} {settings.images}"), log
-        )
+        formula = settings.formula or ""
+        formula = formula.partition("~")[2] if settings.images else formula
+        fields = [field for entry in settings.images for field in source_columns("", entry)]
+        # A word before a bracket is a transform, not a column.
+        source = read_table(source, re.findall(r"\w+\b(?!\()", " ".join([formula, *fields])), log)
     if fsl is None:
-        if source is None:
-            raise InputError("Give the table of subjects: voxstat fit participants.csv ...")
-        return source
+        return _rows_of_stack(settings) if source is None else source
     rows = len(fsl.matrix)
     if not settings.images:
         raise InputError(
@@ -126,6 +128,17 @@ def _table(
         for name, column in zip(fsl.names, fsl.matrix.T, strict=True)
     }
     return replace(source, columns=source.columns | evs)
+
+
+def _rows_of_stack(settings: Settings) -> Table:
+    """A one-sample test needs no table, if the type says how many volumes make one image."""
+    alone = split_formula(str(settings.formula))[1].strip() == "1"
+    if alone and len(settings.images) == len(settings.type) == 1:
+        stack, name = (split_name(entry)[1] for entry in (*settings.images, *settings.type))
+        if is_stack(stack) and (each := image_type(name).components):
+            rows = open_image(Path(stack)).components // each
+            return Table(stack, Path.cwd(), {}, list(range(1, rows + 1)))
+    raise InputError("Give the table of subjects: voxstat fit participants.csv ...")
 
 
 def _separate_images(
@@ -206,6 +219,8 @@ def _hypotheses(
     log: Log,
 ) -> list[Hypothesis]:
     image = names[1] if len(names) > 1 else None
+    if settings.fsl_con and (named := [t for t in settings.test if re.fullmatch(r"[cf]\d+", t)]):
+        raise InputError(f"Every contrast of --fsl-con is tested; drop --test {named[0]}.")
     tests = [
         hypotheses.term_hypothesis(text, design, covariates, image, table.columns)
         for text in settings.test

@@ -61,10 +61,12 @@ def read_row(images: ImageSet, row: int, index: Array) -> Points:
 def usable_voxels(images: ImageSet, max_missing: float) -> Array:
     """Without a mask: every voxel that could have few enough missing images.
 
-    A voxel that is missing in at most m images is present in one of any m + 1.
+    A voxel that is missing in at most m images is present in one of any m + 1. A few more are
+    read, so that what a cropped first image lacks is still counted against it.
     """
     everywhere, seen = np.arange(images.grid.size), np.zeros(images.grid.size, dtype=bool)
-    for row in range(allowed_missing(max_missing, len(images.files)) + 1):
+    rows = len(images.files)
+    for row in range(min(allowed_missing(max_missing, rows) + 5, rows)):
         points = read_row(images, row, everywhere)
         seen |= np.isfinite(points.values[:, 0]) if points.folded is None else True
     if not seen.any():

@@ -1,7 +1,11 @@
 """What a loaded study's tests cannot do, and what its user should be told."""
 
+import numpy as np
+
+from voxstat.arrays import orthonormal_basis
 from voxstat.errors import InputError, listing
 from voxstat.inference.planning import plan_test
+from voxstat.inference.test import Test, residual_basis
 from voxstat.io import hypotheses
 from voxstat.io.log import Log
 from voxstat.pipeline.study import Study
@@ -24,6 +28,12 @@ def check_tests(study: Study, log: Log) -> None:
                 f"'{hypothesis.label}' has only {test.shuffles.count} shuffles, too few to be "
                 f"sure of reaching p ≤ {settings.alpha:g}."
             )
+        if fit_ignores_blocks(study, test):
+            log.warn(
+                f"'{hypothesis.label}' is tested within blocks, but also differs between them. "
+                "Its fitted effect mixes the two, and may even have the other sign. Add the "
+                "blocks to the design, as a factor."
+            )
         most = test.most_dimensions(max(test.tested.shape[1], 1))
         if settings.statistic == "pillai" and not test.scalar and kind.space.dim > most:
             log.note(
@@ -32,6 +42,18 @@ def check_tests(study: Study, log: Log) -> None:
             )
     if settings.cv and settings.cv > len(study.subjects or study.ids):
         raise InputError(f"--cv {settings.cv} asks for more folds than there are subjects.")
+
+
+def fit_ignores_blocks(study: Study, test: Test) -> bool:
+    """Whether the test adjusts for block means that would change the fitted effect."""
+    blocks, hypothesis = study.procedure.blocks, test.hypothesis
+    if blocks is None or test.shuffles.flip or test.statistic == "cramer" or hypothesis.aspect:
+        return False
+    nuisance = orthonormal_basis(hypothesis.null_columns())
+    means = residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
+    if hypothesis.of_image:
+        return bool(means.size)
+    return bool(np.sum((means.T @ residual_basis(hypothesis.tested, nuisance)) ** 2) > 1e-6)
 
 
 def advise(study: Study, log: Log) -> None:

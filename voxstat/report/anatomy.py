@@ -36,10 +36,15 @@ def read_background(path: Path, masks: list[Any]) -> Any:
 
     image = upright(crop_img(image), "linear")
     zooms = np.diag(image.affine)[:3]
-    coarse = np.maximum(zooms, zooms * image.shape / _MOST_VOXELS_ACROSS)
-    if np.any(coarse > zooms):
-        image = resample_img(image, np.diag(coarse), interpolation="linear")
-    return image
+    corners = transform(image.affine, np.array([(0, 0, 0), np.subtract(image.shape, 1)]))
+    # Padded to hold the whole mask, since a slice may be cut anywhere in it.
+    before = np.ceil((corners[0] - points.min(0)) / zooms).clip(0).astype(int)
+    after = np.ceil((points.max(0) - corners[1]) / zooms).clip(0).astype(int)
+    span = zooms * (before + image.shape + after)
+    coarse = np.maximum(zooms, span / _MOST_VOXELS_ACROSS)
+    affine = nib.affines.from_matvec(np.diag(coarse), corners[0] - before * zooms)
+    shape = tuple(np.ceil(span / coarse - 1e-6).astype(int).tolist())
+    return resample_img(image, affine, shape, interpolation="linear")
 
 
 def positions(image: Any) -> Array:

@@ -20,7 +20,21 @@ def kind_of_change(source: Source, test: Record) -> Iterator[Block]:
     columns = [name for name in test["columns"] if source.has(f"coef-{name}")][:_MOST_COLUMNS]
     if not columns or not surviving(test):
         return
+    if test["fit_ignores_blocks"]:
+        yield Text(
+            "This test compares within blocks, but the design lacks them. The fit, and its plots "
+            "below, may therefore show another effect than the one tested.",
+            warning=True,
+        )
+        return
     inside = source.survivors(test)
+    if source.settings["fsl-mat"] or any(
+        entry.partition(":")[0].strip() == test["label"] for entry in source.settings["contrast"]
+    ):
+        yield Text(
+            "These are the design's coefficients, whose signs need not be the contrast's. Where "
+            "columns code groups, each is a difference from the group that has no column."
+        )
     if len(columns) > 1:
         yield Text(
             "Below, each column is shown on its own, and a factor's level against its reference. "

@@ -6,7 +6,7 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ImageType, Points
-from voxstat.io.conventions.tensors import TENSORS, Tensor, below_floor
+from voxstat.io.conventions.tensors import TENSORS, Tensor, below_floor, mean_diffusivity
 from voxstat.io.conventions.warps import Warp
 from voxstat.io.nifti import Volume
 
@@ -42,6 +42,11 @@ def checked_points(kind: ImageType, volume: Volume, index: Array, name: object) 
             f"{name}: read as {kind.name}, {share:.0%} of the tensors are not positive definite. "
             + remedy
         )
+    if kind.family == "odf" and kind.components == 6 and _holds_tensors(volume, index[::step]):
+        raise InputError(
+            f"{name}: its six volumes are positive definite tensors, not {kind.name}. "
+            "Give a tensor --type."
+        )
     if kind.family in ("warp", "jacobian") and not _plausible_warp(points, step):
         fitting = [
             other.name
@@ -56,6 +61,17 @@ def checked_points(kind: ImageType, volume: Volume, index: Array, name: object) 
             + remedy
         )
     return points
+
+
+def _holds_tensors(volume: Volume, index: Array) -> bool:
+    """An ODF's coefficients after the first have either sign, and hardly ever make a tensor."""
+    for name in ("tensor-fsl", "tensor-mrtrix", "tensor-dipy-lower"):
+        tensors = TYPES[name].read_world(volume, index)
+        tensors = tensors[np.isfinite(tensors).all(1)]
+        proper = ~below_floor(tensors, 0.15 * np.abs(mean_diffusivity(tensors)))
+        if len(tensors) >= 100 and proper.mean() > 0.8:
+            return True
+    return False
 
 
 def _share_not_positive(tensors: Array) -> float:
