@@ -21,7 +21,8 @@ def table_rows(name, result):
         }
         first = [f"`{name}` {aspect}".strip(), f"{result['runs']:,}"]
         first += [cells.pop(kind, "") for kind in COLUMNS]
-        cells["p-fdr"] = f"{rates['p-fdr']:.3f}" if "p-fdr" in rates else ""
+        # Where nothing is true, 100 shuffles are too few for FDR to find anything.
+        cells["p-fdr"] = f"{rates['p-fdr']:.3f}" if DESIGNS[name].affected else ""
         others = ", ".join(f"{kind[2:]} {cell}" for kind, cell in cells.items() if cell)
         yield "| " + " | ".join([*first, others]) + " |"
 

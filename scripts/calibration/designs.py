@@ -79,7 +79,6 @@ SLOPES = MIXED | {"right": "age + time * group", "test": "time:group"}
 PACES = {"right": "age + time + group", "model": "mixed-nonlinear", "subject": "subject"}
 PACES |= {"time": "time"}
 IMAGES = {"right": "other + age", "test": "other"}
-ONE_SAMPLE = {"right": "1", "test": "1", "solver": "tangent"}
 
 DESIGNS = {
     "confounded-20": design(section(rows=20), cluster_z=2.3),
@@ -114,7 +113,7 @@ DESIGNS = {
         "1",
     ),
     "one-sample-skewed": design(
-        section(rows=20, space=SCALARS, noise="skewed", acting=nothing), **ONE_SAMPLE
+        section(rows=20, space=SCALARS, noise="skewed", acting=nothing), "1", "1"
     ),
     "site-blocks": design(section(acting=age_and_site), "age + group", blocks="site"),
     "paired-blocks": design(cohorts.pairs, "motion + after", "after", blocks="subject"),
@@ -132,6 +131,7 @@ DESIGNS = {
     "mixed-time": design(visits("group"), "age + time + group", "time", **MIXED),
     "mixed-group": design(visits("time"), "age + time + group", **MIXED),
     "mixed-interaction": design(visits("time", "group"), **SLOPES),
+    "mixed-interaction-60": design(visits("time", "group", count=60, side=4), **SLOPES),
     "mixed-missing": design(partial(cohorts.with_gaps, visits("time", "group")), **SLOPES),
     "mixed-unequal-variances": design(visits("time", "group", slope_sd_ratio=2), **SLOPES),
     "mixed-unequal-both": design(
