@@ -38,13 +38,15 @@ X = rng.standard_normal((N, 3))
 X -= X.mean(0)
 
 
-def tile_of(space, rows=N):
-    centre = space.frames(np.tile(space.project(np.ones(space.size) / 9), (TILE, 1)))
-    return Sample(
-        space,
-        space.shoot(centre, rng.normal(0, 0.08, (TILE, rows, space.dim))),
-        np.ones((TILE, rows)),
-    )
+def tile_of(space, subject=None, size=TILE):
+    """Noise as `voxstat simulate` makes it; TILE and 64 are fit's tile sizes for these rows."""
+    if subject is None:
+        steps = rng.normal(0, 0.08, (size, N, space.dim))
+    else:
+        steps = rng.normal(0, 0.08, (size, subject.max() + 1, space.dim))[:, subject]
+        steps += rng.normal(0, 0.04, steps.shape)
+    centre = space.frames(np.tile(space.project(np.ones(space.size) / 9), (size, 1)))
+    return Sample(space, space.shoot(centre, steps), np.ones(steps.shape[:2]))
 
 
 def one_permutation(folder, space, index=phantom.index, preset="volume", paired=False):
@@ -64,7 +66,7 @@ def one_permutation(folder, space, index=phantom.index, preset="volume", paired=
             test, map(store.load, paths), count, [(0, BLOCK), (BLOCK, 2 * BLOCK)][: 2 - paired]
         )
 
-    alone = seconds(statistic, 1) / BLOCK / len(maps)
+    alone = seconds(statistic, 2) / BLOCK / len(maps)
     # TFCE is timed on smooth noise, as the peers are; the repeated tile above is not like a brain.
     z = np.ascontiguousarray(replace(phantom, index=index).noise(rng, 16).T, dtype=np.float32)
     lattice, corrections = Lattice(grid.coordinates(index)), null.Corrections(preset)
@@ -146,7 +148,7 @@ def permutations(folder):
 def fits():
     def per_voxel(name, sample, covariates, **options):
         model = build_model(name, options)
-        return seconds(lambda: model.fit(replace(sample), covariates)) / TILE
+        return seconds(lambda: model.fit(replace(sample), covariates), 20) / len(sample.points)
 
     sample = tile_of(tensors)
     tangent, geodesic = (
@@ -171,7 +173,7 @@ def fits():
     time_of_visit -= time_of_visit.mean()
     visits, sample = (
         Covariates(time_of_visit[:, None], ("t",), subject, time_of_visit),
-        tile_of(tensors, 684),
+        tile_of(tensors, subject, 64),
     )
     plain = per_voxel("mmglm", sample, visits, solver="tangent")
     for name in ("mixed", "mixed-nonlinear"):

@@ -52,9 +52,10 @@ def _p_maps(
     """Each kind of p value by its suffix, and the measures that got a Pareto tail."""
     uncorrected = np.maximum(tallies.counts, 1) / len(tallies.maxima)
     maps, with_tail = {"": uncorrected, "-fdr": p_values.false_discovery(uncorrected)}, []
+    exact = observed.analysis.tests[observed.number].shuffles.exhaustive
     for (name, values), maxima in zip(measures.items(), tallies.maxima.T, strict=True):
         p = None
-        if observed.analysis.study.settings.pareto_tail:
+        if observed.analysis.study.settings.pareto_tail and not exact:
             if (p := p_values.pareto_tail(values, maxima)) is None:
                 log.warn(
                     f"No Pareto tail fits the maxima of {name}; its p values are plain counts."

@@ -5,6 +5,7 @@ import numpy as np
 from voxstat.arrays import orthonormal_basis
 from voxstat.errors import InputError, listing
 from voxstat.inference.planning import plan_test
+from voxstat.inference.shuffles import classes_of
 from voxstat.inference.test import Test, residual_basis
 from voxstat.io import hypotheses
 from voxstat.io.log import Log
@@ -34,6 +35,7 @@ def check_tests(study: Study, log: Log) -> None:
                 "Its fitted effect mixes the two, and may even have the other sign. Add the "
                 "blocks to the design, as a factor."
             )
+        _warn_of_unequal_groups(test, log)
         most = test.most_dimensions(max(test.tested.shape[1], 1))
         if settings.statistic == "pillai" and not test.scalar and kind.space.dim > most:
             log.note(
@@ -42,6 +44,18 @@ def check_tests(study: Study, log: Log) -> None:
             )
     if settings.cv and settings.cv > len(study.subjects or study.ids):
         raise InputError(f"--cv {settings.cv} asks for more folds than there are subjects.")
+
+
+def _warn_of_unequal_groups(test: Test, log: Log) -> None:
+    if test.shuffles.flip or test.statistic == "cramer" or test.hypothesis.of_image:
+        return
+    sizes = np.bincount(classes_of(test.hypothesis.tested))
+    if len(sizes) <= test.tested.shape[1] + 2 and sizes.max() > 2 * sizes.min():
+        log.warn(
+            f"'{test.hypothesis.label}' compares groups of {listing(sorted(sizes))}. If the "
+            "smallest varies more than the others, permuting gives p values that are far too "
+            "small; --shuffle flip does not assume equal variances."
+        )
 
 
 def fit_ignores_blocks(study: Study, test: Test) -> bool:
@@ -75,7 +89,10 @@ def advise(study: Study, log: Log) -> None:
     labels = study.table.cells(column) if column else []
     if len(set(labels)) < len(labels) and not study.model.repeated_measures:
         repeated = sorted({label for label in labels if labels.count(label) > 1})
-        allowed = study.settings.subject or study.procedure.blocks is not None
+        blocks = study.procedure.blocks
+        allowed = study.settings.subject or (
+            blocks is not None and len(set(zip(labels, blocks, strict=True))) == len(set(labels))
+        )
         consequence = (
             "The shuffles allow for that, the fit does not"
             if allowed
