@@ -59,14 +59,9 @@ def one_permutation(folder, space, index=phantom.index, preset="volume", paired=
     paths = [folder / str(number) for number in range(count // TILE)]
     for path in paths:
         store.save(path, summary)
-    maps = []
-
-    def statistic():
-        maps[:] = null.z_maps(
-            test, map(store.load, paths), count, [(0, BLOCK), (BLOCK, 2 * BLOCK)][: 2 - paired]
-        )
-
-    alone = seconds(statistic, 2) / BLOCK / len(maps)
+    shard = [(0, BLOCK), (BLOCK, 2 * BLOCK)]
+    alone = seconds(lambda: null.z_maps(test, map(store.load, paths), count, shard)) / 2 / BLOCK
+    alone *= len(index) / count
     # TFCE is timed on smooth noise, as the peers are; the repeated tile above is not like a brain.
     z = np.ascontiguousarray(replace(phantom, index=index).noise(rng, 16).T, dtype=np.float32)
     lattice, corrections = Lattice(grid.coordinates(index)), null.Corrections(preset)
@@ -113,7 +108,7 @@ def scalar_peers(folder):
 
     return {
         "mrclusterstats": marginal(mrtrix, 2, 8),
-        "nilearn permuted_ols": marginal(nilearn, 1, 5),
+        "nilearn permuted_ols": marginal(nilearn, 2, 6),
         "tfce package, one map": seconds(
             lambda: tfce.tfce(volumes[..., 0], connectivity=6, two_sided=False)
         ),
@@ -126,6 +121,8 @@ def permutations(folder):
     thin = phantom.index[
         (phantom.white_matter > 0.5) & (grid.coordinates(phantom.index).sum(1) % 3 == 0)
     ]
+    square = rng.random((2000, 2000), dtype=np.float32)
+    peak = 2 * 2000**3 / seconds(lambda: square @ square)
     cases = {
         "tensors": one_permutation(folder, tensors),
         "ODFs": one_permutation(folder, Sphere(14)),
@@ -137,8 +134,6 @@ def permutations(folder):
     for name, (alone, whole) in cases.items():
         ratios = ", ".join(f"{value / whole:.1f}x {peer}" for peer, value in peers.items())
         print(f"{name}: statistic {alone * 1e3:.1f} ms, with TFCE {whole * 1e3:.1f} ms; {ratios}")
-    square = rng.random((2000, 2000), dtype=np.float32)
-    peak = 2 * 2000**3 / seconds(lambda: square @ square, 2)
     print(
         f"statistic / SGEMM at {peak / 1e9:.0f} GFLOP/s: "
         f"{cases['tensors'][0] * peak / (12 * N * voxels):.2f}"

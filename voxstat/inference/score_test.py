@@ -33,13 +33,20 @@ class ScoreTest(Test):
 
     def shares(self, summary: Summary, shuffled: tuple[Array, slice]) -> Array:
         bases, where = shuffled
-        products = _multiply(bases, summary["scores"])[where]
-        shares = np.empty((len(products), products.shape[-1]), dtype=np.float32)
-        _sum_squares(products.reshape(len(products), -1, shares.shape[1]), self.signed, shares)
-        if len(summary.get("partial", ())):
-            partial = summary["partial"]
+        scores, partial, of_partial = summary["scores"], summary.get("partial", ()), []
+        rows, voxels = bases.reshape(-1, len(scores)), scores.shape[-1]
+        product = np.empty((len(rows), voxels), dtype=np.float32)
+        wanted = product.reshape(len(bases), -1, voxels)[where]
+        shares = np.zeros((len(wanted), voxels), dtype=np.float32)
+        # One coordinate at a time, so that its products are still in cache when they are squared.
+        for coordinate in scores.swapaxes(0, 1):
+            np.matmul(rows, coordinate, out=product)
+            _add_squares(wanted, self.signed, shares)
+            if len(partial):
+                of_partial.append(wanted[..., partial])
+        if len(partial):
             overlap = _multiply(bases, summary["own nuisance"])[where]
-            corrected = _without_own_nuisance(products[..., partial], overlap)
+            corrected = _without_own_nuisance(np.stack(of_partial, axis=2), overlap)
             shares[:, partial] = np.copysign(corrected, shares[:, partial])
         return shares
 
@@ -70,11 +77,9 @@ def _without_own_nuisance(products: Array, overlap: Array) -> Array:
 
 
 @kernel
-def _sum_squares(products: Array, signed: bool, out: Array) -> None:
+def _add_squares(products: Array, signed: bool, out: Array) -> None:
     for row in range(len(out)):
-        for v in range(out.shape[1]):
-            value = products[row, 0, v]
-            out[row, v] = value * (abs(value) if signed else value)
-        for part in range(1, products.shape[1]):
+        for part in range(products.shape[1]):
             for v in range(out.shape[1]):
-                out[row, v] += products[row, part, v] * products[row, part, v]
+                value = products[row, part, v]
+                out[row, v] += value * (abs(value) if signed else value)
