@@ -37,11 +37,13 @@ def standard(folder):
             whole_run(table, folder / model, *STANDARD, "--jobs", 2, "--model", model),
             baseline,
         )
+        print(f"    report: {(folder / model / 'report.html').stat().st_size / 1e6:.1f} MB")
         baseline = baseline or run
 
 
 def workers(folder):
-    words = [*STANDARD, "--solver", "tangent", "--permutations", 1024, "--no-report", "--jobs"]
+    """The standard study without its report, which is drawn by one thread."""
+    words = [*STANDARD, "--no-report", "--jobs"]
     two = show("two workers", whole_run(standard_study(folder), folder / "out", *words, 2))
     show("one worker", whole_run(standard_study(folder), folder / "out", *words, 1), two)
 

@@ -26,7 +26,7 @@ OUTLYING = 3.5  # robust standard deviations, on a log scale
 
 def collect(analysis: Analysis, key: str, volumes: slice | None = None) -> Array:
     """(voxels, …) values of a stored array; of a stack, only some volumes."""
-    arrays = (store.load(analysis.fit_path(tile))[key] for tile in analysis.cohort.tiles())
+    arrays = (store.load(analysis.fit_path(tile), key)[key] for tile in analysis.cohort.tiles())
     if volumes is None:
         return np.concatenate([np.array(array) for array in arrays])
     return np.concatenate([np.array(array[volumes]) for array in arrays], axis=1).swapaxes(0, 1)

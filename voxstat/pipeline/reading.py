@@ -40,7 +40,7 @@ class Rows:
         first = store.load(self.path(0))[key][chosen]
         by_row = np.empty((len(self), *first.shape), dtype=first.dtype)
         for row in range(len(self)):
-            by_row[row] = store.load(self.path(row))[key][chosen]
+            by_row[row] = store.load(self.path(row), key)[key][chosen]
         return by_row.swapaxes(0, 1)
 
 

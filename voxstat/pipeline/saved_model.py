@@ -71,7 +71,8 @@ def add_model(outputs: Outputs, analysis: Analysis, state: dict[str, Array]) -> 
         ) as file:
             np.lib.format.write_array_header_1_0(file, header)
             for tile in cohort.tiles():
-                file.write(store.load(analysis.fit_path(tile))[f"state {key}"].tobytes())
+                (values,) = store.load(analysis.fit_path(tile), f"state {key}").values()
+                file.write(values.tobytes())
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,13 +33,14 @@ def save(path: Path, arrays: Mapping[str, Array]) -> None:
             file.write(bytes(-array.nbytes % _ALIGNMENT))
 
 
-def load(path: Path) -> dict[str, Array]:
+def load(path: Path, only: str | None = None) -> dict[str, Array]:
     with path.open("rb", buffering=0) as file:
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     start = 8 + int.from_bytes(mapped[:8], "little")
     return {
         name: np.frombuffer(mapped, dtype, math.prod(shape), start + offset).reshape(shape)
         for name, (dtype, shape, offset) in json.loads(mapped[8:start]).items()
+        if only in (None, name)
     }
 
 
