@@ -49,7 +49,7 @@ def workers(folder):
 
 
 def scaling(folder):
-    """Ten times the subjects: hard links to the same images, with new covariates."""
+    """Up to ten times the subjects: hard links to the same images, with new covariates."""
     table = standard_study(folder)
     rows = pd.concat([pd.read_csv(table)] * 10, ignore_index=True)
     for row, path in enumerate(rows["image"]):
@@ -60,7 +60,6 @@ def scaling(folder):
         rows.index,
         np.random.default_rng(0).uniform(20, 80, len(rows)),
     )
-    rows.to_csv(large := table.with_name("large.csv"), index=False)
     words = [
         *STANDARD,
         "--solver",
@@ -71,8 +70,11 @@ def scaling(folder):
         "--memory",
         "4G",
     ]
-    small = show("100 subjects", whole_run(table, folder / "out", *words))
-    show("1,000 subjects", whole_run(large, folder / "out", *words), small)
+    baseline = None
+    for count in (100, 300, 1000):
+        rows[:count].to_csv(large := table.with_name("large.csv"), index=False)
+        run = show(f"{count} subjects", whole_run(large, folder / "out", *words), baseline)
+        baseline = baseline or run
 
 
 def start(folder):
