@@ -224,6 +224,18 @@ def test_prediction_at_the_means_is_the_base(tensors, model, tmp_path):
     np.testing.assert_allclose(read(tmp_path / "out/mean.nii.gz"), result.array("base"), atol=1e-8)
 
 
+def test_scalar_predictions_agree_with_statsmodels(tmp_path):
+    table, right = make_cohort(tmp_path / "data", "scalar"), "log(age) * group + sex"
+    result = fit(table, formula=f"image ~ {right}", type="scalar", permutations=0)
+    new = pd.DataFrame({"id": ["new"], "age": 33, "group": "patient", "sex": "M"})
+    new.to_csv(tmp_path / "new.csv", index=False)
+    run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / "out")
+    rows, voxel = pd.read_csv(table), tuple(np.argwhere(result.array("mask"))[100])
+    rows["y"] = [float(read(table.parent / path)[voxel]) for path in rows["image"]]
+    expected = smf.ols(f"y ~ np.{right}", rows).fit().predict(new)[0]
+    assert read(tmp_path / "out/new.nii.gz")[voxel] == pytest.approx(expected, rel=1e-5)
+
+
 def test_prediction_refuses_an_unseen_level(tensors, tmp_path):
     (tmp_path / "new.csv").write_text("age,sex,group\n50,F,sibling\n")
     result = fit(tensors, permutations=0)
@@ -231,11 +243,11 @@ def test_prediction_refuses_an_unseen_level(tensors, tmp_path):
     assert run.exit_code == 2 and "never saw" in run.stderr
 
 
-def test_cluster_separates_two_halves(tmp_path, rng):
+def test_segment_separates_two_halves(tmp_path, rng):
     values = np.tile([1.0, 1, 1, 0, 0, 0], (16, 10, 1, 1)) + rng.normal(0, 0.02, (16, 10, 1, 6))
     values[:8, ..., 0] *= 3
     nib.save(nib.Nifti1Image(values, np.eye(4)), tmp_path / "in.nii")
-    run_cli("cluster", tmp_path / "in.nii", tmp_path / "out.nii", "--type", "tensor-mrtrix")
+    run_cli("segment", tmp_path / "in.nii", tmp_path / "out.nii", "--type", "tensor-mrtrix")
     labels = read(tmp_path / "out.nii")
     assert labels.min() == 1 and not set(labels[:8].ravel()) & set(labels[8:].ravel())
 

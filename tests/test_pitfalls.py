@@ -109,3 +109,76 @@ def test_a_background_may_cover_only_part_of_the_mask(table, tmp_path):
         *fit_words(table, tmp_path / "out"), "--report", "--background", tmp_path / "part.nii"
     )
     assert run.exit_code == 0 and "Warning" not in run.output
+
+
+def repeated(rng, counts):
+    who = np.repeat(np.arange(len(counts)), counts)
+    time = np.concatenate([np.arange(count) for count in counts]) + rng.uniform(0, 0.1, len(who))
+    table = pd.DataFrame({"who": [f"s{n}" for n in who], "time": time})
+    table = table.assign(group=np.array(["a", "b"])[who % 2], age=30 + who + time)
+    return table, rng.normal(5, 1, (3, 3, 3, len(counts)))[..., who] + rng.normal(
+        0, 0.1, (3, 3, 3, len(who))
+    )
+
+
+def test_cramers_statistic_does_not_depend_on_the_model(rng):
+    table, values = repeated(rng, [1, 2, 3, 4] * 4)
+    options = QUICK | {"formula": "y ~ group", "subject": "who", "statistic": "cramer"}
+    maps = [
+        voxstat.fit(table, images=stack(values), model=model, **options).array("test-group_stat")
+        for model in ("mmglm", "mixed")
+    ]
+    np.testing.assert_array_equal(*maps)
+
+
+def test_random_effects_are_not_tested_without_a_nuisance_term(rng):
+    table, values = repeated(rng, [3] * 12)
+    options = QUICK | {
+        "subject": "who",
+        "time": "time",
+        "model": "mixed-nonlinear",
+        "test": "group",
+    }
+    with pytest.raises(voxstat.InputError, match="'age' changes between visits"):
+        voxstat.fit(table, formula="y ~ age + group", images=stack(values), **options)
+
+
+def test_cross_validation_leaves_out_whole_subjects(rng):
+    table, values = repeated(rng, [2, 3] * 5)
+    options = QUICK | {"subject": "who", "cv": 10, "permutations": 0}
+    result = voxstat.fit(table, formula="y ~ age", images=stack(values), **options)
+    y, errors = values[1, 1, 1], []
+    for held in table.groupby("who").indices.values():
+        line = np.polyfit(np.delete(table["age"].to_numpy(), held), np.delete(y, held), 1)
+        errors += [*(y[held] - np.polyval(line, table["age"].to_numpy()[held]))]
+    assert result.array("cv-error")[1, 1, 1] == pytest.approx(
+        np.sqrt(np.mean(np.square(errors))), rel=1e-4
+    )
+
+
+def test_columns_whose_maps_would_collide_are_refused(rng):
+    table = pd.DataFrame(rng.normal(size=(12, 2)), columns=["lesion", "lesion_size"])
+    images = stack(rng.normal(5, 1, (3, 3, 3, 12)))
+    with pytest.raises(voxstat.InputError, match="Rename the column 'lesion_size'"):
+        voxstat.fit(table, formula="y ~ lesion + lesion_size", images=images, **QUICK)
+
+
+def test_a_pareto_tail_reaches_below_the_counted_p_values(rng):
+    table = pd.DataFrame({"x": rng.normal(size=30)})
+    values = rng.normal(5, 1, (5, 5, 5, 30))
+    values[2, 2, 2] += 2 * table["x"].to_numpy()
+    options = QUICK | {"permutations": 500, "pareto_tail": True}
+    result = voxstat.fit(table, formula="y ~ x", images=stack(values), **options)
+    assert 0 < result.array("test-x_p-fwe")[2, 2, 2] < 0.9 / 500
+
+
+def test_predict_refuses_a_predictor_in_other_units(tmp_path):
+    table = make_cohort(tmp_path / "data", paired_type="tensor-fsl")
+    options = QUICK | {"type": dict.fromkeys(["image", "paired"], "tensor-fsl"), "permutations": 0}
+    result = voxstat.fit(table, formula="image ~ paired", solver="tangent", **options)
+    image = nib.load(table.parent / pd.read_csv(table)["paired"][0])
+    (tmp_path / "new.csv").write_text("id,paired\nnew,new.nii\n")
+    for factor, status in [(1000, 2), (1, 0)]:
+        nib.save(nib.Nifti1Image(factor * image.get_fdata(), image.affine), tmp_path / "new.nii")
+        run = run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / "out")
+        assert run.exit_code == status and ("units differ" in run.output) == bool(status)

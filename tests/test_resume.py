@@ -11,6 +11,7 @@ from helpers import assert_same_outputs, fit_words, make_cohort, run_cli
 
 from voxstat.io.log import Log
 from voxstat.pipeline.folder import locked
+from voxstat.pipeline.outputs import Outputs
 
 
 @pytest.fixture(scope="module")
@@ -132,6 +133,22 @@ def test_files_of_others_are_never_replaced(table, tmp_path):
     refused = fit(table, tmp_path, "--overwrite")
     assert refused.exit_code == 2 and "mask.nii.gz" in refused.output
     assert contents(tmp_path) == {tmp_path / "mask.nii.gz": b"mine"}
+
+
+def test_a_file_saved_during_the_run_costs_no_work(table, whole, tmp_path, monkeypatch):
+    flush = Outputs.flush
+
+    def flush_and_intrude(*arguments):
+        flush(*arguments)
+        (tmp_path / "rss.nii.gz").write_text("mine")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Outputs, "flush", flush_and_intrude)
+        assert fit(table, tmp_path).exit_code == 2
+    assert (tmp_path / "rss.nii.gz").read_text() == "mine"
+    (tmp_path / "rss.nii.gz").unlink()
+    assert "Shuffling" not in fit(table, tmp_path, "--resume").output
+    assert_same_outputs(tmp_path, whole)
 
 
 def test_two_runs_cannot_share_a_folder(table, tmp_path):

@@ -21,7 +21,7 @@ COMMANDS = {
     "convert": "converting",
     "smooth": "filtering",
     "resample": "filtering",
-    "cluster": "predicting",
+    "segment": "segmenting",
     "simulate": "simulating",
 }
 

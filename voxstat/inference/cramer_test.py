@@ -13,6 +13,8 @@ from voxstat.models.base import Sample
 
 
 class CramerTest(Test):
+    scheme = "cramer"
+
     def summarise(self, sample: Sample) -> dict[str, Array]:
         space, (voxels, rows, _) = sample.space, sample.points.shape
         pairs = np.empty((rows * (rows - 1) // 2, voxels), dtype=np.float32)

@@ -31,6 +31,8 @@ _VOXELS_AT_ONCE = 128
 class FlipTest(ScoreTest):
     """The share is ‖T‖² over the sum of squares and the number of units, so it is at most 1."""
 
+    scheme = "flip"
+
     @cached_property
     def _terms(self) -> tuple[Array, Array, int]:
         """Each row's weights in T, a and b; G's diagonal; and the units that carry weight.

@@ -36,6 +36,8 @@ def theil_basis(nuisance: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class PairedTest(Test):
+    scheme = "paired"
+
     basis: Array
 
     def summarise(self, sample: Sample) -> dict[str, Array]:

@@ -50,7 +50,9 @@ def plan_test(
         if not isinstance(model, Regression):
             # Only a line is limited to as many dimensions as columns, as Pillai's law assumes.
             procedure = replace(procedure, statistic="pseudo-f")
-    if refit:
+    if cramer:
+        columns, span = hypothesis.tested, hypothesis.null_columns()
+    elif refit:
         columns, span = hypothesis.tested, model.null_span(hypothesis)
     else:
         columns, span = model.score_columns(hypothesis, covariates)
@@ -179,7 +181,7 @@ def _check_scheme(hypothesis: Hypothesis, asked: Procedure, reason: str) -> None
     if hypothesis.of_image and reason:
         raise InputError(
             f"The image term '{label}' is tested by permuting, but {reason}. Keep one row for each "
-            "subject, or test within subjects by giving their column to --blocks."
+            "subject; or, with three or more visits each, give the subjects to --blocks."
         )
     if hypothesis.of_image and asked.shuffle == "flip":
         raise InputError(f"The image term '{label}' is tested by permuting; drop --shuffle flip.")

@@ -17,6 +17,7 @@ from voxstat.models.base import Sample
 
 @dataclass(frozen=True, eq=False)
 class RefitTest(Test):
+    scheme = "refit"
     most_at_once = 8
 
     space: Manifold

@@ -14,6 +14,8 @@ from voxstat.models.base import Sample
 
 
 class ScoreTest(Test):
+    scheme = "score"
+
     def summarise(self, sample: Sample) -> dict[str, Array]:
         scores = self.model.scores(sample, self.hypothesis, self.covariates)
         floor = 1e-13 * np.einsum("vnd,vnd->v", scores.values, scores.values)

@@ -20,6 +20,7 @@ class Test(ABC):
     """One hypothesis, tested by shuffling. Every statistic is a share of the scores' variance."""
 
     __test__ = False
+    scheme: ClassVar[str]  # its name in run.json
     most_at_once: ClassVar[int] = 128
 
     hypothesis: Hypothesis

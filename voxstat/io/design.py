@@ -191,6 +191,15 @@ def _check_rank(design: Design, table: Table) -> None:
             f"Two design columns would share a file name: {listing(names, 30)}. Rename the columns "
             "or levels so that they differ in more than case and punctuation."
         )
+    derived = "norm|size|shape|orientation|dfa|dmd|dlogdet|dgfa"
+    for name in names:
+        if (
+            stem := re.sub(f"_({derived})$", "", name, flags=re.IGNORECASE)
+        ) != name and stem in names:
+            raise InputError(
+                f"The map coef-{name} could also be one that is derived from coef-{stem}. Rename "
+                f"the column '{name}'."
+            )
     if rows < len(names) + 2:
         raise InputError(
             f"Too few subjects: the {rows} rows of {table.source} cannot support {len(names)} "

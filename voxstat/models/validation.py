@@ -1,5 +1,7 @@
 """Cross-validation that keeps each subject's visits in one fold."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from voxstat.arrays import Array
@@ -18,11 +20,10 @@ def held_out_distances(model: Model, sample: Sample, covariates: Covariates, fol
     distances = np.zeros(sample.present.shape)
     for fold in np.unique(fold_of_row):
         held = fold_of_row == fold
-        training, test = covariates.rows(~held), sample.rows(held)
+        centred = replace(covariates, matrix=covariates.matrix - covariates.matrix[~held].mean(0))
+        training, test = centred.rows(~held), sample.rows(held)
         state = model.fit(sample.rows(~held), training).state
-        predicted = model.predict(
-            sample.space, state, training, covariates.rows(held), test.predictor
-        )
+        predicted = model.predict(sample.space, state, training, centred.rows(held), test.predictor)
         distances[:, held] = sample.space.packed_distance(predicted, test.points)
     return distances
 

@@ -13,6 +13,8 @@ _NOT_BETWEEN_REGIONS = (
     "subject",
     "cluster_z",
     "pareto_tail",
+    "alternative",
+    "tfce_preset",
 )
 
 

@@ -51,7 +51,7 @@ class OutputFolder:
         assert settings.out is not None
         self.path, self.record = Path(settings.out), record
         self.work, self.staging = _work_folder(self.path, settings.scratch), self.path / _STAGING
-        self.earlier = self._earlier_record()
+        self.earlier, self._cleared = self._earlier_record(), False
         self.continues = self._may_continue(settings)
 
     def _earlier_record(self) -> Record | None:
@@ -142,6 +142,7 @@ class OutputFolder:
             if old_work != self.work:
                 shutil.rmtree(old_work, ignore_errors=True)
         (self.staging / "model").mkdir(parents=True)
+        self._cleared = True
 
     def _refuse_foreign(self, names: Iterable[str], own: list[Path]) -> None:
         foreign = [n for n in names if os.path.lexists(self.path / n) and self.path / n not in own]
@@ -150,7 +151,7 @@ class OutputFolder:
         if foreign:
             raise InputError(
                 f"{self.path} holds {listing(foreign)}, which voxstat did not write and would "
-                "replace. Move that away, or choose another --out."
+                "replace. Move that away and add --resume, or choose another --out."
             )
 
     def publish(self, outputs: dict[str, str], findings: Record) -> None:
@@ -175,8 +176,10 @@ class OutputFolder:
             shutil.rmtree(folder, ignore_errors=True)
 
     def abandon(self) -> None:
-        """After bad input, leave the folder as it was found. Checkpoints being resumed stay."""
-        if not self.continues or self.extends:
+        """After bad input, leave the folder as it was found. Work that can be resumed stays."""
+        if self._cleared:
+            return
+        if not self.continues:
             self.clean()
         if self.earlier is None:
             (self.path / RUN_FILE).unlink(missing_ok=True)

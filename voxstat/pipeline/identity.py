@@ -4,11 +4,9 @@ import hashlib
 import importlib.metadata
 import json
 import platform
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from voxstat.errors import listing
 from voxstat.io.files import checksum
 from voxstat.models.registry import model_options
 from voxstat.pipeline.settings import (
@@ -71,14 +69,6 @@ def describe_run(study: Study, workers: Workers) -> dict[str, Any]:
             "path": study.table.source,
             "sha256": hashlib.sha256(content).hexdigest(),
         }
-    copies = defaultdict(list)
-    for path, digest in zip(files.values(), sums, strict=True):
-        copies[digest].append(path)
-    for paths in copies.values():
-        if len(set(paths)) > 1 and len(study.settings.mask) < 2:
-            workers.log.warn(
-                f"{listing(paths, 4)} are identical copies. Is one subject there twice?"
-            )
     resolved = {
         key_of(name): getattr(study.model, name) for name in model_options(study.settings.model)
     }

@@ -127,7 +127,7 @@ def add_test(
         "fit_ignores_blocks": fit_ignores_blocks(analysis.study, test),
         "units": len(test.shuffles.block_of_unit),
         "exhaustive": test.shuffles.exhaustive,
-        "scheme": type(test).__name__.removesuffix("Test").lower(),
+        "scheme": test.scheme,
         "pareto_tail": with_tail,
         "correction": primary,
         "significant": {

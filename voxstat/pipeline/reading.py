@@ -89,6 +89,12 @@ def reading_bytes(images: ImageSet, voxels: int) -> float:
     )
 
 
+def typical_size(points: Array) -> float:
+    """The median length of those (v, size) points that are neither zero nor missing, or 0."""
+    sizes = norms(points[:: len(points) // 10_000 + 1])
+    return float(np.median(sizes[sizes > 0])) if np.any(sizes > 0) else 0.0
+
+
 def _read(rows: Rows, row: int) -> str | None:
     try:
         points = read_row(rows.images, row, rows.index)
@@ -100,10 +106,9 @@ def _read(rows: Rows, row: int) -> str | None:
     except InputError as error:
         return str(error)
     values[~present] = np.nan
-    sizes = norms(points.values[present][:: present.sum() // 10_000 + 1])
     arrays = {
         "points": values,
-        "size": np.array(np.median(sizes[sizes > 0]) if sizes.any() else np.nan),
+        "size": np.array(typical_size(points.values[present]) or np.nan),
         "checksum": np.array(int(hashlib.sha256(values.tobytes()).hexdigest()[:13], 16)),
         "folded": np.array(0 if points.folded is None else points.folded.sum()),
     }
@@ -119,12 +124,13 @@ def read_all(rows: Rows, workers: Workers) -> Array:
     pending = [row for row in range(len(rows)) if not rows.path(row).exists()]
     problems = workers.map(f"Reading {rows.images.name}", _read, rows, pending, jobs)
     summaries = np.full((len(rows), 3), np.nan)
-    for row in (row for row in range(len(rows)) if rows.path(row).exists()):
+    failed = {row for row, problem in zip(pending, problems, strict=True) if problem}
+    for row in set(range(len(rows))) - failed:
         stored = store.load(rows.path(row))
         summaries[row] = stored["size"], stored["folded"], stored["checksum"]
     sizes, folded, checksums = summaries.T
     refused = briefly([problem for problem in problems if problem], len(rows))
-    raise_all(refused + _other_units(rows.images, sizes))
+    raise_all(refused + other_units(rows.images, sizes))
     _warn_of_doubts(rows.images, checksums, workers.log)
     return folded.astype(int)
 
@@ -142,10 +148,11 @@ def _warn_of_doubts(images: ImageSet, checksums: Array, log: Log) -> None:
         )
 
 
-def _other_units(images: ImageSet, sizes: Array) -> list[str]:
+def other_units(images: ImageSet, sizes: Array, usual: float | None = None) -> list[str]:
+    """A problem for each image far from the `usual` size, by default their median."""
     if images.kind.family not in UNIT_RATIOS or np.isnan(sizes).all():
         return []
-    ratios = sizes / np.nanquantile(sizes, 0.5, method="lower")
+    ratios = sizes / (usual or np.nanquantile(sizes, 0.5, method="lower"))
     odd = np.abs(np.log(ratios)) > np.log(UNIT_RATIOS[images.kind.family])
     return [
         f"The values of {images.label(row)} are {ratios[row]:.3g} times those of the others, "

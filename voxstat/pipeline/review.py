@@ -8,7 +8,9 @@ from voxstat.inference.planning import plan_test
 from voxstat.inference.shuffles import classes_of
 from voxstat.inference.test import Test, residual_basis
 from voxstat.io import hypotheses
+from voxstat.io.formula import Term
 from voxstat.io.log import Log
+from voxstat.models.visits import Visits
 from voxstat.pipeline.study import Study
 
 
@@ -36,14 +38,46 @@ def check_tests(study: Study, log: Log) -> None:
                 "blocks to the design, as a factor."
             )
         _warn_of_unequal_groups(test, log)
+        _warn_of_flips(study, test, log)
         most = test.most_dimensions(max(test.tested.shape[1], 1))
         if settings.statistic == "pillai" and not test.scalar and kind.space.dim > most:
             log.note(
                 f"With {test.freedom} degrees of freedom, the test of '{hypothesis.label}' "
                 f"uses the {most} leading principal components of the {kind.space.dim} dimensions."
             )
+    if any(hypothesis.aspect for hypothesis in study.tested):
+        _check_subject_level(study)
     if settings.cv and settings.cv > len(study.subjects or study.ids):
         raise InputError(f"--cv {settings.cv} asks for more folds than there are subjects.")
+
+
+def _involves_time(study: Study, term: Term) -> bool:
+    names = {study.table.find(name) for factor in term for name in factor.variables}
+    return study.table.find(str(study.settings.time)) in names
+
+
+def _check_subject_level(study: Study) -> None:
+    between = Visits(study.covariates).is_between(study.covariates.matrix)
+    for (term, name, _), constant in zip(study.design.columns(), between, strict=True):
+        if not (constant or _involves_time(study, term)):
+            raise InputError(
+                f"'{name}' changes between visits, so tests of the subjects' random effects cannot "
+                "adjust for it. Give each subject one value, such as that at baseline."
+            )
+
+
+def _warn_of_flips(study: Study, test: Test, log: Log) -> None:
+    label, units = test.hypothesis.label, len(test.shuffles.block_of_unit)
+    if test.shuffles.flip and study.procedure.blocks is not None:
+        (log.warn if units < 20 else log.note)(
+            f"'{label}' is tested with one sign for each of the {units} blocks. If they are strata "
+            "such as sites, put them in the design instead."
+        )
+    if test.scheme == "flip" and (study.settings.max_missing or study.predictor):
+        log.warn(
+            f"The sign flips of '{label}' allow only roughly for rows that are missing, or for an "
+            "image term. p values can be too small where the noisier group has the gaps."
+        )
 
 
 def _warn_of_unequal_groups(test: Test, log: Log) -> None:
@@ -85,6 +119,11 @@ def advise(study: Study, log: Log) -> None:
                 "assumed. Tests are unaffected if all images are stored alike, but check "
                 "orientations."
             )
+    timed = any(_involves_time(study, term) for term in study.design.terms if study.settings.time)
+    if study.settings.time and not timed and not all(h.aspect for h in study.hypotheses):
+        log.warn(
+            f"--time alone adjusts no test for time. Add '{study.settings.time}' to the formula."
+        )
     column = study.settings.subject or study.table.id_column
     labels = study.table.cells(column) if column else []
     if len(set(labels)) < len(labels) and not study.model.repeated_measures:
@@ -98,6 +137,8 @@ def advise(study: Study, log: Log) -> None:
             if allowed
             else "The p values are too small"
         )
+        if study.settings.cv and not study.settings.subject:
+            consequence += ", and --cv predicts visits from the same person's others"
         log.warn(
             f"'{column}' repeats ({listing(repeated, 3)}), so rows are not independent. "
             f"{consequence}; use --model mixed --subject '{column}'."

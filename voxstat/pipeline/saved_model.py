@@ -21,6 +21,7 @@ from voxstat.models.registry import model_class
 from voxstat.pipeline import store
 from voxstat.pipeline.fitting import Analysis
 from voxstat.pipeline.outputs import Outputs
+from voxstat.pipeline.reading import typical_size
 
 MODEL_FILE, VOXELS_FILE = "model/model.json", "model/voxels.npz"
 
@@ -43,6 +44,7 @@ def _describe_images(images: ImageSet) -> dict[str, Any]:
 
 def add_model(outputs: Outputs, analysis: Analysis, state: dict[str, Array]) -> None:
     study, cohort = analysis.study, analysis.cohort
+    predictor = cohort.spread_sample(256).predictor if study.predictor else None
     description = {
         "format_version": FORMAT_VERSION,
         "model": study.settings.model,
@@ -51,6 +53,8 @@ def add_model(outputs: Outputs, analysis: Analysis, state: dict[str, Array]) -> 
         "rows": len(study.ids),
         "time_centre": study.time_centre,
         "images": [_describe_images(side.images) for side in study.sides],
+        "predictor_size": predictor
+        and typical_size(predictor.points.reshape(-1, predictor.space.size)),
         "state": list(state),
     }
     write_json(outputs.file(MODEL_FILE, "The model and its design, for predict"), description)
@@ -81,6 +85,7 @@ class SavedModel:
     design: Design
     training: Covariates
     time_centre: float
+    predictor_size: float | None
     kinds: dict[str, ImageType]  # the response first
     grid: Grid
     index: Array
@@ -112,6 +117,7 @@ def load_model(result: Result) -> SavedModel:
         design,
         Covariates(design.centred(stored["rows"]), design.names),
         stored["time_centre"],
+        stored["predictor_size"],
         kinds,
         mask.grid,
         index,

@@ -85,7 +85,7 @@ class Settings:
         "Shuffle against the null model's scores, or refit for every shuffle (slow).")
     shuffle: str = _choice(TESTS, ("auto", "permute", "flip"),
         "auto flips signs where permuting would be invalid or change nothing.")
-    blocks: str | None = _option(None, TESTS, "COL", "Permute within these blocks.")
+    blocks: str | None = _option(None, TESTS, "COL", "Permute within these; flip each as a whole.")
     alternative: str = _choice(TESTS, ("auto", "two-sided", "greater", "less"),
         "For one column on scalars. auto is two-sided, or greater for --fsl-con.")
 

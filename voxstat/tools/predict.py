@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError
+from voxstat.errors import InputError, raise_all
 from voxstat.io.columns import read_numbers
 from voxstat.io.design import slug
 from voxstat.io.files import check_new_folder, write_tsv
@@ -17,7 +17,7 @@ from voxstat.io.table import Table, read_table
 from voxstat.models.base import Covariates
 from voxstat.models.registry import model_class
 from voxstat.pipeline.cohort import as_sample, smoothed
-from voxstat.pipeline.reading import read_row
+from voxstat.pipeline.reading import other_units, read_row, typical_size
 from voxstat.pipeline.saved_model import SavedModel, load_model
 from voxstat.pipeline.store import spans
 from voxstat.pipeline.study import row_names
@@ -41,6 +41,8 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     unique = len({slug(name).casefold() for name in ids}) == len(ids)
     files = [f"{slug(name)}{'' if unique else f'_{row}'}.nii.gz" for row, name in enumerate(ids, 1)]
     check_new_folder(out)
+    if settings["model"] == "mixed-nonlinear":
+        log.note("This model predicts the population's course, from the time alone.")
 
     together = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))
     for rows in (np.arange(*span) for span in spans(len(table), together)):
@@ -66,7 +68,10 @@ def _predictor_images(saved: SavedModel, table: Table, source: str | None) -> Im
         return None
     name, kind = list(saved.kinds.items())[1]
     rows, grid = list(range(len(table))), (saved.grid, "the fit")
-    return find_images(name, source, kind, kind.options, table, rows, grid)
+    images = find_images(name, source, kind, kind.options, table, rows, grid)
+    sizes = [typical_size(read_row(images, row, saved.index).values) or np.nan for row in rows]
+    raise_all(other_units(images, np.array(sizes), saved.predictor_size))
+    return images
 
 
 def _read_predictor(saved: SavedModel, images: ImageSet, rows: Array, fwhm: float) -> Array:
