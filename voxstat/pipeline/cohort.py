@@ -57,7 +57,7 @@ class Cohort:
 
     def tiles(self) -> list[tuple[int, int]]:
         """Voxels are always computed in these groups, so no result depends on the shards."""
-        size = 2 ** int(np.clip(np.log2(_VALUES_PER_TILE / self.values_per_voxel), 4, 11))
+        size = 2 ** round(np.clip(np.log2(_VALUES_PER_TILE / self.values_per_voxel), 4, 11))
         return store.spans(len(self.positions), size)
 
     def samples(self, groups: list[Array]) -> Iterator[Sample]:

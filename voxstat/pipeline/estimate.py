@@ -8,11 +8,12 @@ from voxstat.arrays import Array
 from voxstat.inference.null import block_width
 from voxstat.models.base import Map
 from voxstat.pipeline.fitting import Analysis, as_stored, fit_sample
+from voxstat.pipeline.reading import VOXELS_PER_GATHER
 from voxstat.pipeline.resources import Budget, duration_text, size_text
 
 TFCE_SECONDS_PER_VOXEL = 45e-9
 _LATTICE_BYTES_PER_VOXEL = 120
-MOST_TILES_PER_SHARD, MOST_BLOCKS_PER_SHARD = 8, 2
+MOST_BLOCKS_PER_SHARD = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def estimate(analysis: Analysis, budget: Budget) -> Estimate:
     sizes = [sum(array.nbytes for array in arrays.values()) * voxels / count for arrays in stored]
 
     gathered = 8 * tile * cohort.values_per_voxel
-    fit_share = budget.share(working, gathered, MOST_TILES_PER_SHARD)
+    fit_share = budget.share(working, gathered, max(1, VOXELS_PER_GATHER // tile))
     block = max((4 * voxels * block_width(test, voxels) for test in tests), default=0)
     fixed = working + _LATTICE_BYTES_PER_VOXEL * voxels
     null_share = budget.share(fixed, block, MOST_BLOCKS_PER_SHARD)

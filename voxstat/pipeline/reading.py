@@ -19,6 +19,8 @@ from voxstat.pipeline.workers import Workers
 
 # How far an image's typical size may lie from the group's before its units must be different.
 UNIT_RATIOS = {"tensor": 5.0, "scalar": 50.0, "vector": 50.0}
+# A gather opens every image's file. Were shards to shrink as studies grow, time would go as N².
+VOXELS_PER_GATHER = 4096
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from voxstat.arrays import Array, orthonormal_basis, with_intercept
 from voxstat.io.conventions.tensors import TENSORS, below_floor, mean_diffusivity
 from voxstat.pipeline import store
-from voxstat.pipeline.reading import Rows
+from voxstat.pipeline.reading import VOXELS_PER_GATHER, Rows
 from voxstat.pipeline.workers import Workers
 
 MISSING, CONSTANT, NOT_POSITIVE, INESTIMABLE, NOT_FINITE = 1, 2, 3, 4, 5
@@ -50,12 +50,27 @@ def _median_present(values: Array) -> Array:
     return (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
 
 
-def _screen(screen: Screen, span: tuple[int, int]) -> None:
-    part, shape = slice(*span), (span[1] - span[0], len(screen.design))
+def _screen_spans(screen: Screen, spans: list[tuple[int, int]]) -> None:
+    first, voxels = spans[0][0], slice(spans[0][0], spans[-1][1])
+    stored = [
+        {
+            key: rows.gather(voxels, key)
+            for key in ("points", "clipped")
+            if key in store.load(rows.path(0))
+        }
+        for rows in screen.sides
+    ]
+    for span in spans:
+        part = slice(span[0] - first, span[1] - first)
+        _screen(screen, span, [{key: side[key][part] for key in side} for side in stored])
+
+
+def _screen(screen: Screen, span: tuple[int, int], stored: list[dict[str, Array]]) -> None:
+    shape = span[1] - span[0], len(screen.design)
     excluded, floors = np.zeros(shape[0], dtype=np.uint8), np.zeros((shape[0], len(screen.sides)))
     missing, repaired, large = np.zeros((3, *shape), dtype=bool)
     for number, rows in enumerate(screen.sides):
-        points = rows.gather(part)
+        points = stored[number]["points"]
         missing |= np.isnan(points[..., 0])
         highest, lowest = np.fmax.reduce(points, axis=1), np.fmin.reduce(points, axis=1)
         spread = (highest - lowest.astype(float)).max(1)
@@ -68,8 +83,8 @@ def _screen(screen: Screen, span: tuple[int, int]) -> None:
             repaired |= below_floor(tensors, floors[:, number, None])
             large |= sizes > IMPLAUSIBLY_LARGE * typical[:, None]
             excluded[typical <= 0] = NOT_POSITIVE
-        elif "clipped" in store.load(rows.path(0)):
-            repaired |= rows.gather(part, "clipped")
+        elif "clipped" in stored[number]:
+            repaired |= stored[number]["clipped"]
     absent = missing.sum(1)
     partial = np.flatnonzero((absent > 0) & (absent <= screen.allowed_missing))
     basis = orthonormal_basis(with_intercept(screen.design))
@@ -87,10 +102,11 @@ def screen_all(screen: Screen, workers: Workers) -> Screening:
     per_voxel = len(screen.design) * sum(rows.images.kind.space.size for rows in screen.sides)
     size = max(16, _VALUES_PER_SHARD // per_voxel)
     spans = store.spans(len(screen.sides[0].index), size)
-    jobs, _ = workers.budget.share(size * (per_voxel * 24 + screen.design.size * 16))
-    workers.map(
-        "Screening", _screen, screen, [s for s in spans if not screen.path(s).exists()], jobs
-    )
+    working = size * (per_voxel * 20 + screen.design.size * 16)
+    jobs, each = workers.budget.share(working, size * per_voxel * 5, VOXELS_PER_GATHER // size + 1)
+    shards = [spans[start : start + each] for start in range(0, len(spans), each)]
+    pending = [shard for shard in shards if not all(screen.path(span).exists() for span in shard)]
+    workers.map("Screening", _screen_spans, screen, pending, jobs)
     parts = [{k: np.array(v) for k, v in store.load(screen.path(span)).items()} for span in spans]
     excluded, floors, repaired = (
         np.concatenate([part[key] for part in parts]) for key in ("excluded", "floors", "repaired")
