@@ -15,8 +15,6 @@ from click.testing import CliRunner
 import voxstat
 from voxstat.models.registry import MODELS
 
-EXCUSED = {"dirichlet"}  # it has no test of its own
-
 
 @pytest.mark.parametrize(
     "name", ["scalar", "one-sided", "one-sample", "paired-blocks", "mixed-interaction"]
@@ -51,9 +49,14 @@ def test_regions_are_unrelated_when_age_is_all_they_share():
         assert rates["p"] <= binomial_interval(8, 0.999)[1]
 
 
+def test_refitting_a_mixture_is_not_liberal():
+    runs, voxels = 5, 8
+    assert error_rates("dirichlet", runs)[""]["p"] <= binomial_interval(runs * voxels, 0.999)[1]
+
+
 def test_every_model_has_a_null_design():
     covered = {design.options.get("model", "mmglm") for design in DESIGNS.values()}
-    assert covered == set(MODELS) - EXCUSED
+    assert covered == set(MODELS)
 
 
 @pytest.mark.parametrize("name", ["scalar", "paired-blocks", "mixed-interaction"])

@@ -120,6 +120,15 @@ DESIGNS = {
     "unequal-variances": design(UNEQUAL_VARIANCES),
     "unequal-variances-flip": design(UNEQUAL_VARIANCES, shuffle="flip"),
     "refit": design(section(rows=20, noise="heavy", side=3), null="refit", solver="tangent"),
+    "dirichlet": design(
+        section(rows=20, side=2, acting=nothing),
+        "age",
+        "age",
+        model="dirichlet",
+        null="refit",
+        iterations=30,
+        permutations=20,
+    ),
     "cramer": design(
         section(rows=20, patients=0.3, noise="heavy", acting=nothing), "group", statistic="cramer"
     ),
