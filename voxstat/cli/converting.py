@@ -1,11 +1,11 @@
 """`convert`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
-PATH = click.Path(path_type=Path)
+from voxstat.cli.parameters import MIXTURE_METHODS, PATH
+from voxstat.pipeline.settings import OPTIONS
 
 # Spelled out, because importing the conventions would make --help slow.
 EPILOG = """\b
@@ -44,7 +44,7 @@ Examples:
 @click.option("--mask", type=PATH, help="Convert only these voxels.")
 @click.option(
     "--eig-floor",
-    type=click.FloatRange(1e-6, 0.9),
+    type=click.FloatRange(*OPTIONS["eig_floor"].bounds),
     metavar="X",
     help="Tensors, mixtures: raise eigenvalues to this share of the median mean diffusivity.",
 )
@@ -57,7 +57,7 @@ Examples:
 )
 @click.option(
     "--method",
-    help="With --components: propagator (the default), propagator-soft, cross-entropy or l2.",
+    help=f"With --components: {MIXTURE_METHODS}.",
 )
 @click.option(
     "--template-warp",

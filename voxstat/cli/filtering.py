@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-PATH = click.Path(path_type=Path)
+from voxstat.cli.parameters import MIXTURE_METHODS, PATH
 
 # Options left unset take the defaults of `Averaging`.
 _SHARED = (
@@ -18,9 +18,7 @@ _SHARED = (
     click.option(
         "--components", type=int, help="Mixtures: how many to keep; by default, as in IN."
     ),
-    click.option(
-        "--method", help="Mixtures: propagator (the default), propagator-soft, cross-entropy or l2."
-    ),
+    click.option("--method", help=f"Mixtures: {MIXTURE_METHODS}."),
     click.option(
         "--eig-floor",
         type=float,

@@ -6,6 +6,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from voxstat.cli.parameters import PATH
 from voxstat.models.registry import flag
 from voxstat.pipeline.config import resolve
 from voxstat.pipeline.settings import DEFAULTS, INPUT, OPTIONS, Settings
@@ -40,7 +41,7 @@ class WithSettings(click.Command):
         super().__init__(*arguments, **keywords)
         config = "A TOML file with any of these options. The command line wins."
         self.params += [
-            click.Argument(["table"], required=False, type=click.Path(path_type=Path)),
+            click.Argument(["table"], required=False, type=PATH),
             *map(_parameter, OPTIONS),
             click.Option(["--config"], metavar="FILE", help=config),
         ]

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import click
 
+from voxstat.cli.parameters import PATH
+
 
 @click.command()
-@click.argument("results", type=click.Path(path_type=Path))
+@click.argument("results", type=PATH)
 @click.option(
     "--background",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="An image to draw the maps on. Default: the one given to fit, or the study's own.",
 )

@@ -5,11 +5,10 @@ from typing import Any
 
 import click
 
+from voxstat.cli.parameters import PATH
 from voxstat.tools.simulation_settings import CHANGES, Simulation
 
-_OUT = click.option(
-    "-o", "--out", required=True, type=click.Path(path_type=Path), help="A new folder."
-)
+_OUT = click.option("-o", "--out", required=True, type=PATH, help="A new folder.")
 
 
 def _option(name: str, kind: Any, text: str) -> Any:

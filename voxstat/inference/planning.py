@@ -60,7 +60,7 @@ def plan_test(
     if blocks is not None and not (flip or cramer):
         # Shuffles within blocks cannot move the blocks' own effects. Left in the residuals,
         # they would reach the statistic through the covariates and inflate the errors.
-        means = residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
+        means = block_means(blocks, nuisance)
         nuisance = np.hstack([nuisance, means])
         if refit and isinstance(model, Regression):
             hypothesis = replace(hypothesis, nuisance=np.hstack([hypothesis.nuisance, means]))
@@ -95,6 +95,11 @@ def plan_test(
             "Check --blocks and --subject: there are too few units to exchange."
         )
     return test
+
+
+def block_means(blocks: Array, nuisance: Array) -> Array:
+    """An orthonormal basis of what the blocks' means add to the nuisance."""
+    return residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
 
 
 def _check_estimable(hypothesis: Hypothesis, tested: Array, nuisance: Array, blocked: bool) -> None:

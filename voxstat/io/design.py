@@ -12,6 +12,7 @@ from voxstat.errors import InputError, collecting, listing, raise_all, suggest
 from voxstat.io.columns import read_labels, read_numbers, read_variable
 from voxstat.io.formula import Factor, Term, Variables, term_label
 from voxstat.io.log import Log
+from voxstat.io.results import SHARES
 from voxstat.io.table import Table
 
 COLLINEAR = 1e-6  # the smallest singular value of standardised columns, relative to the largest
@@ -191,7 +192,7 @@ def _check_rank(design: Design, table: Table) -> None:
             f"Two design columns would share a file name: {listing(names, 30)}. Rename the columns "
             "or levels so that they differ in more than case and punctuation."
         )
-    derived = "norm|size|shape|orientation|dfa|dmd|dlogdet|dgfa"
+    derived = "|".join(["norm", *SHARES, "dfa", "dmd", "dlogdet", "dgfa"])
     for name in names:
         if (
             stem := re.sub(f"_({derived})$", "", name, flags=re.IGNORECASE)

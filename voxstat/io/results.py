@@ -12,6 +12,7 @@ from voxstat.io.files import read_json, without_text_mark
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
+SHARES = ("size", "shape", "orientation")  # of a tensor's change, as in coef-age_size
 
 
 def read_record(folder: Path) -> dict[str, Any]:

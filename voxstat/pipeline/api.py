@@ -8,9 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from voxstat.errors import InputError
 from voxstat.io.results import Result
 from voxstat.pipeline.config import resolve
 from voxstat.pipeline.in_memory import Stash
@@ -25,9 +22,6 @@ def fit(table: Any = None, *, config: str | Path | None = None, **options: Any) 
     `voxstat fit --help`, with underscores for dashes and `lambda_` for --lambda. Without `out`
     the results go to a temporary folder that lasts as long as the returned Result.
     """
-    for name in ("images", "mask", "background"):
-        if isinstance(options.get(name), np.ndarray):
-            raise InputError(f"{name}= needs an affine: pass nibabel.Nifti1Image(array, affine).")
     with tempfile.TemporaryDirectory(
         prefix="voxstat-", dir=options.get("scratch") if _exists(options.get("scratch")) else None
     ) as images:

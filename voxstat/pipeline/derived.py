@@ -5,9 +5,9 @@ import numpy as np
 from voxstat.arrays import Array, ratio, squared_norms
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.tensors import TENSORS
+from voxstat.io.results import SHARES
 from voxstat.models.base import Map, Sample
 
-SHARES = ("size", "shape", "orientation")
 _NUDGE = 1e-5
 _NO_CHANGE = 1e-10  # a shorter step, such as a slope that a penalty zeroed, is all rounding
 

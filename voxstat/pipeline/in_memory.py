@@ -30,6 +30,8 @@ class Stash:
     def option(self, name: str, value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: self.option(name, entry) for key, entry in value.items()}
+        if isinstance(value, np.ndarray) and name in ("images", "mask", "background"):
+            raise InputError(f"{name}= needs an affine: pass nibabel.Nifti1Image(array, affine).")
         images = isinstance(value, list | tuple) and any(isinstance(x, SpatialImage) for x in value)
         if images:
             raise InputError(

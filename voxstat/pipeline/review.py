@@ -4,7 +4,7 @@ import numpy as np
 
 from voxstat.arrays import orthonormal_basis
 from voxstat.errors import InputError, listing
-from voxstat.inference.planning import plan_test
+from voxstat.inference.planning import block_means, plan_test
 from voxstat.inference.shuffles import classes_of
 from voxstat.inference.test import Test, residual_basis
 from voxstat.io import hypotheses
@@ -98,7 +98,7 @@ def fit_ignores_blocks(study: Study, test: Test) -> bool:
     if blocks is None or test.shuffles.flip or test.statistic == "cramer" or hypothesis.aspect:
         return False
     nuisance = orthonormal_basis(hypothesis.null_columns())
-    means = residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
+    means = block_means(blocks, nuisance)
     if hypothesis.of_image:
         return bool(means.size)
     return bool(np.sum((means.T @ residual_basis(hypothesis.tested, nuisance)) ** 2) > 1e-6)

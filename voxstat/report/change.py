@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from voxstat.arrays import Array, ratio
+from voxstat.io.results import SHARES
 from voxstat.report.blocks import Block, Picture, Table, Text
 from voxstat.report.figures import COLOURS, WIDE, new_figure, picture, shortened
 from voxstat.report.peak_plots import MEASURES
@@ -12,7 +13,6 @@ from voxstat.report.slices import rate_overlay, slices
 from voxstat.report.source import Source
 from voxstat.report.summary import Record, number, of_deformations, surviving
 
-SHARES = ("size", "shape", "orientation")
 _MOST_COLUMNS, _MOST_MAPS = 6, 2
 
 

@@ -22,7 +22,7 @@ from voxstat.manifolds.filtering import Neighbours, PointField
 from voxstat.mixtures.field import MixtureField
 from voxstat.mixtures.reduction import check_request
 from voxstat.models.registry import flag
-from voxstat.pipeline.settings import DEFAULTS
+from voxstat.pipeline.settings import DEFAULTS, OPTIONS
 
 # The root of an ODF of order 4 needs order 8 to give the ODF back within 0.1%.
 _LEAST_ROOT_ORDER = 8
@@ -120,8 +120,9 @@ def _check_options(asked: Averaging, kind: ImageType) -> None:
     for name, fitting in applies.items():
         if not fitting and getattr(asked, name) is not getattr(Averaging, name):
             raise InputError(f"{flag(name)} does not apply to --type {kind.name}. Leave it out.")
-    if asked.eig_floor is not None and not 1e-6 <= asked.eig_floor <= 0.9:
-        raise InputError(f"--eig-floor {asked.eig_floor:g} must be between 1e-06 and 0.9.")
+    low, high = OPTIONS["eig_floor"].bounds
+    if asked.eig_floor is not None and not low <= asked.eig_floor <= high:
+        raise InputError(f"--eig-floor {asked.eig_floor:g} must be between {low:g} and {high:g}.")
     if asked.odf_order not in (None, *range(2, odfs.MOST_ORDER + 1, 2)):
         raise InputError(f"--odf-order must be an even number from 2 to {odfs.MOST_ORDER}.")
     if mixture:
