@@ -3,7 +3,7 @@
     PYTHONPATH=/path/to/release python scripts/pin_release.py
 
 This writes tests/released/format-N. It uses only the command line and what docs/api.md lists,
-so that it can pin any release.
+so that it can pin a release other than this checkout.
 """
 
 import inspect
@@ -18,6 +18,9 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+
 import voxstat
 
 RELEASED = Path(__file__).resolve().parents[1] / "tests" / "released"
@@ -29,6 +32,8 @@ COHORTS = {
     "odfs": "--subjects 12 --type odf-mrtrix",
     "visits": "--subjects 10 --visits 3",
     "pairs": "--subjects 30 --paired-type cdt",
+    "sidecars": "--subjects 12",
+    "native": "--subjects 6 --paired-type warp-ants",
 }
 
 TENSORS = "tensors/participants.csv --type tensor-fsl"
@@ -60,10 +65,24 @@ FITS = {
     "blocks": f"{TENSORS} {GROUP} --blocks sex",
     "flip": f"{TENSORS} {GROUP} --shuffle flip",
     "one-sample": f"{SCALARS} --formula 'image ~ 1'",
+    "measures-atlas": f"{TENSORS} {GROUP} --measures fa,md --atlas tensors/atlas.nii.gz "
+    "--atlas-names tensors/atlas.tsv",
+    "contrast": f"{TENSORS} --formula 'image ~ age + sex + group' "
+    "--contrast 'both: group.patient - sex.M'",
+    "cramer": f"{TENSORS} --formula 'image ~ group' --statistic cramer",
+    "slopes": f"{VISITS} --formula 'image ~ time * group + (1 + time | participant_id)' "
+    "--test time:group --loss huber",
+    "score": "pairs/participants.csv --type image=tensor-fsl --formula 'age ~ image + sex' "
+    "--model kernel",
+    "sidecars": f"sidecars/participants.csv --type tensor-fsl {GROUP}",
 }
 # These come first, so that a fit's own options win.
 QUICK = "--permutations 100 --no-report --jobs 1"
-WITHOUT_PREDICTIONS = ("rcca", "rcca-regions")
+WITHOUT_PREDICTIONS = ("rcca", "rcca-regions", "score")
+PREPARE = (
+    "prepare native/participants.csv --images image --type tensor-fsl --warp paired --jobs 1 "
+    "-o prepared"
+)
 
 CONFIG = """\
 format_version = 1
@@ -119,7 +138,7 @@ CHOICES_IN_PROSE = {
 # What docs/api.md lists, by the module or class that holds it.
 CALLS = {
     "voxstat": "fit Result",
-    "voxstat.Result": "image array table",
+    "voxstat.Result": "image array table extract plot",
     "voxstat.manifolds": "SPD Sphere Axes Hyperbolic KendallShapes Euclidean Product",
     "voxstat.manifolds.Manifold": "exp log distance transport mean",
     "voxstat.manifolds.Sphere": "sample_normal",
@@ -142,6 +161,21 @@ def simulate_cohorts(study: Path) -> None:
         # Two rows are enough to predict for.
         header_and_rows = (study / name / "participants.csv").read_text().splitlines(True)
         (study / name / "new.csv").write_text("".join(header_and_rows[:3]))
+
+
+def add_atlas(cohort: Path) -> None:
+    """The mask's left and right halves."""
+    mask = nib.load(cohort / "mask.nii.gz")
+    on_the_right = np.indices(mask.shape)[0] >= mask.shape[0] // 2
+    labels = (mask.get_fdata() > 0) * (1 + on_the_right)
+    nib.save(nib.Nifti1Image(labels.astype(np.int16), mask.affine), cohort / "atlas.nii.gz")
+    (cohort / "atlas.tsv").write_text("index\tname\n1\tOne side\n2\tOther side\n")
+
+
+def add_sidecars(cohort: Path) -> None:
+    for image in (cohort / "images").glob("*.nii.gz"):
+        sidecar = image.with_name(image.name.replace(".nii.gz", ".json"))
+        write_json(sidecar, {"OrientationEncoding": {"Reference": "bvec"}})
 
 
 def make_result(study: Path, name: str, fit: list[str]) -> dict:
@@ -211,13 +245,13 @@ def describe_interface(study: Path) -> dict:
 def hide_folder(study: Path) -> None:
     """Results record absolute paths. Resuming compares files by content, so any path will do."""
     for path in study.rglob("*"):
-        if path.suffix in (".json", ".tsv"):
+        if path.suffix in (".json", ".tsv", ".csv", ".html"):
             path.write_text(path.read_text().replace(str(study), NEUTRAL_FOLDER))
 
 
 def pack(study: Path, archive: Path) -> None:
     with tarfile.open(archive, "w:xz") as tar:
-        for name in [*COHORTS, "results", "predictions"]:
+        for name in [*COHORTS, "results", "predictions", "prepared"]:
             tar.add(study / name, name, filter=without_owner)
 
 
@@ -237,7 +271,10 @@ def main() -> None:
         study = Path(scratch).resolve()
         (study / "study.toml").write_text(CONFIG)
         simulate_cohorts(study)
+        add_atlas(study / "tensors")
+        add_sidecars(study / "sidecars")
         results = make_results(study)
+        run(shlex.split(PREPARE), study)
         interface = describe_interface(study)
         hide_folder(study)
 
@@ -248,6 +285,7 @@ def main() -> None:
         pack(study, out / "study.tar.xz")
         shutil.copy(study / "study.toml", out)
         write_json(out / "results.json", results)
+        write_json(out / "prepare.json", {"prepare": shlex.split(PREPARE)})
         write_json(out / "interface.json", interface)
     print(f"Wrote {out}")
 

@@ -163,10 +163,30 @@ def test_resuming_a_finished_run_changes_no_map(old, copy, entry):
 
 @each_result(only=["mixed"])
 @pytest.mark.parametrize("option", [("--loss", "huber"), ("--measures", "fa")])
-def test_resuming_with_an_option_that_is_new_is_refused(copy, entry, option):
+def test_resuming_with_another_option_is_refused(old, copy, entry, option):
     run = run_cli(*entry["fit"], *option, "-o", copy, "--resume")
     assert run.exit_code == 2
-    assert f"{option[0]} is new" in run.output
+    is_new = old.run["format_version"] == 1
+    assert f"{option[0]} {'is new' if is_new else 'was'}" in run.output
+
+
+@each_result(only=["measures-atlas"])
+def test_stored_means_are_extracted(old, entry, tmp_path):
+    again = fit_again(entry, tmp_path / "again").extract()
+    stored = old.extract()
+    assert list(stored) == list(again)
+    np.testing.assert_allclose(stored["One_side_fa"], again["One_side_fa"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
+def test_a_prepared_folder_resumes_to_the_same_images(release, study, tmp_path):
+    copy = shutil.copytree(study / "prepared", tmp_path / "prepared")
+    succeed(*stored(release, "prepare")["prepare"], "-o", copy, "--resume")
+    images = list((study / "prepared").rglob("*.nii.gz"))
+    assert len(images) > 6
+    for path in images:
+        now = nib.load(copy / path.relative_to(study / "prepared")).get_fdata()
+        assert_equal_to_rounding(now, nib.load(path).get_fdata(), path.name)
 
 
 def is_corrected_map(name, result):
