@@ -5,6 +5,11 @@ import numpy as np
 import pytest
 
 
+def pytest_addoption(parser):
+    text = "Try the laws on every pair of options with every model, which takes 20 minutes."
+    parser.addoption("--all-pairs", action="store_true", help=text)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """Small array helpers shared by every layer."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ Span = tuple[int, int]  # start and stop
 TINY = 1e-300  # keeps a divisor or a logarithm's argument above zero
 RANK_TOLERANCE = 1e-9
 MOST_MATRIX_VALUES = 25_000_000  # of a matrix with a row for each image, such as the design
+MOST_COLUMNS = 2_000  # of a design
 # Images hold float32, so a component a millionth the size of the first is rounding.
 _LEAST_RELATIVE_VARIANCE = 1e-11
 
@@ -90,3 +92,42 @@ def spans(count: int, size: int, start: int = 0) -> list[Span]:
     """[start, count) cut at the multiples of `size`."""
     cuts = [start, *range(start - start % size + size, count, size), count]
     return [(first, stop) for first, stop in itertools.pairwise(cuts) if first < stop]
+
+
+def classes_of(columns: Array) -> Array:
+    """Codes that are equal for equal rows."""
+    scaled = np.round(columns / (np.abs(columns).max(0) + 1e-300), 9) + 0.0
+    return np.unique(scaled, axis=0, return_inverse=True)[1].ravel()
+
+
+def constant_within(columns: Array, groups: Array) -> bool:
+    """Whether (N,) or (N, P) values are the same in all rows of each group."""
+    pairs = np.column_stack([classes_of(columns.reshape(len(columns), -1)), groups])
+    return len(np.unique(pairs, axis=0)) == len(np.unique(groups))
+
+
+def indicators(codes: Array) -> Array:
+    """(N, levels) of 1.0 and 0.0."""
+    return (codes[:, None] == np.unique(codes)).astype(float)
+
+
+def independent_columns(columns: Array, given: Array, tolerance: float = 1e-6) -> list[int]:
+    """Those that follow neither from earlier ones nor from the `given` ones.
+
+    The columns should be of about unit size, for the `tolerance` to tell rounding from a remainder.
+    """
+    kept = []
+    basis = orthonormal_basis(given)
+    for index, column in enumerate(columns.T):
+        left = project_out(project_out(column[:, None], basis), basis)  # twice, for rounding
+        if np.abs(left).max() > tolerance:
+            kept.append(index)
+            basis = np.hstack([basis, left / np.linalg.norm(left)])
+    return kept
+
+
+def equal_rows(keys: Array) -> Iterator[tuple[Array, Array]]:
+    """Each distinct row of (V, K) keys, with the numbers of the rows that equal it."""
+    distinct, group = np.unique(keys, axis=0, return_inverse=True)
+    for number, key in enumerate(distinct):
+        yield key, np.flatnonzero(group.ravel() == number)

@@ -17,7 +17,7 @@ from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import Tfce
 from voxstat.manifolds import SPD
 from voxstat.manifolds.filtering import smooth_points
-from voxstat.models.base import Covariates, Sample
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.registry import build_model
 
 N, TILE = 100, 512

@@ -13,10 +13,12 @@ from voxstat.design import hypotheses
 from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import Design
 from voxstat.design.table import Table
+from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.enhancement import lattice_enhancements
 from voxstat.inference.run import infer, prepare_test
 from voxstat.io.conventions import image_type
-from voxstat.models.base import Covariates, TimeScale
+from voxstat.models.data import Covariates, TimeScale
+from voxstat.models.null_model import Partition
 from voxstat.models.registry import build_model
 from voxstat.options.settings import Settings
 
@@ -43,9 +45,13 @@ def planned_tests(columns, sample, right, test=None, contrast=None, effect=None,
         name: sorted(set(cells)) for name, cells in columns.items() if cells.dtype.kind == "U"
     }
     design = Design(_terms(right, tuple(columns)), columns, levels)
-    subject, family, blocks = (
+    subject, family = (
         name and np.unique(columns[name], return_inverse=True)[1]
-        for name in (settings.fit.subject, settings.fit.family, settings.tests.blocks)
+        for name in (settings.fit.subject, settings.fit.family)
+    )
+    strata, blocks = (
+        name and Partition(name, np.unique(columns[name], return_inverse=True)[1])
+        for name in (settings.tests.strata, settings.tests.blocks)
     )
     time = settings.fit.time and columns[settings.fit.time] - columns[settings.fit.time].mean()
     of_time = tuple(index for index, name in enumerate(design.names) if "time" in name)
@@ -60,11 +66,11 @@ def planned_tests(columns, sample, right, test=None, contrast=None, effect=None,
         header = Table("the design", Path(), {name: [] for name in columns}, [])
         asked = hypotheses.term_hypothesis(test, design, covariates, IMAGE, header)
     model = build_model(settings.fit.model, settings.model_options)
-    model = model.bind(covariates, [asked], sample.predictor is not None)
-    procedure = settings.procedure(blocks)
+    adjusting = Adjusting(covariates, model, settings.procedure, strata, blocks)
+    model = model.bind(adjusting.covariates, [asked], sample.predictor is not None)
     for hypothesis in model.expand(asked, covariates, sample.space):
         if effect in (None, _random_effect(hypothesis)):
-            yield prepare_test(hypothesis, model, covariates, procedure, sample)
+            yield prepare_test(adjusting.null_model(hypothesis), model, settings.procedure, sample)
 
 
 def infer_family(columns, tensors, right, terms, measures, regions=None, **options):

@@ -9,7 +9,7 @@ from scipy import ndimage, special
 from calibration import real
 from voxstat.arrays import unit
 from voxstat.manifolds import SPD, Euclidean, Sphere
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 TENSORS, SCALARS, ODFS = SPD(3), Euclidean(1), Sphere(14)
 SIDE = 5  # of the cube, in voxels

@@ -5,7 +5,7 @@ import numpy as np
 from calibration.cohorts import NOISE, TENSORS, Volume, subjects
 from voxstat.arrays import unit
 from voxstat.manifolds import Euclidean
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 RUIN_SD = 8  # in noise SDs, on every coordinate of every voxel
 

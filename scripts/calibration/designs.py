@@ -12,12 +12,12 @@ from calibration.cohorts import ODFS, SCALARS, cross_section, longitudinal, nois
 from calibration.courses import courses
 from voxstat.inference.families import Regions, jointly_corrected
 from voxstat.inference.held_out import HeldOutScores
-from voxstat.inference.planning import Procedure
 from voxstat.inference.prediction import p_value, shuffled_gains, shuffles_of
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import FAMILY_WISE
-from voxstat.models.base import Covariates
 from voxstat.models.cca.regions import fit_regions, tangent_field, training_rows
 from voxstat.models.curves.kernel import RegionKernel
+from voxstat.models.data import Covariates
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionRegression
 
 SHUFFLES = 100

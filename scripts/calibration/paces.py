@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from voxstat.manifolds import SPD, Euclidean
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 BASELINE = 2011.0  # the visits are about a year apart from here
 SPEED = 0.05  # a year

@@ -14,7 +14,7 @@ from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.tensors import below_floor, fractional_anisotropy, mean_diffusivity
 from voxstat.io.images import open_image, read_mask
 from voxstat.manifolds import SPD
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 TENSORS = SPD(3)
 DATA_VARIABLE = "VOXSTAT_TEST_DATA"

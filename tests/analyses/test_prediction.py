@@ -11,10 +11,10 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import voxstat
 from voxstat.errors import InputError
-from voxstat.inference.planning import Procedure
 from voxstat.inference.prediction import shuffled_gains, shuffles_of
-from voxstat.models.base import Covariates
+from voxstat.inference.procedure import Procedure
 from voxstat.models.curves.kernel import RegionKernel
+from voxstat.models.data import Covariates
 from voxstat.models.from_regions import RegionRegression
 
 ROWS = 60

@@ -12,11 +12,13 @@ from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import build_design
 from voxstat.design.table import Table
 from voxstat.errors import InputError
-from voxstat.inference.planning import Procedure, plan_test
+from voxstat.inference.planning import plan_test
+from voxstat.inference.procedure import Procedure
 from voxstat.io.files import distinct_slugs, slug
 from voxstat.manifolds import Euclidean
 from voxstat.messages import Log
-from voxstat.models.base import Covariates, Hypothesis
+from voxstat.models.data import Covariates
+from voxstat.models.null_model import Hypothesis
 from voxstat.models.registry import model_class
 from voxstat.study.repeats import repeated_id_column
 

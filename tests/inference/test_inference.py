@@ -15,12 +15,12 @@ from scipy import ndimage, stats
 from statsmodels.multivariate.manova import MANOVA
 
 from voxstat import InputError
-from voxstat.inference import null, p_values
+from voxstat.inference import p_values, tallies
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import TFCE_PRESETS, Tfce, lattice_enhancements
 from voxstat.inference.shuffles import Permutations
 from voxstat.manifolds import Euclidean
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 FULL = "age + sex + group"
 
@@ -38,7 +38,7 @@ def plan(table, sample, right=FULL, test="group", **options):
 def observed(table, sample, *words, **options):
     """The reported statistic and z."""
     test = plan(table, sample, *words, **options)
-    found = null.observe(test, [test.summarise(sample)], [])
+    found = tallies.observe(test, [test.summarise(sample)], [])
     return found.statistic, found.z
 
 
@@ -83,14 +83,14 @@ def test_tfce_agrees_with_the_tfce_package(rng, power, neighbours):
     z *= rng.random(z.shape) < 0.8
     inside = cube(9)[z.ravel("F") != 0]
     expected = tfce.tfce(z, connectivity=neighbours, E=power, H=2, two_sided=True)
-    found = null.measures(z[*inside.T], "two-sided", [Tfce(Lattice(inside, neighbours), power)])
+    found = tallies.measures(z[*inside.T], "two-sided", [Tfce(Lattice(inside, neighbours), power)])
     np.testing.assert_allclose(found["tfce"], np.abs(expected[*inside.T]), rtol=1e-4, atol=1e-6)
 
 
 def test_clusters_agree_with_scipy(rng):
     z = ndimage.gaussian_filter(rng.normal(0, 8, (9, 9, 9)), 1).astype(np.float32)
     labels = ndimage.label(z > 1.5, np.ones((3, 3, 3)))[0].ravel("F")
-    found = null.measures(z.ravel("F"), "greater", lattice_enhancements(cube(9), None, 1.5))
+    found = tallies.measures(z.ravel("F"), "greater", lattice_enhancements(cube(9), None, 1.5))
     for name, weights in {"extent": None, "mass": z.ravel("F")}.items():
         expected = np.bincount(labels, weights)[labels] * (labels > 0)
         np.testing.assert_allclose(found[name], expected, rtol=1e-5)

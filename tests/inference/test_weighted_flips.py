@@ -11,10 +11,10 @@ from calibration.cohorts import cross_section, longitudinal, noisier
 from calibration.designs import TWICE, last_site
 from scipy import linalg, stats
 
-from voxstat.inference import null
+from voxstat.inference import tallies
 from voxstat.inference.shuffles import HADAMARD_ORDER, HadamardFlips
 from voxstat.manifolds import Euclidean
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 FULL = "age + sex + group"
 
@@ -109,7 +109,7 @@ def test_a_row_that_the_nuisance_fits_exactly_does_no_harm(rng):
 def test_the_reported_statistic_is_that_of_permuting(rng, options):
     table, sample = cohorts.with_gaps(lambda rng: cross_section(rng, 40, spread=TWICE), rng)
     flipped, permuted = (
-        null.observe(test, [test.summarise(sample)], []).statistic
+        tallies.observe(test, [test.summarise(sample)], []).statistic
         for test in (plan(table, sample, shuffle=how, **options) for how in ("auto", "permute"))
     )
     np.testing.assert_allclose(flipped, permuted, rtol=1e-5)

@@ -9,8 +9,8 @@ from runs import QUICK, stack
 import voxstat
 from voxstat import models
 from voxstat.manifolds import SPD, Axes, Euclidean, Sphere
-from voxstat.models.base import Covariates, Sample
 from voxstat.models.curves.dirichlet_slopes import cluster_maps
+from voxstat.models.data import Covariates, Sample
 
 
 def maps_of(space, x, y, labels):

@@ -9,9 +9,9 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 
 from voxstat import models
 from voxstat.manifolds import SPD, Axes, Euclidean, KendallShapes, Product, Sphere
-from voxstat.models.base import Sample
 from voxstat.models.curves.dirichlet_sampler import Chains
 from voxstat.models.curves.weiszfeld import vardi_zhang_start
+from voxstat.models.data import Sample
 
 
 def wave(space, x):

@@ -11,7 +11,7 @@ import voxstat
 from voxstat import models
 from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Euclidean, Hyperbolic, KendallShapes, Sphere
-from voxstat.models.base import Covariates, Sample
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.registry import build_model
 
 

@@ -132,5 +132,7 @@ def test_tests_of_random_effects_are_told_apart(tmp_path):
 def test_every_model_has_its_references_and_its_panel(name):
     file = resources.files("voxstat.report").joinpath("citations.toml")
     model = model_class(name)
-    assert model.citations and set(model.citations) <= set(tomllib.loads(file.read_text("utf-8")))
-    assert not model.panel or panels.load(model.panel).TITLE
+    assert model.traits.citations and set(model.traits.citations) <= set(
+        tomllib.loads(file.read_text("utf-8"))
+    )
+    assert not model.traits.panel or panels.load(model.traits.panel).TITLE

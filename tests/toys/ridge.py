@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.declarations import Number, option
-from voxstat.models.base import Fit, Model, linear_state
+from voxstat.models.base import Model
+from voxstat.models.fitted import Fit, linear_state
+from voxstat.models.traits import Traits
 
 
 @dataclass(frozen=True)
 class Ridge(Model):
-    solvers = ("tangent",)
-    allows_missing_rows = False
+    traits = Traits(solvers=("tangent",), allows_missing_rows=False)
 
     shrinkage: float = option(1.0, Number(0), "The penalty on squared slopes.")
 

@@ -7,7 +7,7 @@ import numpy as np
 from voxstat.arrays import Array, ratio
 from voxstat.design.matrix import TwoValues
 from voxstat.io.conventions.base import ImageType
-from voxstat.models.base import Map
+from voxstat.models.fitted import Map
 
 Measures = Mapping[str, Callable[[Array], Array]]
 _NUDGE = 1e-5

@@ -8,7 +8,8 @@ from voxstat.analyses.derived_maps import derived_maps
 from voxstat.arrays import Array, Span, norms, ratio
 from voxstat.execution import checkpoints
 from voxstat.io.files import slug
-from voxstat.models.base import Fit, Map, Sample, standard_maps
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Fit, Map, standard_maps
 from voxstat.models.validation import validation_maps
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.study import Study
@@ -57,7 +58,7 @@ def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
     maps["background"] = kind.background(sample, maps["base"].values)
     if folds := study.settings.fit.cv:
         maps |= validation_maps(tiled.model, sample, study.covariates, folds)
-    state = fit.state if tiled.model.predicts else {}
+    state = fit.state if tiled.model.traits.predicts else {}
     return FittedTile(maps, state, _residual_sums(sample, fit))
 
 
@@ -66,7 +67,7 @@ def _placeholders(study: Study) -> dict[str, str]:
     if study.predictor:
         other = slug(study.predictor.name)
     else:
-        other = "".join(hypothesis.name for hypothesis in study.hypotheses)
+        other = "".join(null.hypothesis.name for null in study.null_models)
     return {
         "response": slug(study.response.name),
         "predictor": other,
@@ -78,7 +79,7 @@ def _placeholders(study: Study) -> dict[str, str]:
 def _deviations(study: Study, time_name: str) -> dict[str, float]:
     """The SD of everything that may have a coefficient."""
     covariates = study.covariates
-    deviations = dict(zip(covariates.names, covariates.matrix.std(0), strict=True))
+    deviations = dict(zip(covariates.names, covariates.named.std(0), strict=True))
     if covariates.time is not None:
         deviations.setdefault(time_name, covariates.time.std())
     return deviations

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import MOST_MATRIX_VALUES, Array, orthonormal_basis, with_intercept
+from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
 from voxstat.inference.assumptions import data_warnings
 from voxstat.inference.noise import row_variances
 from voxstat.inference.run import prepare_test
 from voxstat.messages import Log
-from voxstat.models.base import Reduction, Sample, Scores, missing_indicators
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Reduction
+from voxstat.models.scoring import Scores, missing_indicators
 from voxstat.results.finding_tables import NamedRegions
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.cohort import Cohort
@@ -37,20 +39,18 @@ def plan_fit(study: Study, cohort: Cohort, work: Path, log: Log) -> TiledFit:
     test_reductions = {}
     for measure in ("", *study.settings.tests.measures):
         small, large = _pilots(cohort, measure) if measure else (pilot, noise_pilot)
-        for hypothesis in (one for one in study.tested if one.measure == measure):
-            name = hypothesis.name
-            tests[name] = prepare_test(
-                hypothesis, study.model, study.covariates, study.procedure, small, large
-            )
+        for null in (one for one in study.tested if one.hypothesis.measure == measure):
+            name = null.hypothesis.name
+            tests[name] = prepare_test(null, study.model, study.procedure, small, large)
             for warning in data_warnings(tests[name], large):
                 log.warn(warning)
             test_reductions[name] = tests[name].reductions(small)
-            _note_reductions(f"The test of '{hypothesis.label}'", test_reductions[name], study, log)
+            _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
     return TiledFit(
         study=study,
         cohort=cohort,
         model=study.model.tune(pilot, study.covariates),
-        tests=[tests[hypothesis.name] for hypothesis in study.tested],
+        tests=[tests[null.hypothesis.name] for null in study.tested],
         work=work,
         noise=_relative_noise(study, noise_pilot),
         tilts=tilts,
@@ -66,10 +66,10 @@ def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
     if tilts is None:
         return None
     warn_of_tilted_images(tilts, study.image_names, log)
-    for hypothesis in study.hypotheses:
-        rows = study.covariates.subject if hypothesis.on_subjects else slice(None)
-        null = with_intercept(hypothesis.nuisance[rows])
-        warn_of_tilted_term(tilts, hypothesis.label, hypothesis.tested[rows], null, log)
+    for null in study.null_models:
+        rows = study.covariates.subject if null.hypothesis.on_subjects else slice(None)
+        others = with_intercept(null.nuisance[rows])
+        warn_of_tilted_term(tilts, null.label, null.tested[rows], others, log)
     return tilts.degrees
 
 
@@ -102,9 +102,8 @@ def _note_reductions(user: str, reductions: list[Reduction], study: Study, log: 
 def _relative_noise(study: Study, sample: Sample) -> Array:
     """From a least-squares fit of the design, with any blocks, in the tangent space."""
     columns = with_intercept(study.covariates.matrix)
-    blocks = study.procedure.blocks
-    if blocks is not None and len(blocks) * (blocks.max() + 1) <= MOST_MATRIX_VALUES:
-        columns = np.hstack([columns, blocks[:, None] == np.unique(blocks)])
+    if study.blocks and len(columns) * study.blocks.levels <= MOST_MATRIX_VALUES:
+        columns = np.hstack([columns, indicators(study.blocks.codes)])
     values = sample.tangent()[1] * sample.present[..., None]
     scores = Scores(values, missing_indicators(sample.present))
     return np.sqrt(row_variances(scores, orthonormal_basis(columns)))

@@ -15,9 +15,9 @@ from voxstat.execution.allocator import return_freed_memory
 from voxstat.execution.resources import Allocation, Budget
 from voxstat.execution.workers import Workers, in_shards
 from voxstat.inference.enhancement import lattice_enhancements
-from voxstat.inference.null import Observed, Tally, block_width
 from voxstat.inference.run import Inference, infer
 from voxstat.inference.schemes.base import Summary, Test
+from voxstat.inference.tallies import Observed, Tally, block_width
 from voxstat.results.tiled_fit import TiledFit
 
 _SHARDS_PER_WORKER = 8

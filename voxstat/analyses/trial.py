@@ -8,8 +8,8 @@ from voxstat.analyses.shuffling import Blocks, plan_blocks
 from voxstat.arrays import Array
 from voxstat.execution.estimates import Estimate, peak_bytes, seconds_taken
 from voxstat.execution.resources import Budget
-from voxstat.inference.null import block_width
-from voxstat.models.base import Map
+from voxstat.inference.tallies import block_width
+from voxstat.models.fitted import Map
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.read import VOXELS_PER_GATHER
 
@@ -43,7 +43,7 @@ def run_trial(fit: TiledFit, budget: Budget) -> Trial:
     _measure(fit, 2)  # compiles whatever is left, so that only the work is measured below
     few = min(16, tile)
     working = peak_bytes(lambda: _measure(fit, few)) * tile / few
-    cost = _measure(fit, min(32 if fit.model.slow else 128, tile))
+    cost = _measure(fit, min(32 if fit.model.traits.slow else 128, tile))
 
     gathered = 8 * tile * cohort.values_per_voxel
     fitting = budget.allocate(working, gathered, max(1, VOXELS_PER_GATHER // tile))

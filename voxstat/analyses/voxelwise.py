@@ -14,7 +14,8 @@ from voxstat.arrays import Span
 from voxstat.execution.resources import check_disk
 from voxstat.execution.workers import Workers, in_shards
 from voxstat.io.files import write_json
-from voxstat.models.base import Hypothesis, Model
+from voxstat.models.base import Model
+from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.results import fit_maps, p_maps, saved_model, scans, tables, worst_scan
 from voxstat.results.joint_maps import add_joint_maps
 from voxstat.results.outputs import Outputs
@@ -110,7 +111,7 @@ class VoxelwiseAnalysis(Analysis):
 
     def _fit_tiles(self) -> None:
         allocation = self.trial.estimate.fitting
-        most = 1 if self.model.slow else allocation.pieces
+        most = 1 if self.model.traits.slow else allocation.pieces
         shards = in_shards(self.fit.pending_tiles(), _SHARDS_PER_WORKER * allocation.workers, most)
         # The last voxels go first, since a file can only be cut short from its end.
         shards.reverse()
@@ -147,7 +148,7 @@ class VoxelwiseAnalysis(Analysis):
         for test, record, (more, voxels) in zip(self.fit.tests, records, tabulated, strict=True):
             record |= more
             if not test.hypothesis.measure:
-                peaks[test.hypothesis.name] = self._describe_peaks(test.hypothesis, voxels)
+                peaks[test.hypothesis.name] = self._describe_peaks(test.null, voxels)
         if len(inferences) > 1:
             alpha = self.fit.study.settings.correction.alpha
             joint = add_joint_maps(outputs, self.fit.cohort, inferences, alpha)
@@ -172,15 +173,13 @@ class VoxelwiseAnalysis(Analysis):
             return {}
         terms = [term for term, _, _ in study.design.columns()]
         first_term = tuple(index for index, term in enumerate(terms) if term == terms[0])
-        matrix = study.covariates.matrix
-        shown = Hypothesis("", "", matrix, matrix, columns=first_term)
+        hypothesis = Hypothesis.of_columns("", "", study.covariates.named, first_term)
+        shown = study.adjusting.null_model(hypothesis)
         return {"": self._describe_peaks(shown, [int(self.fit.collect("map r2").argmax())])}
 
-    def _describe_peaks(self, hypothesis: Hypothesis, voxels: list[int]) -> list[dict[str, Any]]:
+    def _describe_peaks(self, null: NullModel, voxels: list[int]) -> list[dict[str, Any]]:
         try:
-            return [describe_peak(self.fit, hypothesis, voxel) for voxel in voxels]
+            return [describe_peak(self.fit, null, voxel) for voxel in voxels]
         except Exception as error:  # a figure is never worth the maps
-            self.workers.log.warn(
-                f"The report will lack the plots of '{hypothesis.label}': {error!r}"
-            )
+            self.workers.log.warn(f"The report will lack the plots of '{null.label}': {error!r}")
             return []

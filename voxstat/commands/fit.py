@@ -23,7 +23,13 @@ from voxstat.report.summary import summary_lines
 from voxstat.results.folder import OutputFolder, locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
-from voxstat.results.provenance import describe_run, files_read, released_shuffles, same_release
+from voxstat.results.provenance import (
+    describe_run,
+    files_read,
+    released_shuffles,
+    same_release,
+    unrecorded_inputs,
+)
 from voxstat.results.result import RUN_FILE, Result
 from voxstat.study.load import load_study
 from voxstat.study.study import Study
@@ -92,6 +98,12 @@ def _tell_of_other_release(
     earlier_defaults = released_shuffles(finished) if by_default else []
     if not complete:
         log.note(f"{made_by}, so none of its shuffles is reused.")
+    elif unknown := unrecorded_inputs(finished, folder.record):
+        paths = (folder.record["inputs"][role]["path"] for role in unknown)
+        log.warn(
+            f"{made_by}, which kept no checksum of {listing(paths, 3)}. If that has changed, use "
+            "--overwrite in place of --resume."
+        )
     if earlier_defaults and complete:
         log.warn(
             f"{made_by}, and is kept as it is. Its default test did not allow for unequal "
@@ -139,8 +151,8 @@ def _describe(study: Study, model: Model) -> dict[str, Any]:
     return {
         "model": {
             "description": model.describe(),
-            "citations": model.citations,
-            "panel": model.panel,
+            "citations": model.traits.citations,
+            "panel": model.traits.panel,
         },
         "images": {
             "rows": len(study.ids),

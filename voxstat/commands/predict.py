@@ -16,7 +16,7 @@ from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
-from voxstat.models.base import Covariates
+from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.result import Result
 from voxstat.results.saved_model import SavedModel, load_model
@@ -40,7 +40,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
             "held-out.tsv has the rows of the fit. To apply such a model, use voxstat.models.fit "
             "with a predictor on a Product manifold."
         )
-    if not model_class(settings["model"]).predicts:
+    if not model_class(settings["model"]).traits.predicts:
         raise InputError(
             f"--model {settings['model']} makes no predictions. Fit a regression model."
         )
@@ -51,15 +51,17 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     time = None
     if settings["time"]:
         time = read_numbers(table, settings["time"]) - saved.time_centre
-    new = Covariates(matrix, time=time)
+    new = saved.training.new_rows(matrix, time)
     predictor = _predictor_images(saved, table, images)
     kind = next(iter(saved.kinds.values()))
     ids = row_names(table)
     files = [stem + OUTPUT_SUFFIX for stem in numbered_slugs(ids)]
     check_new_folder(out)
     note_how_results_are_stored(kind, log)
-    if saved.model.prediction_note:
-        log.note(saved.model.prediction_note)
+    if saved.model.traits.prediction_note:
+        log.note(saved.model.traits.prediction_note)
+    if len(saved.training.names) < saved.training.matrix.shape[1]:
+        log.note("These are predictions for an average stratum or block, whatever the table says.")
 
     rows_at_once = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))
     for start, stop in spans(len(table), rows_at_once):

@@ -13,8 +13,9 @@ from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.images import check_new_image, open_image, read_mask_on, write_scalars
 from voxstat.messages import Log
-from voxstat.models.base import Covariates, Sample, explained
 from voxstat.models.curves.dirichlet import Dirichlet
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import explained
 from voxstat.models.registry import build_model
 from voxstat.options.groups import HandlingOptions
 

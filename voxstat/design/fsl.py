@@ -7,13 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, unit
-from voxstat.design.hypotheses import partition, with_centred_nuisance
-from voxstat.design.limits import MOST_COLUMNS
+from voxstat.arrays import (
+    MOST_COLUMNS,
+    Array,
+    column_scales,
+    independent_columns,
+    orthonormal_basis,
+    project_out,
+    unit,
+    with_intercept,
+)
+from voxstat.design.hypotheses import partition
 from voxstat.errors import InputError, listing
 from voxstat.messages import Log
-from voxstat.models.base import Hypothesis
+from voxstat.models.null_model import Hypothesis
 
+FSL_GROUPS = "the FSL groups"  # what the blocks of design.grp are called
 _ROUNDING = 1e-6  # FSL writes seven digits
 _LEAST_WEIGHT = 1e-4  # of an EV that is part of the intercept
 
@@ -92,14 +101,8 @@ class FslDesign:
         rank = orthonormal_basis(self.matrix).shape[1]
         if rank == len(self.names):
             return list(range(rank))
-        kept: list[int] = []
-        basis = self.matrix[:, :0]
-        for index, column in enumerate((self.matrix / column_scales(self.matrix)).T):
-            left = project_out(project_out(column[:, None], basis), basis)  # twice, for rounding
-            if np.abs(left).max() > _ROUNDING:
-                kept.append(index)
-                basis = np.hstack([basis, left / np.linalg.norm(left)])
-        return kept
+        scaled = self.matrix / column_scales(self.matrix)
+        return independent_columns(scaled, given=scaled[:, :0], tolerance=_ROUNDING)
 
     @property
     def redundant(self) -> list[str]:
@@ -157,22 +160,35 @@ class FslDesign:
                 f"The intercept takes the place of {absorbed}. The tests are unchanged, but the "
                 "coefficient of another group's EV is its difference from that one."
             )
-        tests = []
-        for name, rows in contrasts.items():
-            tested, nuisance = partition(self.matrix[:, kept], rows[:, kept], name)
-            intercept = demeaned or _spans_constant(nuisance)
-            involved = tuple(index for index, column in enumerate(slopes) if rows[:, column].any())
-            test = Hypothesis(
-                name=name,
-                label=f"{name} ({titles[name]})" if titles.get(name) else name,
-                tested=tested,
-                nuisance=nuisance,
-                intercept=intercept,
-                columns=involved,
-                one_sided=name.startswith("c"),
-            )
-            tests.append(with_centred_nuisance(test) if intercept else test)
-        return tests
+        return [
+            self._hypothesis(name, titles.get(name), rows, demeaned)
+            for name, rows in contrasts.items()
+        ]
+
+    def _hypothesis(self, name: str, title: str | None, rows: Array, demeaned: bool) -> Hypothesis:
+        evs = self.matrix[:, self.independent]
+        weights = rows[:, self.independent]
+        tested, remainder = partition(evs, weights, name)
+        nuisance = np.hstack([remainder, evs[:, ~weights.any(0)]])
+        intercept = demeaned or _spans_constant(nuisance)
+        slopes = self.slope_columns()
+        involved = rows[:, slopes].any(0)
+        # Without an intercept, the centred columns of the design cannot stand for the EVs.
+        as_they_are = ~involved & intercept
+        if intercept:
+            scaled = nuisance / column_scales(nuisance)
+            given = with_intercept(self.matrix[:, slopes][:, as_they_are])
+            nuisance = (scaled - scaled.mean(0))[:, independent_columns(scaled, given, _ROUNDING)]
+        return Hypothesis(
+            name=name,
+            label=f"{name} ({title})" if title else name,
+            tested=tested,
+            columns=tuple(np.flatnonzero(involved).tolist()),
+            others=tuple(np.flatnonzero(as_they_are).tolist()),
+            remainder=nuisance,
+            intercept=intercept,
+            one_sided=name.startswith("c"),
+        )
 
 
 def _contrast_titles(con: Path) -> dict[str, str]:

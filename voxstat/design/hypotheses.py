@@ -13,7 +13,8 @@ from voxstat.design.table import Table
 from voxstat.errors import InputError, listing, suggest
 from voxstat.io.files import slug, within_name_limit
 from voxstat.messages import Log
-from voxstat.models.base import Covariates, Hypothesis
+from voxstat.models.data import Covariates
+from voxstat.models.null_model import Hypothesis, NullModel
 
 INTERCEPT = "intercept"
 HIGH_INFLATION = 10  # of a coefficient's variance, by the other columns
@@ -26,10 +27,10 @@ def term_hypothesis(
     """Test one term, or several joined by '+'."""
     matrix = covariates.matrix
     if text.strip().casefold() in ("1", INTERCEPT):
-        ones = np.ones((len(matrix), 1))
-        return Hypothesis(INTERCEPT, INTERCEPT, tested=ones, nuisance=matrix, intercept=False)
+        of_nothing = Hypothesis.of_columns(INTERCEPT, INTERCEPT, matrix, ())
+        return replace(of_nothing, tested=np.ones((len(matrix), 1)), intercept=False)
     if image and bare_name(text) == image:
-        return Hypothesis(slug(image), image, tested=matrix[:, :0], nuisance=matrix)
+        return Hypothesis.of_columns(slug(image), image, matrix, ())
     if re.search(rf"(^|\+)\s*(1|{INTERCEPT})\s*($|\+)", text.casefold()):
         raise InputError(f"--test '{text}': test the intercept on its own, with another --test.")
     outside_brackets = re.sub(r"\(.*\)|`.*`", "", text)
@@ -48,15 +49,10 @@ def term_hypothesis(
 
 
 def terms_hypothesis(terms: list[Term], design: Design, covariates: Covariates) -> Hypothesis:
-    chosen = np.array([column.term in terms for column in design.columns()])
+    chosen = [index for index, column in enumerate(design.columns()) if column.term in terms]
     labels = [term_label(term) for term in terms]
-    return Hypothesis(
-        name=within_name_limit("+".join(map(slug, labels))),
-        label=" + ".join(labels),
-        tested=covariates.matrix[:, chosen],
-        nuisance=covariates.matrix[:, ~chosen],
-        columns=tuple(np.flatnonzero(chosen).tolist()),
-    )
+    name = within_name_limit("+".join(map(slug, labels)))
+    return Hypothesis.of_columns(name, " + ".join(labels), covariates.matrix, chosen)
 
 
 def _match(asked: Term, design: Design, image: str | None, table: Table) -> Term:
@@ -92,9 +88,10 @@ def contrast_hypothesis(text: str, covariates: Covariates) -> Hypothesis:
     if not (colon and name and expression and covariates.names):
         raise InputError(f"--contrast '{text}' should look like 'BvsC: group.B - group.C'.")
     rows = _contrast_rows(name, expression, covariates.names)
-    tested, nuisance = partition(covariates.matrix, rows, name)
-    involved = tuple(np.flatnonzero(rows.any(0)).tolist())
-    return Hypothesis(slug(name), name, tested, nuisance, columns=involved)
+    tested, remainder = partition(covariates.matrix, rows, name)
+    involved = np.flatnonzero(rows.any(0)).tolist()
+    of_columns = Hypothesis.of_columns(slug(name), name, covariates.matrix, involved)
+    return replace(of_columns, tested=tested, remainder=remainder)
 
 
 def _contrast_rows(name: str, expression: str, names: tuple[str, ...]) -> Array:
@@ -126,7 +123,7 @@ def _contrast_rows(name: str, expression: str, names: tuple[str, ...]) -> Array:
 
 
 def partition(matrix: Array, contrast: Array, name: str) -> tuple[Array, Array]:
-    """Columns whose coefficients are the contrast's rows, and columns that span the null model.
+    """Columns whose coefficients are the contrast's rows, and what they leave of its own.
 
     With K an orthonormal basis of the null space of C, I = C⁺C + KKᵀ. So
 
@@ -135,24 +132,17 @@ def partition(matrix: Array, contrast: Array, name: str) -> tuple[Array, Array]:
     and Cβ = 0 leaves XK. The columns of X and the rows of C are scaled first, so that the rank
     does not depend on units.
     """
-    scales = column_scales(matrix)
-    rows = contrast / scales
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    if not lengths.all():
+    if not contrast.any(1).all():
         raise InputError(f"The contrast '{name}' has a row of zeros, which tests nothing.")
+    involved = contrast.any(0)
+    scales = column_scales(matrix[:, involved])
+    rows = contrast[:, involved] / scales
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = rows / lengths
-    scaled = matrix / scales
+    scaled = matrix[:, involved] / scales
     rank = np.linalg.matrix_rank(rows, tol=_NEGLIGIBLE)
     null_space = np.linalg.svd(rows).Vh[rank:]
     return scaled @ np.linalg.pinv(rows, rtol=_NEGLIGIBLE) / lengths.T, scaled @ null_space.T
-
-
-def with_centred_nuisance(hypothesis: Hypothesis) -> Hypothesis:
-    """The same null model, its constant left to the intercept."""
-    ones = orthonormal_basis(np.ones((len(hypothesis.tested), 1)))
-    scaled = hypothesis.nuisance / column_scales(hypothesis.nuisance)
-    centred = project_out(scaled, ones)
-    return replace(hypothesis, nuisance=orthonormal_basis(centred[:, centred.std(0) > _NEGLIGIBLE]))
 
 
 def check_distinct(hypotheses: list[Hypothesis]) -> None:
@@ -161,14 +151,14 @@ def check_distinct(hypotheses: list[Hypothesis]) -> None:
             raise InputError(f"Two tests would both be named '{name}'. Drop or rename one.")
 
 
-def warn_of_collinearity(covariates: Covariates, hypotheses: list[Hypothesis], log: Log) -> None:
+def warn_of_collinearity(covariates: Covariates, nulls: list[NullModel], log: Log) -> None:
     """Name columns that nearly follow from the rest, and say whether a test suffers."""
-    if covariates.matrix.shape[1] < 2:
+    if len(covariates.names) < 2:
         return
-    inflation = np.diag(np.linalg.pinv(np.corrcoef(covariates.matrix.T)))
+    inflation = np.diag(np.linalg.pinv(np.corrcoef(covariates.named.T)))
     if inflation.max() < HIGH_INFLATION:
         return
-    suffering = [test.label for test in hypotheses if _is_inflated(test)]
+    suffering = [null.label for null in nulls if _is_inflated(null)]
     effect = f"The test of {listing(suffering)} loses power." if suffering else "No test suffers."
     log.warn(
         f"The columns {listing(np.array(covariates.names)[inflation >= HIGH_INFLATION])} are "
@@ -176,11 +166,11 @@ def warn_of_collinearity(covariates: Covariates, hypotheses: list[Hypothesis], l
     )
 
 
-def _is_inflated(test: Hypothesis) -> bool:
+def _is_inflated(null: NullModel) -> bool:
     """Whether the nuisance columns nearly explain some combination of the tested ones."""
-    if not test.intercept or test.of_image:
+    if not null.intercept or null.hypothesis.of_image:
         return False
-    tested = orthonormal_basis(test.tested - test.tested.mean(0))
-    unexplained = project_out(tested, orthonormal_basis(with_intercept(test.nuisance)))
+    tested = orthonormal_basis(null.tested - null.tested.mean(0))
+    unexplained = project_out(tested, orthonormal_basis(with_intercept(null.nuisance)))
     # The smallest singular value, squared, is 1 − R² of that combination.
     return bool(np.linalg.norm(unexplained, -2) ** 2 < 1 / HIGH_INFLATION)

@@ -8,7 +8,6 @@ from voxstat.errors import InputError
 LONGEST_FORMULA = 20_000  # characters
 DEEPEST_BRACKETS = 20
 MOST_PRODUCTS = 20_000  # terms that a formula multiplies out to, before repeats are merged
-MOST_COLUMNS = 2_000
 MOST_VALUES_OF_TESTS = 100_000_000  # each test holds a copy of the design
 
 _HIGHEST_POWER = 64  # any higher one is past the limit too

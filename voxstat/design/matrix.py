@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voxstat.arrays import MOST_MATRIX_VALUES, Array, column_scales
+from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scales
 from voxstat.design.columns import read_labels, read_numbers, read_variable
 from voxstat.design.formula import Factor, Term, Use, Variables, term_label
-from voxstat.design.limits import MOST_COLUMNS
 from voxstat.design.table import Table
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
 from voxstat.io.conventions.tensors import KINDS_OF_CHANGE

@@ -6,14 +6,13 @@ from scipy import special
 from voxstat.arrays import Array, orthonormal_basis, squared_norms, with_intercept
 from voxstat.inference.noise import row_variances
 from voxstat.inference.residuals import (
-    block_means,
     effective_units,
     null_residuals,
-    residual_basis,
     unit_means,
 )
 from voxstat.inference.schemes.base import Test
-from voxstat.models.base import Sample, Scores
+from voxstat.models.data import Sample
+from voxstat.models.scoring import Scores
 
 # A departure is reported if it is both unlikely by chance and large enough to matter.
 _CHANCE = 0.005
@@ -39,18 +38,6 @@ def design_warnings(test: Test) -> list[str]:
         "rows are permuted. That assumes that they are no noisier than the others: a noisy or "
         "misregistered scan among them will look like an effect."
     ]
-
-
-def fit_ignores_blocks(test: Test) -> bool:
-    """Whether the test adjusts for block means that would change the fitted effect."""
-    hypothesis = test.hypothesis
-    if test.blocks is None or hypothesis.on_subjects:
-        return False
-    nuisance = orthonormal_basis(hypothesis.null_columns())
-    means = block_means(test.blocks, nuisance)
-    if hypothesis.of_image:
-        return bool(means.size)
-    return bool(np.sum((means.T @ residual_basis(hypothesis.tested, nuisance)) ** 2) > 1e-6)
 
 
 def data_warnings(test: Test, pilot: Sample) -> list[str]:
@@ -82,7 +69,8 @@ def data_warnings(test: Test, pilot: Sample) -> list[str]:
 
 def _flipped_units(test: Test) -> float:
     """After weighting, which takes a large effect in a few scans for their noise."""
-    columns = test.model.score_columns(test.hypothesis, test.covariates)[0]
+    null = test.null
+    columns = test.model.like_scores(np.hstack([null.tested, null.tested_curves]), null)
     if test.row_weights is not None:
         columns = test.row_weights[:, None] * columns
     return effective_units(columns, test.weighted.nuisance, test.shuffles.unit_of_row)
@@ -102,8 +90,11 @@ def _spreads_differ(test: Test, scores: Scores) -> bool:
     if known.sum() < by_row.shape[1] + 3:
         return False
     variances, influence, tested = by_row[known, 0], by_row[known, 1], by_row[known, 2:]
-    if test.blocks is not None:
-        variances = _relative_to_block(variances, test.blocks[known])
+    if test.null.compared_within:
+        blocks = test.null.blocks
+        if scores.partner is None:
+            blocks = blocks[np.unique(test.shuffles.unit_of_row, return_index=True)[1]]
+        variances = _relative_to_block(variances, blocks[known])
     excess = np.mean(influence * variances) / (influence.mean() * variances.mean() + 1e-300)
     if excess >= _HARMFUL_EXCESS and _regress(np.log(variances), influence[:, None])[1] < _CHANCE:
         return True

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.inference.null import block_width
-from voxstat.inference.planning import Procedure
+from voxstat.inference.adjusting import Adjusting
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import Inference, infer, prepare_test
+from voxstat.inference.tallies import block_width
 from voxstat.manifolds import Euclidean
-from voxstat.models.base import Covariates, Hypothesis, Sample
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.null_model import Hypothesis
 from voxstat.models.regression.mmglm import MMGLM
 
 
@@ -26,9 +28,10 @@ class HeldOutScores:
 
     def correlation(self, permutations: int, seed: int, shuffle: str) -> Inference:
         """One-sided, since the weights were chosen to make it positive."""
-        hypothesis = Hypothesis("", "the held-out correlation", self.second[:, None], self.nuisance)
         procedure = Procedure(permutations, seed, shuffle=shuffle, alternative="greater")
-        return self._infer(hypothesis, procedure)
+        return self._infer(
+            "the held-out correlation", self.second[:, None], self.nuisance, procedure
+        )
 
     def interaction(
         self, moderators: Array, permutations: int, seed: int, shuffle: str
@@ -36,12 +39,15 @@ class HeldOutScores:
         """Whether the slope of one score on the other depends on (N, k) moderators."""
         second = self.second[:, None]
         lower_order = np.hstack([self.nuisance, moderators, second])
-        hypothesis = Hypothesis("", "the interaction", moderators * second, lower_order)
-        return self._infer(hypothesis, Procedure(permutations, seed, shuffle=shuffle))
+        procedure = Procedure(permutations, seed, shuffle=shuffle)
+        return self._infer("the interaction", moderators * second, lower_order, procedure)
 
-    def _infer(self, hypothesis: Hypothesis, procedure: Procedure) -> Inference:
-        covariates = Covariates(hypothesis.nuisance)
-        test = prepare_test(hypothesis, MMGLM("tangent"), covariates, procedure, self.sample)
+    def _infer(self, label: str, tested: Array, nuisance: Array, procedure: Procedure) -> Inference:
+        matrix = np.hstack([tested, nuisance])
+        hypothesis = Hypothesis.of_columns("", label, matrix, range(tested.shape[1]))
+        model = MMGLM("tangent")
+        null = Adjusting(Covariates(matrix), model, procedure).null_model(hypothesis)
+        test = prepare_test(null, model, procedure, self.sample)
         return infer(test, [test.summarise(self.sample)])
 
 

@@ -11,7 +11,7 @@ from voxstat.inference.residuals import (
     unit_means,
     unit_squares,
 )
-from voxstat.models.base import Scores
+from voxstat.models.scoring import Scores
 
 ROUNDS = 3
 # A row that the nuisance fits exactly says nothing of its noise.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array, orthonormal_basis, project_out, ratio, spans
-from voxstat.inference.planning import Procedure
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.shuffles import Flips, Permutations
 from voxstat.models.from_regions import RegionRegression
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array, orthonormal_basis, project_out, squared_norms, whiten
-from voxstat.models.base import Scores
+from voxstat.models.scoring import Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,9 @@ def residual_basis(tested: Array, nuisance: Array) -> Array:
     left = left[:, np.linalg.norm(left, axis=0) > 1e-7]
     basis = orthonormal_basis(left)
     if basis.shape[1] == 1:
-        return left[:, :1] / np.linalg.norm(left[:, 0])
-    return basis
-
-
-def block_means(blocks: Array, nuisance: Array) -> Array:
-    """An orthonormal basis of what the blocks' means add to the nuisance."""
-    return residual_basis(blocks[:, None] == np.unique(blocks), nuisance)
+        basis = left[:, :1] / np.linalg.norm(left[:, 0])
+    # Rows that have no part in the test, as twins of one group, must not keep one of rounding.
+    return basis * (squared_norms(basis) > 1e-20)[:, None]
 
 
 def unit_sums(values: Array, unit_of_row: Array) -> Array:

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.inference import null, p_values
+from voxstat.inference import p_values
 from voxstat.inference.enhancement import Enhancement
 from voxstat.inference.families import Regions, RegionTests, region_tests
-from voxstat.inference.null import Observed, Tally
-from voxstat.inference.planning import Procedure, plan_test
+from voxstat.inference.planning import plan_test
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.schemes.base import Summary, Test
-from voxstat.models.base import Covariates, Hypothesis, Model, Sample
+from voxstat.inference.tallies import Observed, Tally, enhanced_maps, observe
+from voxstat.models.base import Model
+from voxstat.models.data import Sample
+from voxstat.models.null_model import NullModel
 
 # The p map that each measure's maxima give.
 FAMILY_WISE = {
@@ -35,9 +38,8 @@ class Inference:
 
 
 def prepare_test(
-    hypothesis: Hypothesis,
+    null: NullModel,
     model: Model,
-    covariates: Covariates,
     procedure: Procedure,
     pilot: Sample,
     noise_pilot: Sample | None = None,
@@ -47,9 +49,9 @@ def prepare_test(
     The model is tuned on `pilot`, without the tested columns. Weights are cheaper to find and
     can take more voxels, those of `noise_pilot`.
     """
-    if not hypothesis.on_subjects:
-        model = model.tune(pilot, covariates.with_columns(hypothesis.nuisance))
-    test = plan_test(hypothesis, model, covariates, pilot.space, procedure)
+    if not null.hypothesis.on_subjects:
+        model = model.tune(pilot, null.covariates.with_columns(null.nuisance))
+    test = plan_test(null, model, pilot.space, procedure)
     return test.adapted_to(noise_pilot or pilot)
 
 
@@ -70,9 +72,9 @@ def infer(
 
     `tally_all` may spread the shuffles over workers, or take some from an earlier run.
     """
-    observed = null.observe(test, tiles, enhancements, regions)
+    observed = observe(test, tiles, enhancements, regions)
     tally = tally_all(observed)
-    measures = null.measures(observed.z, test.alternative, enhancements)
+    measures = enhanced_maps(observed.z, test.alternative, enhancements)
     uncorrected = np.maximum(tally.counts, 1) / len(tally.maxima)
     p = {"p": uncorrected, "p-fdr": p_values.false_discovery(uncorrected)}
     with_tail = []

@@ -164,12 +164,6 @@ class HadamardFlips(Flips):
         return self.signs(first, first + 1)[0], codes, rows[start - first : stop - first]
 
 
-def classes_of(columns: Array) -> Array:
-    """Codes that are equal for equal rows."""
-    scaled = np.round(columns / (np.abs(columns).max(0) + 1e-300), 9) + 0.0
-    return np.unique(scaled, axis=0, return_inverse=True)[1].ravel()
-
-
 def _arrangements(sizes: Array) -> int:
     """The number of distinct orderings of items in classes of these sizes."""
     return math.prod(map(math.comb, np.cumsum(sizes).tolist(), sizes.tolist()))

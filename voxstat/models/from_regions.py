@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import RANK_TOLERANCE, TINY, Array, column_scales, squared_norms
-from voxstat.models.base import Covariates, Model
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates
 from voxstat.models.validation import TUNING_FOLDS, assign_folds
 
 DEFAULT_FOLDS = 5

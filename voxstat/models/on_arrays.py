@@ -14,8 +14,11 @@ from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
 from voxstat.manifolds.arguments import real_array, require_finite, whole_number
 from voxstat.messages import warn
-from voxstat.models.base import Covariates, Fit, Hypothesis, Model, Sample, TimeScale, standard_maps
+from voxstat.models.base import Model
 from voxstat.models.curves.weiszfeld import spatial_medians, vardi_zhang_start
+from voxstat.models.data import Covariates, Sample, TimeScale
+from voxstat.models.fitted import Fit, standard_maps
+from voxstat.models.null_model import Hypothesis
 from voxstat.models.registry import MODELS, build_model, model_class
 from voxstat.models.regression.geodesic import median_frames
 
@@ -96,7 +99,7 @@ class ModelFit:
         array([[21.]])
         """
         training = self._training
-        if not training.model.predicts:
+        if not training.model.traits.predicts:
             raise InputError("This model makes no predictions.")
         sample = _predictor_sample(predictor, training.batch)
         if (repr(sample.space) if sample else None) != training.predictor_space:
@@ -180,13 +183,13 @@ def fit(
     covariates, column_means, mean_time = _centred_covariates(x, subject, time, rows)
 
     has_predictor = predictor_sample is not None
-    hypotheses = [_correlated_set(covariates, has_predictor)] if chosen.correlates else []
+    hypotheses = [_correlated_set(covariates, has_predictor)] if chosen.traits.correlates else []
     with _naming_arguments():
         chosen = chosen.bind(covariates, hypotheses, has_predictor).tune(sample, covariates)
         found = chosen.fit(sample, covariates)
 
     maps = _maps(sample, found, covariates, batch)
-    if chosen.correlates:
+    if chosen.traits.correlates:
         maps["scores"] = _unflatten(found.state["scores"], batch)
     coef = None
     if found.slopes is not None:
@@ -298,7 +301,7 @@ def _naming_arguments() -> Iterator[None]:
 
 def _with_arguments(message: str) -> str:
     """`--model rcca` becomes `model='rcca'`, and `--subject COL` becomes `subject=`."""
-    solvers = [solver for name in MODELS for solver in model_class(name).solvers]
+    solvers = [solver for name in MODELS for solver in model_class(name).traits.solvers]
     words = "|".join(sorted({*MODELS, *solvers, "auto"}, key=len, reverse=True))
     value = rf"(?P<word>{words})|(?P<number>\d+(?:\.\d+)?)|(?P<placeholder>[A-Z]+)"
 
@@ -313,25 +316,21 @@ def _with_arguments(message: str) -> str:
 
 def _check_inputs(model: Model, name: str, *, x: object, time: object, predictor: object) -> None:
     """Refuse what the model would ignore, or cannot do without."""
-    if model.fits_time_alone:
+    if model.traits.fits_time_alone:
         if x is not None or time is None:
             raise InputError(f"{name} fits time alone: pass x=None and time=.")
     elif time is not None:
         raise InputError(f"{name} takes no time=; make it a column of x.")
-    if model.correlates and x is None and predictor is None:
+    if model.traits.correlates and x is None and predictor is None:
         raise InputError(f"{name} correlates y with predictor=(space, points), or else with x.")
 
 
 def _correlated_set(covariates: Covariates, has_predictor: bool) -> Hypothesis:
     """What y is correlated with: the predictor, with x as nuisance, or otherwise all of x."""
-    matrix = covariates.matrix
-    nothing = matrix[:, :0]
-    if has_predictor:
-        return Hypothesis(name="", label="", tested=nothing, nuisance=matrix)
-    columns = tuple(range(matrix.shape[1]))
-    if not columns:
+    count = covariates.matrix.shape[1]
+    if not (has_predictor or count):
         raise InputError("x needs at least one column to correlate y with.")
-    return Hypothesis(name="", label="", tested=matrix, nuisance=nothing, columns=columns)
+    return Hypothesis.of_columns("", "", covariates.matrix, () if has_predictor else range(count))
 
 
 def _maps(

@@ -54,7 +54,7 @@ def build_model(name: str, options: Mapping[str, Any], spell: Spelling = flag) -
     """The model with these options, each checked. None stands for the default."""
     chosen = model_class(name, spell)
     known = declared(chosen)
-    values = {"solver": chosen.solvers[0]}
+    values = {"solver": chosen.traits.solvers[0]}
     for option, value in options.items():
         if value is None:
             continue
@@ -63,9 +63,9 @@ def build_model(name: str, options: Mapping[str, Any], spell: Spelling = flag) -
             remedy = f"It belongs to {listing(owners)}." if owners else suggest(option, known)
             raise InputError(f"{spell(option)} does not apply to {spell('model')} {name}. {remedy}")
         values[option] = known[option].parse(value, spell(option))
-    if values["solver"] not in chosen.solvers:
+    if values["solver"] not in chosen.traits.solvers:
         raise InputError(
             f"{spell('model')} {name} has no solver '{values['solver']}'. "
-            f"It has: {listing(chosen.solvers)}."
+            f"It has: {listing(chosen.traits.solvers)}."
         )
     return chosen(**values)

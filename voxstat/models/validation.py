@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.models.base import Covariates, Map, Model, Sample, explained
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Map, explained
 
 TUNING_FOLDS = 5  # wherever a model chooses a setting of its own by cross-validation
 

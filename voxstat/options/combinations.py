@@ -14,6 +14,7 @@ _ONLY_VOXELWISE = (
     "measures",
     "atlas",
     "null",
+    "strata",
     "blocks",
     "cluster_z",
     "pareto_tail",
@@ -28,7 +29,7 @@ def check_combination(
     _check_fsl(settings)
     if settings.input.atlas is None:
         _refuse(settings, ["atlas_names"], "{} needs --atlas.")
-    if has_score or (settings.input.between_regions and model.predicts_from_regions):
+    if has_score or (settings.input.between_regions and model.traits.predicts_from_regions):
         _check_prediction(settings, model)
     else:
         _check_regions(settings, model)
@@ -68,7 +69,7 @@ def _check_regions(settings: Settings, model: Model) -> None:
             "{} applies to --model rcca between regions; give --mask NAME=FILE for both images.",
         )
         return
-    if not model.relates_regions:
+    if not model.traits.relates_regions:
         raise InputError(
             "Two of --mask relate two regions, which only --model rcca and --model kernel do. "
             "Give one mask."
@@ -85,12 +86,16 @@ def _check_regions(settings: Settings, model: Model) -> None:
 
 
 def _check_prediction(settings: Settings, model: Model) -> None:
-    if not model.predicts_from_regions:
+    if not model.traits.predicts_from_regions:
         raise InputError(
             "The left side of the formula is a column of numbers. To predict it from the images "
             "of a region, use --model kernel. For maps, put the images on the left."
         )
-    _refuse(settings, ["blocks"], "Drop {}: put sites in the formula, and families in --family.")
+    _refuse(
+        settings,
+        ["strata", "blocks"],
+        "Drop {}: put sites in the formula, and families in --family.",
+    )
     unusable = [*_ONLY_VOXELWISE, *declared(RegionOptions), "contrast"]
     _refuse(settings, unusable, "{} does not apply to a prediction from a region; drop it.")
     if settings.model_options.get("estimator") == "median":
@@ -99,24 +104,24 @@ def _check_prediction(settings: Settings, model: Model) -> None:
 
 def _check_model(settings: Settings, model: Model) -> None:
     name = f"--model {settings.fit.model}"
-    _refuse(settings, model.refused_options, f"{{}} does not apply to {name}.")
-    if not model.has_scores and settings.tests.null != "refit":
+    _refuse(settings, model.traits.refused_options, f"{{}} does not apply to {name}.")
+    if not model.traits.has_scores and settings.tests.null != "refit":
         _refuse(
             settings,
             ["test", "contrast", "fsl_con"],
             f"{name} has no score test. Drop {{}}, or add --null refit on a small mask.",
         )
-    if not model.repeated_measures:
+    if not model.traits.repeated_measures:
         _refuse(
             settings,
             ["time"],
             "{} applies to the mixed models. Put the time in the formula instead.",
         )
-    if not model.takes_random_slope:
+    if not model.traits.takes_random_slope:
         _refuse(settings, ["random_slope"], "{} applies to --model mixed.")
     if settings.fit.random_slope and not settings.fit.subject:
         raise InputError("--random-slope needs --subject COL, the column that names subjects.")
-    if model.solver in model.slow_solvers:
+    if model.solver in model.traits.slow_solvers:
         raise InputError(
             f"--solver {model.solver} is too slow for images; it is for voxstat.models.fit."
         )
@@ -124,7 +129,7 @@ def _check_model(settings: Settings, model: Model) -> None:
 
 def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None:
     statistic = statistic_named(settings.tests.statistic)
-    if has_image_term or not (model.allows_missing_rows and statistic.allows_missing_rows):
+    if has_image_term or not (model.traits.allows_missing_rows and statistic.allows_missing_rows):
         _refuse(
             settings,
             ["max_missing"],

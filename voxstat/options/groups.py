@@ -141,8 +141,16 @@ class TestOptions(Group):
         "auto: weighted sign flips, which allow for unequal spreads. permute assumes equal "
         "spreads; flip does not weight.",
     )
+    strata: str | None = option(
+        None,
+        COLUMN,
+        "Sites or scanners. Each has its own mean and noise, and may change between visits.",
+    )
     blocks: str | None = option(
-        None, COLUMN, "Compare within these: sites, or pairs and families, which are flipped whole."
+        None,
+        COLUMN,
+        "Compare within these. Large ones are taken as --strata, and small ones as pairs or "
+        "families, which are flipped whole. A note says which.",
     )
     alternative: str = option(
         "auto",

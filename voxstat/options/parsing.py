@@ -10,8 +10,8 @@ from voxstat.declarations import flag, key_of
 from voxstat.errors import InputError, suggest
 from voxstat.options.settings import Settings, all_options
 
-# Configs have one format. Its number is 1, but users also copy the 2 of run.json.
-_CONFIG_VERSIONS = (1, 2, "1", "2")
+# Configs have one format. Its number is 1, but users also copy that of run.json.
+_CONFIG_VERSIONS = (1, 2, 3, "1", "2", "3")
 
 
 def resolve(

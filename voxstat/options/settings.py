@@ -22,8 +22,7 @@ from voxstat.options.groups import (
 )
 
 if TYPE_CHECKING:
-    from voxstat.arrays import Array
-    from voxstat.inference.planning import Procedure
+    from voxstat.inference.procedure import Procedure
 
 MODELS_TITLE = "Options of single models"
 
@@ -50,9 +49,9 @@ class Settings:
             groups[attribute] = group(**own)
         return cls(**groups, model_options=options)
 
-    def procedure(self, blocks: "Array | None") -> "Procedure":
-        """How tests are to be done, given each row's block."""
-        from voxstat.inference.planning import Procedure  # slow to import
+    @property
+    def procedure(self) -> "Procedure":
+        from voxstat.inference.procedure import Procedure  # slow to import
 
         return Procedure(
             permutations=self.tests.permutations,
@@ -61,7 +60,6 @@ class Settings:
             null=self.tests.null,
             shuffle=self.tests.shuffle,
             alternative=self.tests.alternative,
-            blocks=blocks,
         )
 
     def values(self) -> dict[str, Any]:

@@ -11,12 +11,10 @@ from voxstat.options.settings import Settings
 _OF_SOME_TYPES = ("odf_order", "eig_floor", "keep_zeros", "directions")
 _CHOOSING_TESTS = ("test", "contrast", "fsl_con", "fsl_fts")
 _OF_TESTS = (
-    "fsl_grp",
     "atlas",
     "statistic",
     "null",
     "shuffle",
-    "blocks",
     "alternative",
     "tfce_preset",
     "cluster_z",
@@ -45,9 +43,9 @@ def _unused(
 
     if settings.tests.permutations == 0:
         # A model that correlates takes from these what it correlates the images with.
-        choosing = () if model.correlates else _CHOOSING_TESTS
+        choosing = () if model.traits.correlates else _CHOOSING_TESTS
         yield [*choosing, *_OF_TESTS], "with --permutations 0, which tests nothing"
-    elif not model.has_scores and settings.tests.null != "refit":
+    elif not model.traits.has_scores and settings.tests.null != "refit":
         reason = f"on --model {settings.fit.model}, which is tested only with --null refit"
         yield ["permutations", *_OF_TESTS], reason
     elif not settings.correction.tfce:

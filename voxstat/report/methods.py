@@ -122,36 +122,23 @@ class Methods:
         if not test["exhaustive"]:
             words += f" (seed {self._settings['seed']})"
         words += scheme.remark
-        if self._blocks and test["block_means"]:
-            words += f". The means of the levels of {self._blocks} were part of the null model"
+        null = test["null_model"]
+        if null["within"] and test["block_means"]:
+            levels = joined(null["within"])
+            words += f". The means of the levels of {levels} were part of the null model"
+        if null["curves"]:
+            words += ". The null model had smooth curves of the covariates"
         if test["too_few_to_flip"]:
             words += ". Too few units carried this test for sign flips, so it assumes equal spreads"
         return words
 
-    @property
-    def _blocks(self) -> str:
-        """What defines the exchangeability blocks, if there are any."""
-        if self._settings["blocks"]:
-            return str(self._settings["blocks"])
-        return "the FSL groups" if self._settings["fsl-grp"] else ""
-
     def _exchangeability(self, test: Record) -> str:
         """Which rows were shuffled together, and within what."""
-        images = self._run["images"]
-        rows_are_grouped = test["units"] < images["rows"]
-        by_subject = rows_are_grouped and test["units"] == images["subjects"]
+        unit, within = test["null_model"]["unit"], test["null_model"]["within"]
         if _flips_signs(test):
-            if rows_are_grouped and test["units"] == images["families"]:
-                return ", with one sign for each family"
-            if by_subject:
-                return ", with one sign for each subject"
-            if rows_are_grouped and self._blocks:
-                return f", with one sign for each level of {self._blocks}"
-            return ""
-        words = ", between whole subjects" if by_subject else ""
-        if self._blocks:
-            words += f", within levels of {self._blocks}"
-        return words
+            return f", with one sign for each {unit}" if unit else ""
+        words = f", with each {unit} exchanged whole" if unit else ""
+        return words + (f", within levels of {joined(within)}" if within else "")
 
     def _corrections(self) -> Iterator[str]:
         settings = self._settings

@@ -1,15 +1,17 @@
 """How much each measure changes in a cluster or region: in its units and in percent."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, equal_rows, indicators
 from voxstat.inference.intervals import coefficient_intervals
 from voxstat.inference.schemes.base import Test
 from voxstat.models.base import Model
+from voxstat.models.data import Covariates
 
 COMPARISONS_FILE = "model/comparisons.npz"
 _IS_A_LOGARITHM = "logdet"  # of a volume, whose change is then given in percent
@@ -18,7 +20,7 @@ _DECIMALS = 9
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """What a test compares, as a regression on the rows."""
+    """A test's null model as a regression on the rows, in the arrays that a result stores."""
 
     names: Array  # of the tested columns
     tested: Array
@@ -26,7 +28,10 @@ class Comparison:
     blocks: Array  # whose means are adjusted for; empty if there are none
     units: Array  # rows of different units are independent
     spreads: Array  # as the test's weights have them
-    subjects: Array  # empty without --subject
+    # As in `Covariates`, and empty where those are None.
+    subjects: Array
+    families: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    slopes: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, test: Test, has_image_term: bool) -> "Comparison | None":
@@ -34,7 +39,8 @@ class Comparison:
         hypothesis = test.hypothesis
         if has_image_term or hypothesis.on_subjects:
             return None
-        covariates = test.covariates
+        null = test.null
+        covariates = null.covariates
         count = hypothesis.tested.shape[1]
         if np.array_equal(hypothesis.tested, covariates.matrix[:, list(hypothesis.columns)]):
             names = [covariates.names[column] for column in hypothesis.columns]
@@ -46,13 +52,15 @@ class Comparison:
         return cls(
             names=np.array(names),
             tested=hypothesis.tested,
-            null_columns=hypothesis.null_columns(),
-            blocks=none if test.blocks is None else test.blocks,
-            units=test.shuffles.unit_of_row,
+            null_columns=null.span,
+            blocks=null.matched.codes if null.matched else none,
+            units=null.units,
             spreads=np.ones(len(hypothesis.tested))
             if test.row_weights is None
             else 1 / test.row_weights,
             subjects=none if covariates.subject is None else covariates.subject,
+            families=none if covariates.family is None else covariates.family,
+            slopes=none if covariates.slope is None else covariates.slope,
         )
 
     def table_columns(
@@ -90,20 +98,20 @@ class Comparison:
 
     def _changes(self, model: Model, values: Array) -> tuple[Array, Array, Array]:
         """The (K,) means, and the (q, K) changes and margins, from the images that have them."""
-        design = np.hstack([self.tested, self.null_columns])
-        if len(self.blocks):
-            design = np.hstack([design, self.blocks[:, None] == np.unique(self.blocks)])
+        subject, family, slope = (
+            one if len(one) else None for one in (self.subjects, self.families, self.slopes)
+        )
+        means_of_blocks = [indicators(self.blocks)] if len(self.blocks) else []
+        design = np.hstack([self.tested, self.null_columns, *means_of_blocks])
+        covariates = Covariates(design, subject=subject, family=family, slope=slope)
         count = self.tested.shape[1]
         mean = np.full(values.shape[1], np.nan)
         change, margin = np.full((2, count, values.shape[1]), np.nan)
-        patterns, pattern_of_region = np.unique(np.isfinite(values).T, axis=0, return_inverse=True)
-        for number, rows in enumerate(patterns):
-            regions = pattern_of_region.ravel() == number
+        for rows, regions in _fitted_together(model, values):
             if rows.sum() <= count + self.null_columns.shape[1]:
                 continue
             chosen = values[rows][:, regions]
-            subjects = self.subjects[rows] if len(self.subjects) else None
-            working, columns = model.as_least_squares(chosen, design[rows], subjects)
+            working, columns = model.as_least_squares(chosen, covariates.rows(rows))
             tested, nuisance = np.split(columns, [count], axis=1)
             found = coefficient_intervals(
                 working, tested, nuisance, self.units[rows], self.spreads[rows]
@@ -114,11 +122,19 @@ class Comparison:
         return mean, change, margin
 
 
+def _fitted_together(model: Model, values: Array) -> Iterator[tuple[Array, Array]]:
+    """Flags of the rows that have some of the regions, and the numbers of those regions."""
+    has_region = np.isfinite(values).T
+    if model.traits.repeated_measures:  # each region has variances of its own, as each voxel has
+        return ((rows, np.array([region])) for region, rows in enumerate(has_region))
+    return equal_rows(has_region)
+
+
 def save_comparisons(path: Path, comparisons: dict[str, Comparison]) -> None:
     arrays: dict[str, Any] = {
-        f"{field} {name}": array
+        f"{key} {name}": array
         for name, comparison in comparisons.items()
-        for field, array in vars(comparison).items()
+        for key, array in vars(comparison).items()
     }
     np.savez_compressed(path, **arrays)
 
@@ -126,7 +142,7 @@ def save_comparisons(path: Path, comparisons: dict[str, Comparison]) -> None:
 def load_comparisons(path: Path) -> dict[str, Comparison]:
     fields: dict[str, dict[str, Array]] = {}
     with np.load(path) as stored:
-        for key in stored:
-            field, _, name = key.partition(" ")
-            fields.setdefault(name, {})[field] = stored[key]
+        for entry in stored:
+            key, _, name = entry.partition(" ")
+            fields.setdefault(name, {})[key] = stored[entry]
     return {name: Comparison(**arrays) for name, arrays in fields.items()}

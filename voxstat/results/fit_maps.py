@@ -10,7 +10,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.execution import checkpoints
 from voxstat.io.images import OUTPUT_SUFFIX, write_volumes
-from voxstat.models.base import Map
+from voxstat.models.fitted import Map
 from voxstat.results.outputs import Outputs
 from voxstat.results.tiled_fit import VALUES_AT_ONCE, TiledFit
 from voxstat.study.cohort import Cohort

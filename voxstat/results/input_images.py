@@ -12,6 +12,7 @@ from voxstat.io.components import open_as, open_stack_as
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import checksum
 from voxstat.io.images import ImageFile
+from voxstat.results.provenance import SIDECAR
 from voxstat.results.region_means import MeasureReader
 from voxstat.results.result import Result
 from voxstat.results.saved_model import SavedModel
@@ -37,6 +38,7 @@ def input_reader(
     else:
         files = [open_as(Path(path), plain) for path in labels]
     kinds = [plain.matched(file, kind.options) for file in files]
+    _check_no_new_sidecar(result, kinds)
     images = ImageSet(name=name, kinds=kinds, files=files, grid=saved.grid, places=places)
     images = with_inflated_stack(images, scratch / "stack")
     fwhm = result.run["settings"]["smooth"]
@@ -55,7 +57,7 @@ def input_reader(
 
 
 def _check_unchanged(result: Result, name: str, workers: Workers) -> None:
-    role = re.compile(rf"{re.escape(name)} \d+( values)?")
+    role = re.compile(rf"{re.escape(name)} \d+( values|{SIDECAR})?")
     entries = [entry for key, entry in result.run["inputs"].items() if role.fullmatch(key)]
     paths = [Path(entry["path"]) for entry in entries]
     remedy = "Put back the images that were fitted, or run fit again with the options you want."
@@ -69,6 +71,15 @@ def _check_unchanged(result: Result, name: str, workers: Workers) -> None:
     ]
     if changed:
         raise InputError(f"{listing(changed, 3)} has changed since the run. {remedy}")
+
+
+def _check_no_new_sidecar(result: Result, kinds: list[ImageType]) -> None:
+    if result.run["format_version"] < 3:  # which recorded none
+        return
+    known = {entry["path"] for entry in result.run["inputs"].values()}
+    sidecars = [str(kind.sidecar.path) for kind in kinds if kind.sidecar and not kind.sidecar.fault]
+    if new := [path for path in sidecars if path not in known]:
+        raise InputError(f"{new[0]} was not there during the run. Move it away, or run fit again.")
 
 
 def _stack(labels: list[str], kind: ImageType, result: Result) -> tuple[list[ImageFile], list[int]]:

@@ -15,6 +15,8 @@ def upgraded(run: Record) -> Record:
     run = copy.deepcopy(run)
     if run["format_version"] < 2:
         _from_format_1(run)
+    if run["format_version"] < 3:
+        _from_format_2(run)
     # What the tables and the report show. Only `voxstat report` stores other values.
     run.setdefault("shown", {"alpha": run["settings"]["alpha"], "atlas": run["settings"]["atlas"]})
     return run
@@ -47,3 +49,16 @@ def _from_format_1(run: Record) -> None:
         if note:
             kept, dimensions = map(int, note.groups())
             test["reductions"].append({"image": "response", "kept": kept, "dimensions": dimensions})
+
+
+def _from_format_2(run: Record) -> None:
+    settings, images = run["settings"], run["images"]
+    settings["strata"] = None
+    blocks = settings["blocks"] or ("the FSL groups" if settings["fsl-grp"] else "")
+    for test in with_measures(run["tests"]):
+        # Format 2 kept only the number of units.
+        nouns = {images["subjects"]: "subject", images["families"]: "family", images["rows"]: ""}
+        flips = test["shuffle"] == "flip"
+        unit = nouns.get(test["units"], f"level of {blocks}" if blocks and flips else "")
+        within = [blocks] if blocks and (test["block_means"] or not flips) else []
+        test["null_model"] = {"within": within, "unit": unit, "curves": False}

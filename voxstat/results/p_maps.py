@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.inference.assumptions import fit_ignores_blocks
-from voxstat.inference.null import Tally
 from voxstat.inference.run import FAMILY_WISE, Inference
 from voxstat.inference.schemes.base import Test
+from voxstat.inference.tallies import Tally
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.cohort import Cohort
+from voxstat.study.study import Study
 from voxstat.version import __version__
 
 _MEANINGS = {
@@ -113,9 +113,28 @@ def _describe_test(fit: TiledFit, test: Test) -> dict[str, Any]:
         "exhaustive": test.shuffles.exhaustive,
         "units": test.shuffles.units,
         "too_few_to_flip": bool(test.too_few_to_flip),
-        "block_means": test.blocks is not None,
-        "fit_ignores_blocks": fit_ignores_blocks(test),
+        "block_means": bool(test.null.compared_within),
+        "fit_ignores_blocks": test.null.fit_ignores_blocks,
+        "null_model": _describe_null(fit.study, test),
         "reductions": list(map(dataclasses.asdict, fit.test_reductions[hypothesis.name])),
+    }
+
+
+def _describe_null(study: Study, test: Test) -> dict[str, Any]:
+    null = test.null
+    blocks = null.matched or null.whole
+    units = test.shuffles.units
+    unit = ""
+    if null.people is not None and units == null.people.max() + 1:
+        unit = "family" if study.people.families else "subject"
+    elif blocks and (null.whole or test.shuffles.kind == "flip"):
+        unit = f"level of {blocks.name}"
+    elif null.hypothesis.on_subjects:
+        unit = "subject"
+    return {
+        "within": [levels.name for levels in null.compared_within],
+        "unit": unit,
+        "curves": bool(null.curves.size),
     }
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, orthonormal_basis, project_out, whiten
-from voxstat.models.base import Covariates, Hypothesis, Sample
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.null_model import NullModel
 from voxstat.study.study import Study
 
 _CURVE_POINTS = 40
@@ -41,37 +42,36 @@ def first_visits(study: Study) -> Array:
     return np.unique(np.asarray(study.covariates.subject), return_index=True)[1]
 
 
-def choose_axis(study: Study, hypothesis: Hypothesis, sample: Sample) -> Axis:
+def choose_axis(study: Study, null: NullModel, sample: Sample) -> Axis:
     """A variable of the table if the test is of whole terms; else the tested combination."""
-    of_terms = hypothesis.intercept and len(hypothesis.columns) == hypothesis.tested.shape[1]
-    if of_terms and hypothesis.columns and (axis := _variable_axis(study, hypothesis)):
+    of_terms = null.intercept and len(null.hypothesis.columns) == null.tested.shape[1]
+    if of_terms and null.hypothesis.columns and (axis := _variable_axis(study, null)):
         return axis
-    return _tested_column_axis(hypothesis, sample)
+    return _tested_column_axis(null, sample)
 
 
-def tested_variables(study: Study, hypothesis: Hypothesis) -> list[str]:
+def tested_variables(study: Study, null: NullModel) -> list[str]:
     """Numbers first, then factors."""
     by_column = _variables_by_column(study)
-    names = {name for column in hypothesis.columns for name in by_column[column]}
+    names = {name for column in null.hypothesis.columns for name in by_column[column]}
     return sorted(names, key=lambda name: (name in study.design.levels, name))
 
 
-def _tested_column_axis(hypothesis: Hypothesis, sample: Sample) -> Axis:
-    if sample.predictor is not None and hypothesis.of_image:
-        label = f"{hypothesis.label} (canonical score, SD)"
-        shown = _canonical_score(sample.predictor, sample, hypothesis)[:, None]
+def _tested_column_axis(null: NullModel, sample: Sample) -> Axis:
+    if sample.predictor is not None and null.hypothesis.of_image:
+        label = f"{null.label} (canonical score, SD)"
+        shown = _canonical_score(sample.predictor, sample, null)[:, None]
     else:
-        label = f"{hypothesis.label} (the tested column)"
-        shown = hypothesis.tested[:, :1]
+        label = f"{null.label} (the tested column)"
+        shown = null.tested[:, :1]
     values = shown[:, 0].round(_DECIMALS)
     if np.ptp(values) == 0:  # the column of a one-sample test
         label = ""
         values = np.full(len(values), "all images")
     x, first = np.unique(values, return_index=True)
     curve = Curve("", x, shown[first])
-    return Axis(
-        label=label, values=values, shown=shown, removed=hypothesis.nuisance, curves=[curve]
-    )
+    removed = np.hstack([null.nuisance, null.curves, null.matched_means])
+    return Axis(label=label, values=values, shown=shown, removed=removed, curves=[curve])
 
 
 def _variables_by_column(study: Study) -> list[set[str]]:
@@ -81,16 +81,16 @@ def _variables_by_column(study: Study) -> list[set[str]]:
     ]
 
 
-def _variable_axis(study: Study, hypothesis: Hypothesis) -> Axis | None:
+def _variable_axis(study: Study, null: NullModel) -> Axis | None:
     """The first tested variable, with a curve for each level of a factor it interacts with."""
     design = study.design
     by_column = _variables_by_column(study)
-    name = tested_variables(study, hypothesis)[0]
-    candidates = hypothesis.columns if hypothesis.on_subjects else range(len(by_column))
+    name = tested_variables(study, null)[0]
+    candidates = null.hypothesis.columns if null.hypothesis.on_subjects else range(len(by_column))
     # A factor in the tested columns is preferred.
     interacting_factors = [
         other
-        for column in (*hypothesis.columns, *candidates)
+        for column in (*null.hypothesis.columns, *candidates)
         if name in by_column[column]
         for other in sorted(by_column[column])
         if other != name and other in design.levels
@@ -102,15 +102,20 @@ def _variable_axis(study: Study, hypothesis: Hypothesis) -> Axis | None:
             for column, variables in enumerate(by_column)
         ]
     )
-    if not is_shown[list(hypothesis.columns)].any():
+    if not is_shown[list(null.hypothesis.columns)].any():
         return None  # such as the product of two numbers
-    rows = first_visits(study) if hypothesis.on_subjects else np.arange(len(study.ids))
-    columns = study.covariates.matrix[rows]
+    rows = null.rows
+    columns = study.covariates.named[rows]
+    others = [column for column in null.hypothesis.others if not is_shown[column]]
+    untested = [column for column in null.hypothesis.columns if not is_shown[column]]
+    removed = [columns[:, sorted(others + untested)], null.of_strata, null.matched_means]
+    if len(others) == len(null.hypothesis.others):  # or the shown variable would lose its curve
+        removed.append(null.curves)
     return Axis(
         label=name,
         values=design.training[name][rows],
         shown=columns[:, is_shown],
-        removed=hypothesis.nuisance if hypothesis.on_subjects else columns[:, ~is_shown],
+        removed=np.hstack(removed),
         curves=_curves(study, name, group, is_shown),
         group=group,
         groups=design.training[group][rows] if group else None,
@@ -134,16 +139,17 @@ def _curves(study: Study, name: str, group: str | None, is_shown: Array) -> list
             variables[group] = np.full(count, level)
         rows = [design.centred(count, variables | {name: np.full(count, value)})[0] for value in x]
         matrix = is_shown * np.array(rows)  # columns are centred, so 0 is the mean
-        curves.append(Curve(level, x, matrix[:, is_shown], Covariates(matrix, time=time)))
+        at_new_rows = study.covariates.new_rows(matrix, time)
+        curves.append(Curve(level, x, matrix[:, is_shown], at_new_rows))
     return curves
 
 
-def _canonical_score(predictor: Sample, response: Sample, hypothesis: Hypothesis) -> Array:
+def _canonical_score(predictor: Sample, response: Sample, null: NullModel) -> Array:
     """The predictor's first canonical variate, with unit variance.
 
     For whitened X and Y, the canonical axes of X are the left singular vectors of XᵀY.
     """
-    nuisance = orthonormal_basis(hypothesis.null_columns())
+    nuisance = orthonormal_basis(null.span)
     freedom = nuisance.shape[0] - nuisance.shape[1]
     # Whitening as many dimensions as there are rows would make any two images agree.
     most = max(1, freedom // _ROWS_PER_COMPONENT)

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, with_intercept
-from voxstat.models.base import Covariates, Fit, Hypothesis, Sample, null_coordinates
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit
+from voxstat.models.null_model import NullModel
+from voxstat.models.scoring import null_coordinates
 from voxstat.results.peak_axes import Axis, Curve, choose_axis, first_visits, tested_variables
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.study import Study
@@ -61,36 +64,36 @@ class _LinearFit:
     paths: list[Array]  # the (points, D) rest, on each curve of the axis
 
 
-def describe_peak(tiled: TiledFit, hypothesis: Hypothesis, index: int) -> dict[str, Any]:
+def describe_peak(tiled: TiledFit, null: NullModel, index: int) -> dict[str, Any]:
     """Each row's position along the tested effect, with the other terms' effects removed."""
     study = tiled.study
     sample = next(tiled.cohort.samples([np.array([index])]))
-    frame = sample.tangent()[0] if hypothesis.intercept else _origin_frame(sample)
+    frame = sample.tangent()[0] if null.intercept else _origin_frame(sample)
     voxel = _Voxel(tiled, sample, tiled.model.fit(sample, study.covariates), frame)
-    axis = choose_axis(study, hypothesis, sample)
-    values, present = _tested_values(voxel, hypothesis)
-    effect = _isolate_effect(voxel, hypothesis, axis, values, present)
+    axis = choose_axis(study, null, sample)
+    values, present = _tested_values(voxel, null)
+    effect = _isolate_effect(voxel, null, axis, values, present)
 
     # A single number is plotted as itself, not as a distance from the mean.
-    is_scalar = study.response.kind.is_single_number and not hypothesis.on_subjects
+    is_scalar = study.response.kind.is_single_number and not null.hypothesis.on_subjects
     offset = float(frame[0, 0]) if is_scalar else 0.0
     curves = []
     for curve, path in zip(axis.curves, effect.paths, strict=True):
         y = path @ effect.direction + offset
         drawn = {"name": curve.name, "x": curve.x.tolist(), "y": y.tolist()}
-        curves.append(drawn | _ends(voxel, hypothesis, curve, path, y))
+        curves.append(drawn | _ends(voxel, null, curve, path, y))
     peak = {
         "mm": tiled.cohort.grid.positions(tiled.cohort.index[[index]])[0].round(2).tolist(),
         "x_label": axis.label,
-        "y_label": hypothesis.quantity or ("Value" if is_scalar else ""),
+        "y_label": null.hypothesis.quantity or ("Value" if is_scalar else ""),
         "x": axis.values[present].tolist(),
         "y": (effect.partial_residuals[present] @ effect.direction + offset).tolist(),
         "group_label": axis.group,
         "groups": None if axis.groups is None else axis.groups[present].tolist(),
         "adjusted": bool(axis.removed.shape[1]),
         "curves": curves,
-        "measured": _in_measures(voxel, hypothesis, axis, effect, present),
-        "visits": _visits(study, hypothesis, sample, effect.direction),
+        "measured": _in_measures(voxel, null, axis, effect, present),
+        "visits": _visits(study, null, sample, effect.direction),
         # Whatever is small enough of the model's own state, for its panel.
         "state": {
             key: np.nan_to_num(array[0]).tolist()
@@ -106,32 +109,31 @@ def _origin_frame(sample: Sample) -> Array:
     return sample.space.frames(np.array(sample.origin, dtype=float)[None])
 
 
-def _tested_values(voxel: _Voxel, hypothesis: Hypothesis) -> tuple[Array, Array]:
+def _tested_values(voxel: _Voxel, null: NullModel) -> tuple[Array, Array]:
     """(n, D) values of the images or subjects that the test compares, and which are present."""
     sample = voxel.sample
     present = sample.present[0] > 0
-    if not hypothesis.on_subjects:
-        return null_coordinates(sample, hypothesis)[0], present
-    covariates = voxel.tiled.study.covariates
-    scores = voxel.tiled.model.scores(sample, hypothesis, covariates)
-    visits_present = np.bincount(np.asarray(covariates.subject), weights=present)
+    if not null.hypothesis.on_subjects:
+        return null_coordinates(sample, null)[0], present
+    scores = voxel.tiled.model.scores(sample, null)
+    visits_present = np.bincount(np.asarray(null.covariates.subject), weights=present)
     return scores.values[0], visits_present > 0
 
 
 def _isolate_effect(
-    voxel: _Voxel, hypothesis: Hypothesis, axis: Axis, values: Array, present: Array
+    voxel: _Voxel, null: NullModel, axis: Axis, values: Array, present: Array
 ) -> _Effect:
     """A partial residual plot: regress on [shown, removed], and subtract the removed part.
 
     The curves are the model's own predictions where it has them, and else the shown part.
     """
     has_slopes = voxel.fit.slopes is not None
-    uses_own_fit = _uses_own_fit(voxel, hypothesis)
+    uses_own_fit = _uses_own_fit(voxel, null)
     target = values
     if uses_own_fit and has_slopes:  # so that outliers and repeats weigh as they did in the model
         target = voxel.predicted(voxel.tiled.study.covariates, voxel.sample.predictor)
 
-    linear = _regress(target, hypothesis, axis, present.astype(float))
+    linear = _regress(target, null, axis, present.astype(float))
     paths = [
         voxel.along(curve.design) if uses_own_fit and curve.design is not None else path
         for curve, path in zip(axis.curves, linear.paths, strict=True)
@@ -141,11 +143,11 @@ def _isolate_effect(
     if len(paths) > 1 and paths_are_linear:
         # The curves also differ by effects that are not tested. Keep only the part of the fit
         # that the null model cannot explain.
-        tested = project_out(hypothesis.tested, orthonormal_basis(hypothesis.null_columns()))
+        tested = project_out(null.tested, orthonormal_basis(null.span))
         changes = orthonormal_basis(tested).T @ linear.fitted
     else:
-        changes = _centred(np.concatenate(paths), hypothesis)
-    rises = [path[-1] - path[0] if hypothesis.intercept else path[-1] for path in paths]
+        changes = _centred(np.concatenate(paths), null)
+    rises = [path[-1] - path[0] if null.intercept else path[-1] for path in paths]
     return _Effect(
         partial_residuals=values - linear.removed,
         paths=paths,
@@ -153,26 +155,26 @@ def _isolate_effect(
     )
 
 
-def _uses_own_fit(voxel: _Voxel, hypothesis: Hypothesis) -> bool:
+def _uses_own_fit(voxel: _Voxel, null: NullModel) -> bool:
     model = voxel.tiled.model
     # A model of repeated measures without slopes fits time alone, and tests the rest linearly.
-    fits_all_terms = voxel.fit.slopes is not None or not model.repeated_measures
-    return model.predicts and fits_all_terms and hypothesis.intercept
+    fits_all_terms = voxel.fit.slopes is not None or not model.traits.repeated_measures
+    return model.traits.predicts and fits_all_terms and null.intercept
 
 
-def _centred(array: Array, hypothesis: Hypothesis) -> Array:
+def _centred(array: Array, null: NullModel) -> Array:
     """A one-sample test is about the distance from zero, so nothing may be centred for it."""
-    return array - array.mean(0) if hypothesis.intercept else array
+    return array - array.mean(0) if null.intercept else array
 
 
-def _regress(target: Array, hypothesis: Hypothesis, axis: Axis, weights: Array) -> _LinearFit:
+def _regress(target: Array, null: NullModel, axis: Axis, weights: Array) -> _LinearFit:
     """Weighted least squares of (n, D) values on the columns that are shown and removed."""
 
     def with_constant(columns: Array) -> Array:
-        return with_intercept(columns) if hypothesis.intercept else columns
+        return with_intercept(columns) if null.intercept else columns
 
     shown = with_constant(axis.shown)
-    removed = _centred(axis.removed, hypothesis)
+    removed = _centred(axis.removed, null)
     columns = np.hstack([shown, removed])
     scales = column_scales(columns)
     used = weights > 0
@@ -188,23 +190,23 @@ def _regress(target: Array, hypothesis: Hypothesis, axis: Axis, weights: Array) 
 
 
 def _in_measures(
-    voxel: _Voxel, hypothesis: Hypothesis, axis: Axis, effect: _Effect, present: Array
+    voxel: _Voxel, null: NullModel, axis: Axis, effect: _Effect, present: Array
 ) -> dict[str, Any]:
     """The same plot in each familiar scalar: its rows, and its values on each curve.
 
     Each scalar gets a line of its own, since the FA of a mean tensor lies below the mean FA.
     Curves and repeated measures are no such line, and keep the scalar of the model's fit.
     """
-    if hypothesis.on_subjects:
+    if null.hypothesis.on_subjects:
         return {}
     study = voxel.tiled.study
-    is_line = voxel.fit.slopes is not None and not voxel.tiled.model.repeated_measures
-    of_model = _uses_own_fit(voxel, hypothesis) and not is_line
+    is_line = voxel.fit.slopes is not None and not voxel.tiled.model.traits.repeated_measures
+    of_model = _uses_own_fit(voxel, null) and not is_line
     weights = present * (1.0 if voxel.fit.weights is None else voxel.fit.weights[0])
     measured = {}
     for name, measure in study.shown_measures.items():
         values = study.response.kind.measured(voxel.sample, name).points[0]
-        linear = _regress(values, hypothesis, axis, weights)
+        linear = _regress(values, null, axis, weights)
         paths = [path[:, 0] for path in linear.paths]
         if of_model:
             paths = [measure(voxel.points_at(path)) for path in effect.paths]
@@ -225,13 +227,11 @@ def _main_direction(changes: Array, rises: list[Array]) -> Array:
     return direction if steepest >= 0 else -direction
 
 
-def _ends(
-    voxel: _Voxel, hypothesis: Hypothesis, curve: Curve, path: Array, y: Array
-) -> dict[str, Any]:
+def _ends(voxel: _Voxel, null: NullModel, curve: Curve, path: Array, y: Array) -> dict[str, Any]:
     """The fit at the two ends of a number's range, or at the two levels furthest apart."""
-    if hypothesis.quantity:
+    if null.hypothesis.quantity:
         return {}
-    if not hypothesis.intercept:
+    if not null.intercept:
         names = ["no effect", "the fit"]
         steps = np.stack([0 * path[0], path[np.abs(y).argmax()]])
     elif np.issubdtype(curve.x.dtype, np.str_):
@@ -255,7 +255,7 @@ def _ends(
 
 
 def _visits(
-    study: Study, hypothesis: Hypothesis, sample: Sample, direction: Array
+    study: Study, null: NullModel, sample: Sample, direction: Array
 ) -> dict[str, Any] | None:
     """Each visit's position, unadjusted, against time."""
     subject = study.covariates.subject
@@ -267,7 +267,7 @@ def _visits(
     first = first_visits(study)[subject]
     varying = {name for name, cells in training.items() if (cells != cells[first]).any()}
     factors = set(study.design.levels)
-    tested_first = [*tested_variables(study, hypothesis), *training]
+    tested_first = [*tested_variables(study, null), *training]
     group = next((name for name in tested_first if name in factors - varying), None)
 
     if study.covariates.time is not None:
@@ -281,7 +281,7 @@ def _visits(
         first_place = np.searchsorted(subject[order], subject)
         time = np.argsort(order) - first_place + 1  # the subject's rows so far
 
-    if hypothesis.quantity:
+    if null.hypothesis.quantity:
         # Pace and onset show along the change over time, which is the direction of the slope
         # within subjects: Σ (t − the subject's mean t)·y.
         mean_time = np.bincount(subject, weights=time) / np.bincount(subject)

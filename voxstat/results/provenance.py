@@ -3,6 +3,7 @@
 import hashlib
 import importlib.metadata
 import json
+import os
 import platform
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from voxstat.results.migrations import Record
 from voxstat.study.study import Study
 from voxstat.version import __version__
 
+SIDECAR = " sidecar"  # ends the role of such an input
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic", "dipy")
 _INPUT_OPTIONS = declared(InputOptions)
 # Files are compared by content, so that a study can move. More permutations extend a run.
@@ -34,12 +36,18 @@ def input_files(study: Study) -> dict[str, Path]:
     for name, option in _INPUT_OPTIONS.items():
         if isinstance(option.type, Location) and (path := getattr(options, name)):
             files[key_of(name)] = Path(path)
+    if options.atlas:
+        files |= _image_files("atlas", Path(options.atlas))
     for owner, mask in map(split_name, options.mask):
         files |= _image_files(f"mask {owner}" if owner else "mask", Path(mask))
     for variable in study.image_variables:
         images = variable.images
         for number, path in enumerate(images.paths, 1):
             files |= _image_files(f"{images.name} {number}", path)
+        sidecars = [kind.sidecar and kind.sidecar.path for kind in images.kinds]
+        for number, sidecar in enumerate(sidecars[: 1 if images.stacked else None], 1):
+            if sidecar and os.access(sidecar, os.R_OK):
+                files[f"{images.name} {number}{SIDECAR}"] = sidecar
     return files
 
 
@@ -115,9 +123,18 @@ def released_shuffles(run: Record) -> list[str]:
     return sorted(kinds)
 
 
+def unrecorded_inputs(earlier: Record, now: Record) -> list[str]:
+    """The roles of files that a folder of an earlier format has no checksum of."""
+    if earlier.get("format_version", 3) >= 3:
+        return []
+    return [role for role in now["inputs"] if role.endswith(SIDECAR) or role == "atlas values"]
+
+
 def differences(earlier: Record, now: Record) -> list[str]:
     """Why `now` cannot go on from `earlier`."""
-    return _changed_settings(earlier, now) + _changed_inputs(earlier["inputs"], now["inputs"])
+    unknown = unrecorded_inputs(earlier, now)
+    inputs = {role: one for role, one in now["inputs"].items() if role not in unknown}
+    return _changed_settings(earlier, now) + _changed_inputs(earlier["inputs"], inputs)
 
 
 def _changed_settings(earlier: Record, now: Record) -> list[str]:

@@ -16,7 +16,7 @@ from voxstat.messages import Log
 from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
 from voxstat.results.migrations import upgraded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RUN_FILE = "run.json"
 PEAKS_FILE = "model/peaks.json"
 

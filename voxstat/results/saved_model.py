@@ -19,7 +19,8 @@ from voxstat.io.files import read_json, slug, write_json
 from voxstat.io.formats.base import Intent
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, open_image
-from voxstat.models.base import Covariates, Model
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.integrity import REMEDY
 from voxstat.results.outputs import Outputs
@@ -67,13 +68,8 @@ def _predictor_size(fit: TiledFit) -> float | None:
 
 
 def _grouping_columns(study: Study) -> list[str]:
-    settings = study.settings
-    return list(
-        filter(
-            None,
-            [settings.fit.family, settings.fit.subject, settings.fit.time, settings.tests.blocks],
-        )
-    )
+    fit, tests = study.settings.fit, study.settings.tests
+    return list(filter(None, [fit.family, fit.subject, fit.time, tests.strata, tests.blocks]))
 
 
 def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
@@ -86,6 +82,7 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
         "options": dataclasses.asdict(fit.model),
         "design": study.design.to_json(),
         "rows": len(study.ids),
+        "adjusting": study.covariates.matrix[:, len(study.design.names) :].T.tolist(),
         "time_centre": study.time_centre,
         "units": study.table.units,
         "row_labels": {name: study.table.cells(name) for name in _grouping_columns(study)},
@@ -175,13 +172,14 @@ def _read_model(result: Result) -> SavedModel:
     stored = read_json(result.path(MODEL_FILE))
     mask = open_image(result.path("mask", OUTPUT_SUFFIX))
     design = Design.from_json(stored["design"])
+    columns = np.column_stack([design.centred(stored["rows"]), *stored.get("adjusting", [])])
     with np.load(result.path(VOXELS_FILE)) as voxels:
         index = voxels["index"]
         floors = voxels["floors"]
     return SavedModel(
         model=model_class(stored["model"])(**stored["options"]),
         design=design,
-        training=Covariates(design.centred(stored["rows"]), design.names),
+        training=Covariates(columns, design.names),
         time_centre=stored["time_centre"],
         units={name: Unit(*unit) for name, unit in stored.get("units", {}).items()},
         row_labels=stored.get("row_labels", {}),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.design.fsl import FSL_GROUPS
 from voxstat.results.tiled_fit import TiledFit
 from voxstat.study.study import Study
 
@@ -31,17 +32,18 @@ def noise_columns(fit: TiledFit) -> dict[str, Array]:
 
 
 def groupings(study: Study) -> dict[str, list[str]]:
-    """Each row's level in the design's factors and two-valued columns, and in the blocks."""
+    """Each row's level in the design's factors and two-valued columns, strata and blocks."""
     found = {}
     for name, values in study.design.training.items():
         if name in study.design.levels:
             found[name] = values.tolist()
         elif len(np.unique(values)) == 2:
             found[name] = [f"{value:g}" for value in values]
-    if column := study.settings.tests.blocks:
-        found[column] = study.table.cells(column)
-    elif study.procedure.blocks is not None:
-        found["block"] = [str(block + 1) for block in study.procedure.blocks]
+    for levels in filter(None, [study.adjusting.strata, study.blocks]):
+        if levels.name == FSL_GROUPS:
+            found["block"] = [str(block + 1) for block in levels.codes]
+        else:
+            found[levels.name] = study.table.cells(levels.name)
     return {name: levels for name, levels in found.items() if len(set(levels)) <= MOST_LEVELS}
 
 

@@ -9,7 +9,7 @@ from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import largest_region
 from voxstat.messages import Log
-from voxstat.models.base import Map
+from voxstat.models.fitted import Map
 from voxstat.results import scan_noise
 from voxstat.results.outputs import Outputs
 from voxstat.results.tiled_fit import TiledFit

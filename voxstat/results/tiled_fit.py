@@ -10,7 +10,8 @@ from voxstat.arrays import Array, Span
 from voxstat.execution import checkpoints
 from voxstat.inference.families import Regions
 from voxstat.inference.schemes.base import Test
-from voxstat.models.base import Model, Reduction
+from voxstat.models.base import Model
+from voxstat.models.fitted import Reduction
 from voxstat.results.finding_tables import NamedRegions
 from voxstat.study.cohort import Cohort
 from voxstat.study.study import Study

@@ -13,7 +13,7 @@ from voxstat.execution.workers import Workers
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.manifolds.filtering import smooth_points
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 from voxstat.study.axes_check import check_axes
 from voxstat.study.cohort_warnings import report_screening
 from voxstat.study.read import (

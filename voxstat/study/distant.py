@@ -8,7 +8,7 @@ from voxstat.arrays import TINY, Array, norms
 from voxstat.design.table import Table
 from voxstat.errors import listing
 from voxstat.messages import Log
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 from voxstat.study.study import Study
 
 FAR_FROM_GROUP = 2.5  # times the median distance, at most voxels

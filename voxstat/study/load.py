@@ -6,21 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array
 from voxstat.design import hypotheses
 from voxstat.design.columns import read_groups, read_measurement, read_numbers
 from voxstat.design.formula import Term, parse_terms, split_formula
-from voxstat.design.fsl import FslDesign, read_blocks, read_vest
+from voxstat.design.fsl import FSL_GROUPS, FslDesign, read_blocks, read_vest
 from voxstat.design.limits import MOST_VALUES_OF_TESTS
 from voxstat.design.matrix import Design, build_design
 from voxstat.design.random_terms import split_random_terms
 from voxstat.design.table import Table
-from voxstat.errors import InputError, collecting, raise_all
+from voxstat.errors import InputError, collecting, listing, raise_all
+from voxstat.inference.adjusting import Adjusting
 from voxstat.io.atlas import read_atlas
 from voxstat.io.images import open_image
 from voxstat.manifolds import Manifold
 from voxstat.messages import Log
-from voxstat.models.base import Covariates, Hypothesis, Model, TimeScale
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates, TimeScale
+from voxstat.models.null_model import Hypothesis, Partition
 from voxstat.models.registry import build_model
 from voxstat.options.combinations import check_combination
 from voxstat.options.groups import FitOptions, InputOptions
@@ -65,10 +67,16 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
         people = read_people(table, settings.fit)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
         asked = _asked_hypotheses(design, covariates, image_term, table, settings, fsl, log)
-        if not asked and (model.has_scores or settings.tests.null == "refit"):
-            asked = _default_hypotheses(design, covariates, image_term, table, model)
+        strata = _partition(table, settings.tests.strata)
+        blocks = _partition(table, settings.tests.blocks)
+        if settings.input.fsl_grp:
+            blocks = _fsl_blocks(Path(settings.input.fsl_grp), rows, len(whole_table), log)
+        if not asked and (model.traits.has_scores or settings.tests.null == "refit"):
+            each_term = _default_hypotheses(design, covariates, image_term, table)
+            asked = model.default_tests(_within_strata(each_term, strata, log))
+        adjusting = Adjusting(covariates, model, settings.procedure, strata, blocks)
+        covariates = adjusting.covariates
         model = model.bind(covariates, asked, image_term is not None)
-        procedure = settings.procedure(_blocks(settings, table, rows, len(whole_table), log))
     with collecting(problems):
         image_variables = open_image_variables(
             image_names, whole_table, rows, settings.input, settings.handling, log
@@ -97,13 +105,12 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
         ids=row_names(table, settings.fit.subject),
         people=people,
         design=design,
-        covariates=covariates,
+        adjusting=adjusting,
         time_centre=time_centre,
         model=model,
-        hypotheses=expanded,
-        measure_hypotheses=of_measures,
+        null_models=list(map(adjusting.null_model, expanded)),
+        of_measures=list(map(adjusting.null_model, of_measures)),
         atlas=atlas,
-        procedure=procedure,
         image_variables=image_variables,
         score=score,
     )
@@ -144,6 +151,7 @@ def _covariate_columns(terms: list[Term], settings: Settings) -> list[str]:
         settings.fit.family,
         settings.fit.random_slope,
         settings.fit.time,
+        settings.tests.strata,
         settings.tests.blocks,
         settings.regions.interaction,
     ]
@@ -170,6 +178,7 @@ def _covariates(
         subject=people.subject,
         family=people.family,
         slope=read_numbers(table, options.random_slope) if options.random_slope else None,
+        interactions=tuple(k for k, column in enumerate(design.columns()) if len(column.term) > 1),
     )
     if not options.time:
         return covariates, 0.0
@@ -213,7 +222,7 @@ def _asked_hypotheses(
 
 
 def _default_hypotheses(
-    design: Design, covariates: Covariates, image_term: str | None, table: Table, model: Model
+    design: Design, covariates: Covariates, image_term: str | None, table: Table
 ) -> list[Hypothesis]:
     """Each term in turn; without any, the intercept."""
     if len(design.terms) * covariates.matrix.size > MOST_VALUES_OF_TESTS:
@@ -225,17 +234,29 @@ def _default_hypotheses(
     if image_term or not each_term:
         text = image_term or hypotheses.INTERCEPT
         each_term.append(hypotheses.term_hypothesis(text, design, covariates, image_term, table))
-    return model.default_tests(each_term)
+    return each_term
 
 
-def _blocks(
-    settings: Settings, table: Table, rows: list[int], all_rows: int, log: Log
-) -> Array | None:
-    blocks = None
-    if settings.tests.blocks:
-        blocks = read_groups(table, settings.tests.blocks)[1]
-    if settings.input.fsl_grp:
-        labels = read_blocks(Path(settings.input.fsl_grp), all_rows, log)[rows]
-        if np.ptp(labels):
-            blocks = np.unique(labels, return_inverse=True)[1]
-    return blocks
+def _within_strata(
+    each_term: list[Hypothesis], strata: Partition | None, log: Log
+) -> list[Hypothesis]:
+    """Without the terms that the strata take up, unless there are no others."""
+    if strata is None:
+        return each_term
+    between = [one for one in each_term if one.is_constant_within(strata.codes)]
+    if not between or between == each_term:
+        return each_term
+    log.note(
+        f"Not tested, because it does not vary within --strata {strata.name}: "
+        f"{listing(one.label for one in between)}."
+    )
+    return [one for one in each_term if one not in between]
+
+
+def _partition(table: Table, column: str | None) -> Partition | None:
+    return Partition(column, read_groups(table, column)[1]) if column else None
+
+
+def _fsl_blocks(path: Path, rows: list[int], all_rows: int, log: Log) -> Partition | None:
+    blocks = Partition(FSL_GROUPS, read_blocks(path, all_rows, log)).rows(np.array(rows))
+    return blocks if blocks.levels > 1 else None

@@ -5,7 +5,9 @@ from dataclasses import replace
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions.base import ImageType
 from voxstat.manifolds import Euclidean
-from voxstat.models.base import Covariates, Hypothesis, Model
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates
+from voxstat.models.null_model import Hypothesis
 
 SCALARS = Euclidean(1)
 

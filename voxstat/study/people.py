@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, constant_within
 from voxstat.declarations import flag
 from voxstat.design.columns import read_groups
 from voxstat.design.random_terms import RandomTerms
 from voxstat.design.table import Table
 from voxstat.errors import InputError, listing
-from voxstat.inference.planning import FEWEST_WHOLE_BLOCKS, LARGEST_WHOLE_BLOCK, constant_within
+from voxstat.inference.adjusting import FEWEST_WHOLE_BLOCKS, LARGEST_WHOLE_BLOCK
 from voxstat.messages import Log
 from voxstat.options.groups import FitOptions
 from voxstat.options.settings import Settings
@@ -39,7 +39,7 @@ def read_people(table: Table, options: FitOptions) -> People:
                 "--subject, or drop --random-slope and --time."
             )
         return People(families, family, families=len(families), has_visits=False)
-    if not constant_within(family[:, None], subject):
+    if not constant_within(family, subject):
         pairs = np.unique(np.column_stack([subject, family]), axis=0)
         spanning = [names[code] for code in np.flatnonzero(np.bincount(pairs[:, 0]) > 1)]
         raise InputError(

@@ -29,7 +29,9 @@ def is_score(response: str, table: Table, options: InputOptions) -> bool:
 
 def check_prediction(study: Study, log: Log) -> None:
     """Refuse what would make the held-out error or its test mean something else."""
-    if study.settings.tests.test and not all(test.of_image for test in study.hypotheses):
+    if study.settings.tests.test and not all(
+        null.hypothesis.of_image for null in study.null_models
+    ):
         raise InputError(
             f"Only the region of '{study.image_variables[-1].images.name}' is tested here, and "
             "the other terms are adjusted for. Drop --test."

@@ -9,10 +9,13 @@ from pathlib import Path
 from voxstat.arrays import Array
 from voxstat.design.matrix import Design, TwoValues
 from voxstat.design.table import Table
-from voxstat.inference.planning import Procedure
+from voxstat.inference.adjusting import Adjusting
+from voxstat.inference.procedure import Procedure
 from voxstat.io.atlas import Atlas
-from voxstat.models.base import Covariates, Hypothesis, Model, Sample
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
+from voxstat.models.null_model import Hypothesis, NullModel, Partition
 from voxstat.options.groups import HandlingOptions
 from voxstat.options.settings import Settings
 from voxstat.study.people import People
@@ -56,15 +59,26 @@ class Study:
     ids: list[str]
     people: People
     design: Design
-    covariates: Covariates
+    adjusting: Adjusting
     time_centre: float
     model: Model
-    hypotheses: list[Hypothesis]
-    measure_hypotheses: list[Hypothesis]
+    null_models: list[NullModel]  # of the tests of whole images
+    of_measures: list[NullModel]
     atlas: Atlas | None
-    procedure: Procedure
     image_variables: list[ImageVariable]  # the response, then a predictor image if there is one
     score: Score | None = None  # with it, the only images are those that predict it
+
+    @property
+    def covariates(self) -> Covariates:
+        return self.adjusting.covariates
+
+    @property
+    def blocks(self) -> Partition | None:
+        return self.adjusting.blocks
+
+    @property
+    def procedure(self) -> Procedure:
+        return self.adjusting.procedure
 
     @property
     def subjects(self) -> list[str]:
@@ -110,18 +124,18 @@ class Study:
         return self.settings.fit.cv or DEFAULT_FOLDS
 
     @property
-    def tested(self) -> list[Hypothesis]:
+    def tested(self) -> list[NullModel]:
         """The tests of whole images, then those of their measures."""
         if not self.settings.tests.permutations:
             return []
         if self.predicts_from_region:
-            return [hypothesis for hypothesis in self.hypotheses if hypothesis.of_image]
-        return self.hypotheses + self.measure_hypotheses
+            return [null for null in self.null_models if null.hypothesis.of_image]
+        return self.null_models + self.of_measures
 
     @cached_property
     def two_valued_columns(self) -> dict[str, TwoValues]:
         """None where the model's one coefficient is a velocity, whatever the visits' times."""
-        return {} if self.model.fits_time_alone else self.design.two_valued()
+        return {} if self.model.traits.fits_time_alone else self.design.two_valued()
 
     @property
     def shown_measures(self) -> dict[str, Callable[[Array], Array]]:
@@ -144,7 +158,7 @@ class Study:
             design_matrix=self.covariates.matrix,
             handling=self.settings.handling,
             seed=self.settings.fit.seed,
-            tests=sum(not test.measure for test in self.tested),
+            tests=sum(not null.hypothesis.measure for null in self.tested),
         )
 
 

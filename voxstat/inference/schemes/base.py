@@ -7,10 +7,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from voxstat.arrays import Array, project_out, ratio, whiten
-from voxstat.inference.shuffles import Shuffles
+from voxstat.arrays import Array, classes_of, project_out, ratio, whiten
+from voxstat.inference.procedure import Procedure
+from voxstat.inference.shuffles import Permutations, Shuffles
 from voxstat.inference.statistics.base import ScoreStatistic, Statistic, f_ratio
-from voxstat.models.base import Covariates, Hypothesis, Model, Reduction, Sample, Scores
+from voxstat.manifolds import Manifold
+from voxstat.models.base import Model
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Reduction
+from voxstat.models.null_model import Hypothesis, NullModel
+from voxstat.models.scoring import Scores
 
 Summary = Mapping[str, Array]  # what every shuffle needs from one tile of voxels
 
@@ -24,17 +30,31 @@ class Test(ABC):
     most_at_once: ClassVar[int] = 128  # shuffles in one call of `explained`
     has_free_width: ClassVar[bool] = False  # fewer at once round no differently
 
-    hypothesis: Hypothesis
+    null: NullModel
     model: Model
-    covariates: Covariates
     statistic: Statistic
+    space: Manifold
+    # The null model's columns, as the rows of the scores have them.
     tested: Array  # (n, q) orthonormal, orthogonal to the nuisance
     nuisance: Array  # (n, r) orthonormal
     shuffles: Shuffles
     dimension: int  # of the scores
     alternative: str  # two-sided, greater, less, or unsigned for a statistic without a sign
-    blocks: Array | None = None  # of the rows, if the nuisance holds the blocks' means
     too_few_to_flip: str = ""  # what the test rests on, if it permutes for that reason
+
+    @classmethod
+    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
+        """Refuse what this scheme cannot test. `obstacle` says why rows cannot be permuted."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        """The test with its shuffles, from the fields that all schemes have."""
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.null.hypothesis
 
     @property
     def signed(self) -> bool:
@@ -73,8 +93,7 @@ class Test(ABC):
 
     def scores(self, sample: Sample) -> Scores:
         return sample.remember_latest(
-            (self.model, self.hypothesis),
-            lambda: self.model.scores(sample, self.hypothesis, self.covariates),
+            (self.model, self.null), lambda: self.model.scores(sample, self.null)
         )
 
     def adapted_to(self, pilot: Sample) -> Self:
@@ -155,6 +174,12 @@ class ResidualTest(Test):
             return self.statistic.reported(explained, summary["columns"], summary["freedom"])
         f = f_ratio(explained, summary["columns"], summary["freedom"])
         return np.sign(explained) * np.sqrt(f) if self.signed else f
+
+
+def row_permutations(values: Array, blocks: Array, asked: Procedure) -> Permutations:
+    """Of single rows within their blocks. Rows differ as their `values` do."""
+    classes = classes_of(values.reshape(len(values), -1))
+    return Permutations(np.arange(len(values)), asked.permutations, asked.seed, blocks, classes)
 
 
 def padded(rows: Array, start: int, width: int) -> tuple[Array, slice]:

@@ -5,16 +5,24 @@ Residuals are not exchangeable, and permuting them inflates the errors of CCA (W
 exchangeable row for each degree of freedom, and the rows of one side are permuted there.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from voxstat.arrays import Array, whiten
+from voxstat.arrays import MOST_MATRIX_VALUES, Array, whiten
+from voxstat.errors import InputError
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import sums_of_squares
-from voxstat.inference.schemes.base import ResidualTest, Summary
+from voxstat.inference.schemes.base import ResidualTest, Summary, row_permutations
 from voxstat.inference.schemes.cross_products import in_lanes, squared_cross_products
 from voxstat.inference.shuffles import Permutations
-from voxstat.models.base import Reduction, Sample, most_partner_dimensions
+from voxstat.models.base import Model
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Reduction
+from voxstat.models.null_model import NullModel
+from voxstat.models.scoring import most_partner_dimensions
 
 ROUNDING = 1e-13  # of a sum of squares, relative to the one it was left from
 
@@ -42,9 +50,32 @@ class PairedTest(ResidualTest):
     shuffles: Permutations
     basis: Array  # Theil's
 
+    @classmethod
+    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
+        opening = f"The image term '{null.label}' is tested by permuting"
+        if obstacle:
+            raise InputError(
+                f"{opening}, but {obstacle}. Keep one row for each subject; or, with three or more "
+                "visits each, give the subjects to --blocks."
+            )
+        if asked.shuffle == "flip":
+            raise InputError(f"{opening}; drop --shuffle flip.")
+        most = math.isqrt(MOST_MATRIX_VALUES)  # Theil's basis is rows × rows
+        if len(null.rows) > most:
+            raise InputError(
+                f"The image term '{null.label}' can be tested on at most {most:,} rows, and there "
+                f"are {len(null.rows):,}. Use fewer, or fit with --permutations 0."
+            )
+
+    @classmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        kept, basis = theil_basis(fields["nuisance"])
+        shuffles = row_permutations(kept, null.blocks[kept], asked)
+        return cls(null=null, **fields, shuffles=shuffles, basis=basis)
+
     @property
     def spread_remedy(self) -> str:
-        return "Give the groups or sites that differ in noise to --blocks; see scans.tsv."
+        return "Give the groups or sites that differ in noise to --strata; see scans.tsv."
 
     def reductions(self, pilot: Sample) -> list[Reduction]:
         partner = self.scores(pilot).partner

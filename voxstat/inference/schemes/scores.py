@@ -5,13 +5,20 @@ columns, the statistic is ‖QᵀR‖². Q is the same at every voxel, so a bloc
 tile of voxels is a single product.
 """
 
+from typing import Any, Self
+
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.compiled import kernel
+from voxstat.errors import InputError
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import NullResiduals, null_residuals
-from voxstat.inference.schemes.base import ResidualTest, Summary, padded
-from voxstat.models.base import Sample
+from voxstat.inference.schemes.base import ResidualTest, Summary, padded, row_permutations
+from voxstat.inference.shuffles import Flips
+from voxstat.models.base import Model
+from voxstat.models.data import Sample
+from voxstat.models.null_model import NullModel
 
 
 class ScoreTest(ResidualTest):
@@ -60,6 +67,27 @@ class ScoreTest(ResidualTest):
             corrected = _without_own_nuisance(np.stack(partial_products, axis=2), overlap)
             explained[:, partial] = np.copysign(corrected, explained[:, partial])
         return explained
+
+
+class PermutationTest(ScoreTest):
+    @classmethod
+    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
+        if obstacle:
+            raise InputError(
+                f"--shuffle permute cannot test '{null.label}': {obstacle}. Leave the option out, "
+                "and signs are flipped."
+            )
+
+    @classmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        shuffles = row_permutations(fields["tested"], null.blocks, asked)
+        return cls(null=null, **fields, shuffles=shuffles)
+
+
+class PlainFlipTest(ScoreTest):
+    @classmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        return cls(null=null, **fields, shuffles=Flips(null.units, asked.permutations, asked.seed))
 
 
 def by_row(values: Array) -> Array:

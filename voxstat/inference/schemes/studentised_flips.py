@@ -22,9 +22,9 @@ from voxstat.arrays import Array, ratio
 from voxstat.compiled import kernel
 from voxstat.inference.normal_scores import Beta, effective_dimension
 from voxstat.inference.schemes.base import Summary, padded
-from voxstat.inference.schemes.scores import ScoreTest
+from voxstat.inference.schemes.scores import PlainFlipTest
 from voxstat.inference.shuffles import Flips
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 _ROUNDING = 1e-5  # of the sum of squares, which is a difference of float32 terms
 _VOXELS_AT_ONCE = 128
@@ -38,7 +38,7 @@ class _Terms:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StudentisedFlipTest(ScoreTest):
+class StudentisedFlipTest(PlainFlipTest):
     """The statistic is ‖T‖² over the sum of squares and the number of units, so at most 1."""
 
     scheme = "flip"
@@ -48,7 +48,7 @@ class StudentisedFlipTest(ScoreTest):
     @property
     def caveat(self) -> str:
         remedy = "leave the option out"
-        if self.shuffles.units < len(self.tested) and not self.model.repeated_measures:
+        if self.shuffles.units < len(self.tested) and not self.model.traits.repeated_measures:
             remedy = "use --model mixed, with the column of the people or families as --subject"
         return (
             "--shuffle flip does not weight the scans, and allows only roughly for missing rows or "

@@ -15,7 +15,8 @@ import numpy as np
 from voxstat.arrays import Array, ratio, squared_norms
 from voxstat.inference.residuals import NullResiduals, sums_of_squares, unit_sums
 from voxstat.inference.schemes.weighted_flips import WeightedFlipTest, stored_scores
-from voxstat.models.base import Reduction, Sample
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Reduction
 
 # A unit with this fraction of the mean leverage counts half in the covariance. One that hardly
 # enters the test, as a single visit in a test of change, says little about the terms of the others.

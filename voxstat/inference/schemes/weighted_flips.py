@@ -36,6 +36,7 @@ from voxstat.arrays import (
 from voxstat.compiled import kernel
 from voxstat.inference import walsh
 from voxstat.inference.noise import noise_weights
+from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import (
     NullResiduals,
     null_residuals,
@@ -46,7 +47,8 @@ from voxstat.inference.residuals import (
 from voxstat.inference.schemes.base import Summary
 from voxstat.inference.schemes.scores import ScoreTest, by_row
 from voxstat.inference.shuffles import HADAMARD_ORDER, HadamardFlips
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
+from voxstat.models.null_model import NullModel
 
 _LEAST_LENGTH = 1e-10  # squared, of a flipped column outside the span of the nuisance
 
@@ -74,9 +76,18 @@ class WeightedFlipTest(ScoreTest):
 
     shuffles: HadamardFlips
     null_columns: Array  # (n, r) what a robust null model is fitted on
-    noise_columns: Array  # (n, k) what the noise may depend on
     weights: Array  # (n,)
     typical_ratio: float = 1.0  # takes the place of 1 in step 4
+
+    @classmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        return cls(
+            null=null,
+            **fields,
+            shuffles=HadamardFlips(null.units, asked.permutations, asked.seed),
+            null_columns=orthonormal_basis(fields["model"].like_scores(null.span, null)),
+            weights=np.ones(len(null.rows)),
+        )
 
     @property
     def row_weights(self) -> Array:
@@ -85,7 +96,8 @@ class WeightedFlipTest(ScoreTest):
     def adapted_to(self, pilot: Sample) -> Self:
         scores = self.scores(pilot)
         unit_of_row = self.shuffles.unit_of_row
-        weights = noise_weights(scores, self.nuisance, self.tested, self.noise_columns, unit_of_row)
+        predictors = np.hstack([self.null.nuisance, self.null.tested])
+        weights = noise_weights(scores, self.nuisance, self.tested, predictors, unit_of_row)
         test = replace(self, weights=weights)
         if self.shuffles.units == len(unit_of_row):
             return test
@@ -162,7 +174,7 @@ class WeightedFlipTest(ScoreTest):
 
     def _weighted_residuals(self, sample: Sample) -> NullResiduals:
         scores = self.scores(sample)
-        scores = self.model.before_weighting(scores, sample, self.hypothesis, self.weights)
+        scores = self.model.before_weighting(scores, sample, self.null, self.weights)
         weighted = scores.weighted(self.weights, self.weighted.null_columns)
         return null_residuals(weighted, self.weighted.nuisance)
 

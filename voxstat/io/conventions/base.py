@@ -19,7 +19,8 @@ from voxstat.manifolds.filtering import PointField
 from voxstat.manifolds.rotations import principal_direction
 from voxstat.messages import Log
 from voxstat.mixtures.field import MixtureField
-from voxstat.models.base import Map, Sample
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Map
 
 IMPLAUSIBLY_LARGE = 10  # times the voxel's median size
 AXES = ("fsl", "voxel", "world")  # the frames that --axes can name

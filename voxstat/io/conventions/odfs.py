@@ -22,7 +22,8 @@ from voxstat.io.images import Volume
 from voxstat.manifolds import Sphere
 from voxstat.manifolds.rotations import QUARTER_TURN_ABOUT_X, rotated_harmonics
 from voxstat.mixtures import Mixture
-from voxstat.models.base import Map, Sample
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Map
 
 
 class Basis(NamedTuple):

@@ -10,7 +10,8 @@ from voxstat.io.conventions.base import ImageType, Points
 from voxstat.io.conventions.tensors import dyads, without_trace
 from voxstat.io.grid import Grid
 from voxstat.manifolds import Axes, Euclidean
-from voxstat.models.base import Map, Sample
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Map
 
 _GLYPH_THICKNESS = 0.02
 

@@ -15,7 +15,8 @@ from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, Volume
 from voxstat.manifolds import SPD
 from voxstat.messages import Log
-from voxstat.models.base import Map, Sample
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Map
 
 TENSORS = SPD(3)
 

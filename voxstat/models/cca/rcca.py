@@ -17,18 +17,13 @@ from voxstat.arrays import (
 )
 from voxstat.errors import InputError
 from voxstat.manifolds import Euclidean, Manifold
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Model,
-    Reduction,
-    Sample,
-    Scores,
-    most_partner_dimensions,
-)
+from voxstat.models.base import Model
 from voxstat.models.cca.projection import Projection, project_on_geodesics
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, Reduction
+from voxstat.models.null_model import Hypothesis, NullModel
+from voxstat.models.scoring import Scores, most_partner_dimensions
+from voxstat.models.traits import Traits
 
 MAX_ROUNDS = 200
 CORRELATION_TOLERANCE = 1e-7
@@ -48,14 +43,16 @@ class Canonical:
 
 @dataclass(frozen=True)
 class RCCA(Model):
-    citations = ("kim", "winkler2020")
-    panel = "canonical"
-    takes_image = True
-    correlates = True
-    predicts = False
-    allows_missing_rows = False
-    relates_regions = True
-    refused_options = ("cv", "null", "contrast")
+    traits = Traits(
+        citations=("kim", "winkler2020"),
+        panel="canonical",
+        takes_image=True,
+        correlates=True,
+        predicts=False,
+        allows_missing_rows=False,
+        relates_regions=True,
+        refused_options=("cv", "null", "contrast"),
+    )
 
     other_columns: tuple[int, ...] = ()  # set by `bind`
 
@@ -125,7 +122,7 @@ class RCCA(Model):
         state = {"scores": sign[..., None] * np.stack(canonical.scores, axis=1)}
         return Fit(sample.frames_at_mean(), canonical.converged, maps=maps, state=state)
 
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
         partner = sample.predictor.coordinates() if sample.predictor else None
         return Scores(sample.coordinates(), partner=partner)
 

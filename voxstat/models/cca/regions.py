@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import TINY, Array, norms, orthonormal_basis, ratio, unit, with_intercept
-from voxstat.models.base import Covariates, Sample
 from voxstat.models.cca.rcca import partial_correlation
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.validation import TUNING_FOLDS, assign_folds
 
 KEPT_FRACTIONS = (1.0, 0.3, 0.1, 0.03)  # of a region's voxels

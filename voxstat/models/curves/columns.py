@@ -6,14 +6,13 @@ clearly better. All of this works on tangent coordinates.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from voxstat.arrays import TINY, Array, column_scales, norms, ratio, squared_norms
-from voxstat.models.base import Covariates, Sample
+from voxstat.arrays import TINY, Array, column_scales, equal_rows, norms, ratio, squared_norms
 from voxstat.models.curves.neighbours import (
     out_of_fold_weights,
     scaled_coordinates,
@@ -21,6 +20,7 @@ from voxstat.models.curves.neighbours import (
     standardised,
     weighted_means,
 )
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.validation import TUNING_FOLDS, assign_folds
 
 TRIAL_BANDWIDTHS = (0.16, 0.35, 0.8)  # enough to rank sets; the smoother then tunes its own
@@ -47,20 +47,13 @@ def split_columns(sample: Sample, covariates: Covariates, robust: bool) -> tuple
     )
     choice = _search(replace(voxels, values=_clipped(voxels.values)) if robust else voxels)
     slopes = np.zeros((*choice.curved.shape, sample.space.dim))
-    for key, group in voxel_groups(np.column_stack([choice.curved, choice.bandwidth])):
+    for key, group in equal_rows(np.column_stack([choice.curved, choice.bandwidth])):
         curved = key[:-1] > 0
         if not curved.all():
             found = _shrunken_slopes(voxels.only(group), curved, key[-1], robust)
             slopes[np.ix_(group, ~curved)] = found
     scales = column_scales(covariates.matrix - covariates.matrix.mean(0))
     return choice.curved, slopes / scales[:, None]
-
-
-def voxel_groups(keys: Array) -> Iterator[tuple[Array, Array]]:
-    """Each distinct row of (V, K) keys, with the voxels that have it."""
-    distinct, group = np.unique(keys, axis=0, return_inverse=True)
-    for number, key in enumerate(distinct):
-        yield key, np.flatnonzero(group.ravel() == number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +137,7 @@ def _search(voxels: _Voxels) -> _Choice:
     growing = challenge(everywhere, second)
     while len(growing):
         grown = [growing[:0]]
-        for curved, group in voxel_groups(choice.curved[growing]):
+        for curved, group in equal_rows(choice.curved[growing]):
             inside = np.flatnonzero(curved).tolist()
             larger = [(*inside, column) for column in range(count) if column not in inside]
             if larger:

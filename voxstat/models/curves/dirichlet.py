@@ -9,11 +9,15 @@ from voxstat.arrays import Array, ratio
 from voxstat.declarations import Integer, Number, option
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Covariates, Fit, Hypothesis, Map, Model, Sample
+from voxstat.models.base import Model
 from voxstat.models.curves.dirichlet_sampler import Chains, covariate_log_density
 from voxstat.models.curves.dirichlet_slopes import cluster_maps
 from voxstat.models.curves.neighbours import k_means, standardised
 from voxstat.models.curves.smoothers import nonparametric_fit
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map
+from voxstat.models.null_model import Hypothesis
+from voxstat.models.traits import Traits
 
 MOST_CLUSTERS = 32
 SPARE_CLUSTERS = 8  # left empty at the start, so that new ones can open
@@ -36,11 +40,9 @@ NEGLIGIBLE_WEIGHT = 1e-6
 
 @dataclass(frozen=True)
 class Dirichlet(Model):
-    solvers = ("geodesic",)
-    citations = ("kim", "neal")
-    panel = "curve"
-    has_scores = False
-    slow = True
+    traits = Traits(
+        solvers=("geodesic",), citations=("kim", "neal"), panel="curve", has_scores=False, slow=True
+    )
 
     iterations: int = option(300, Integer(15), "Sweeps of the sampler.")
     concentration: float = option(1.0, Number(1e-3, 100), "Of the Dirichlet process.")

@@ -25,7 +25,7 @@ from scipy import sparse
 
 from voxstat.arrays import Array, squared_norms, with_intercept
 from voxstat.compiled import kernel
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 
 AUXILIARIES = 2  # new clusters that are offered to each row
 LEAPFROG_STEPS = 3

@@ -7,8 +7,9 @@ the chain. Each cluster of one partition is fitted again instead, by an MMGLM on
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.models.base import Covariates, Map, Sample
 from voxstat.models.curves.neighbours import standardised
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Map
 from voxstat.models.regression.losses import Loss
 from voxstat.models.regression.solver import solve
 

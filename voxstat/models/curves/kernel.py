@@ -12,7 +12,6 @@ import numpy as np
 from voxstat.arrays import Array, squared_norms, whiten, with_intercept
 from voxstat.declarations import Integer, option
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Covariates, Hypothesis, Sample, Scores
 from voxstat.models.curves.neighbours import (
     image_scale,
     k_means,
@@ -24,8 +23,11 @@ from voxstat.models.curves.neighbours import (
 )
 from voxstat.models.curves.smoothers import ROWS_PER_CURVE, Smoother, affordable_curves
 from voxstat.models.curves.weiszfeld import spatial_medians
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import RegionPredictor
+from voxstat.models.null_model import NullModel
 from voxstat.models.regression.geodesic import median_frames
+from voxstat.models.scoring import Scores
 from voxstat.models.validation import TUNING_FOLDS, assign_folds
 
 # The paper stops its gradient descent early; this pull towards the starting control points
@@ -48,10 +50,13 @@ FLAT_MEDIAN_TOLERANCE = 1e-3  # enough to rank bandwidths
 
 @dataclass(frozen=True)
 class Kernel(Smoother):
-    solvers = ("geodesic",)
-    citations = ("banerjee",)
-    takes_image = True
-    predicts_from_regions = True
+    traits = replace(
+        Smoother.traits,
+        solvers=("geodesic",),
+        citations=("banerjee",),
+        takes_image=True,
+        predicts_from_regions=True,
+    )
 
     centres: int | None = option(None, Integer(2), "The number of control points.")
 
@@ -97,8 +102,8 @@ class Kernel(Smoother):
         frames = _averages(space, state["controls"], weights, self.estimator)
         return space.points(frames).reshape(*weights.shape[:2], -1)
 
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
-        scores = super().scores(sample, hypothesis, covariates)
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
+        scores = super().scores(sample, null)
         if sample.predictor is None:
             return scores
         # The image enters through the leading components of its own kernel features.
@@ -108,7 +113,7 @@ class Kernel(Smoother):
         features = kernel_weights(squared_distances(image, centres), bandwidth=1.0)
         count = min(sample.predictor.space.dim + EXTRA_FEATURES, max(rows // ROWS_PER_CURVE, 1))
         features = whiten(features - features.mean(1, keepdims=True), count)
-        if hypothesis.of_image:
+        if null.hypothesis.of_image:
             return replace(scores, partner=features)
         return replace(scores, nuisance=features)
 
@@ -190,7 +195,7 @@ class Kernel(Smoother):
 class RegionKernel(Kernel, RegionPredictor):
     """`kernel`, when a whole region is its predictor."""
 
-    panel = "prediction"
+    traits = replace(Kernel.traits, panel="prediction")
 
     def describe(self) -> str:
         bandwidth = self.bandwidth_clause()

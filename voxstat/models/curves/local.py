@@ -3,13 +3,12 @@
 Points are embedded in a Euclidean space, averaged there with kernel weights, and projected back.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Covariates, Sample
 from voxstat.models.curves.neighbours import (
     kernel_weights,
     out_of_fold_weights,
@@ -19,6 +18,7 @@ from voxstat.models.curves.neighbours import (
 )
 from voxstat.models.curves.smoothers import Smoother
 from voxstat.models.curves.weiszfeld import accelerated_medians, spatial_medians, vardi_zhang_start
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.validation import TUNING_FOLDS, assign_folds
 
 TOLERANCE = 1e-6
@@ -27,9 +27,12 @@ VALIDATION_TOLERANCE = 1e-2  # enough to rank bandwidths
 
 @dataclass(frozen=True)
 class Local(Smoother):
-    solvers = ("extrinsic", "accelerated")
-    slow_solvers = ("accelerated",)
-    citations = ("lee",)
+    traits = replace(
+        Smoother.traits,
+        solvers=("extrinsic", "accelerated"),
+        slow_solvers=("accelerated",),
+        citations=("lee",),
+    )
 
     def describe(self) -> str:
         robust = "robust " if self.estimator == "median" else ""

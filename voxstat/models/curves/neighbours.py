@@ -3,7 +3,7 @@
 import numpy as np
 
 from voxstat.arrays import Array, column_scales, ratio, squared_norms
-from voxstat.models.base import Covariates, Sample
+from voxstat.models.data import Covariates, Sample
 
 LOWEST_EXPONENT = -300  # so that neither a weight nor its square underflows
 K_MEANS_ITERATIONS = 10

@@ -10,6 +10,9 @@ import numpy as np
 from voxstat.arrays import (
     TINY,
     Array,
+    column_scales,
+    equal_rows,
+    independent_columns,
     orthonormal_basis,
     project_out,
     squared_norms,
@@ -18,20 +21,15 @@ from voxstat.arrays import (
 )
 from voxstat.declarations import Choice, Number, option
 from voxstat.manifolds import Manifold
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Model,
-    Sample,
-    Scores,
-    linear_state,
-    null_coordinates,
-)
-from voxstat.models.curves.columns import split_columns, voxel_groups
+from voxstat.models.base import Model
+from voxstat.models.curves.columns import split_columns
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
+from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.regression.geodesic import flat_scores
 from voxstat.models.regression.losses import Loss, l1_loss
+from voxstat.models.scoring import Scores
+from voxstat.models.traits import Traits
 
 BANDWIDTHS = np.array([0.1, 0.16, 0.25, 0.4, 0.63, 1.0, 1.6, 4.0])  # in predictor SDs
 TESTED_CURVES = 2  # nonlinear functions added to each tested column
@@ -50,7 +48,7 @@ class Smoother(Model):
     effect, in the span of a fixed Gaussian-kernel basis, with a richer basis for the nuisance.
     """
 
-    panel = "curve"
+    traits = Traits(panel="curve")
 
     estimator: str = option("mean", Choice(("mean", "median")), "The median is robust.")
     bandwidth: float | str = option(
@@ -101,7 +99,7 @@ class Smoother(Model):
         adjusted = space.points_at(frames, coordinates - covariates.matrix @ slopes)
         sample = replace(sample, points=adjusted)
         state = linear_state(space, frames, slopes) | {"curved": curved.astype(float)}
-        for columns, voxels in voxel_groups(curved):
+        for columns, voxels in equal_rows(curved):
             trained = self.train(_at(sample, voxels), _with_only(covariates, columns))
             for key, values in trained.items():
                 state.setdefault(key, np.empty((len(frames), *values.shape[1:])))[voxels] = values
@@ -119,7 +117,7 @@ class Smoother(Model):
             return self.smooth(space, state, training, new, predictor)
         frames = space.frames(state["base"])
         points = np.empty((len(frames), len(new.matrix), space.size))
-        for columns, voxels in voxel_groups(state["curved"]):
+        for columns, voxels in equal_rows(state["curved"]):
             points[voxels] = self.smooth(
                 space,
                 {key: values[voxels] for key, values in state.items()},
@@ -154,25 +152,23 @@ class Smoother(Model):
             losses = np.sqrt(losses)
         return (present * losses).sum(1)
 
-    def null_span(self, hypothesis: Hypothesis) -> Array:
-        nuisance = hypothesis.nuisance
+    def with_curves(self, null: NullModel) -> NullModel:
+        """Only the design's own columns bend, so that their order and coding change nothing."""
+        hypothesis = null.hypothesis
         if not hypothesis.intercept:
-            return nuisance
-        rows, columns = nuisance.shape
-        curves = affordable_curves(nuisance, MOST_NUISANCE_CURVES)
-        products = []
-        if 2 * columns**2 <= rows:  # they then take under a quarter of the rows
-            products = [(a * b)[:, None] for a, b in itertools.combinations(nuisance.T, 2)]
-        return np.hstack([with_intercept(nuisance), curves, *products])
+            return null
+        own = null.covariates.matrix[:, hypothesis.columns]
+        curves = _curves_of_others(null.covariates, hypothesis.others)
+        if hypothesis.remainder.shape[1]:
+            # A contrast compares slopes, whatever else its columns do.
+            of_own = _curves(own, _affordable(null.terms, MOST_NUISANCE_CURVES))
+            return replace(null, curves=np.hstack([curves, of_own]))
+        return replace(null, curves=curves, tested_curves=_curves(own, TESTED_CURVES))
 
-    def score_columns(self, hypothesis: Hypothesis, covariates: Covariates) -> tuple[Array, Array]:
-        tested = np.hstack([hypothesis.tested, _curves(hypothesis.tested, TESTED_CURVES)])
-        return tested, self.null_span(hypothesis)
-
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
         loss = Loss() if self.estimator == "mean" else l1_loss(sample.spread())
-        columns = orthonormal_basis(self.null_span(hypothesis))
-        return flat_scores(sample, null_coordinates(sample, hypothesis), columns, loss)
+        columns = orthonormal_basis(null.span)
+        return flat_scores(sample, null, columns, loss)
 
 
 def nonparametric_fit(
@@ -218,10 +214,30 @@ def _with_its_mean(sample: Sample) -> Sample:
     return Sample(sample.space, points, present=np.ones(points.shape[:2]))
 
 
+def _curves_of_others(covariates: Covariates, others: tuple[int, ...]) -> Array:
+    """Curves of the main effects, by level where the formula crosses them, and their products."""
+    columns = covariates.matrix[:, others]
+    count = _affordable(columns, MOST_NUISANCE_CURVES)
+    main = covariates.matrix[:, [one for one in others if one not in covariates.interactions]]
+    curves = [_curves(main, count)]
+    if main.shape[1] < len(others):
+        for bent, other in itertools.permutations(main.T / column_scales(main)[:, None], 2):
+            is_crossed = not independent_columns((bent * other)[:, None], with_intercept(columns))
+            if is_crossed:
+                curves.append(_curves(bent[:, None], count) * other[:, None])
+    if 2 * len(others) ** 2 <= len(columns):  # products then take under a quarter of the rows
+        curves += [(a * b)[:, None] for a, b in itertools.combinations(main.T, 2)]
+    return np.hstack(curves)
+
+
 def affordable_curves(columns: Array, most: int) -> Array:
-    """As many nonlinear functions of each column as the rows can bear."""
+    return _curves(columns, _affordable(columns, most))
+
+
+def _affordable(columns: Array, most: int) -> int:
+    """How many nonlinear functions of each column the rows can bear."""
     affordable = len(columns) // (ROWS_PER_CURVE * max(columns.shape[1], 1))
-    return _curves(columns, int(np.clip(affordable, 1, most)))
+    return int(np.clip(affordable, 1, most))
 
 
 def _curves(columns: Array, count: int) -> Array:

@@ -12,13 +12,14 @@ import numpy as np
 from voxstat.arrays import (
     Array,
     column_scales,
-    orthonormal_basis,
-    project_out,
     ratio,
     with_intercept,
 )
-from voxstat.models.base import Covariates, Fit, Map, Sample, linear_state
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.longitudinal.random_effects import Effects, Grouping, MixedRegression
+from voxstat.models.regression.losses import Loss
+from voxstat.models.regression.reweighting import flat_fit
 
 _ORDER = "in the order of subjects.tsv"
 
@@ -62,17 +63,17 @@ def scaled_design(columns: Array) -> Array:
 
 
 def fit_directions(
-    values: Array, design: Array, weights: Array, grouping: Grouping
+    values: Array, design: Array, present: Array, weights: Array, grouping: Grouping
 ) -> DirectionalFit:
-    axes = _principal_axes(values, design, weights, grouping)
+    least_squares = flat_fit(values, design, present, Loss(), tolerance=np.ones(len(values)))
+    axes = _principal_axes(least_squares.residuals, weights, grouping)
     regression = MixedRegression(values @ axes, design, weights, grouping)
     theta, converged = regression.restricted_likelihood_maximum()
     return DirectionalFit(axes, theta, converged, regression.effects(theta))
 
 
-def _principal_axes(values: Array, design: Array, weights: Array, grouping: Grouping) -> Array:
+def _principal_axes(residuals: Array, weights: Array, grouping: Grouping) -> Array:
     visits = grouping.visits
-    residuals = project_out(values, orthonormal_basis(design))
     if grouping.z.any():
         elapsed = grouping.z - visits.means(grouping.z[:, None], weights)[:, visits.subject, 0]
         weights = weights * elapsed
@@ -85,7 +86,7 @@ def general_fit(sample: Sample, covariates: Covariates, weights: Array) -> Fit:
     grouping = Grouping.of(covariates)
     design = with_intercept(covariates.matrix)
     values = sample.coordinates()
-    found = fit_directions(values, scaled_design(design), weights, grouping)
+    found = fit_directions(values, scaled_design(design), sample.present, weights, grouping)
     back = found.axes.mT
     coefficients = found.effects.fixed @ back / column_scales(design)[:, None]
     base = space.move(sample.frames_at_mean(), coefficients[:, 0])

@@ -10,18 +10,10 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, orthonormal_basis, with_intercept
 from voxstat.declarations import Choice, Number, option
 from voxstat.errors import InputError, listing
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Model,
-    Sample,
-    Scores,
-    linear_state,
-    missing_indicators,
-    null_coordinates,
-)
+from voxstat.manifolds import Euclidean
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.longitudinal.general_fit import fit_directions, general_fit, scaled_design
 from voxstat.models.longitudinal.random_effects import Grouping
 from voxstat.models.longitudinal.reml import mixing_rates, variance_components
@@ -38,9 +30,12 @@ from voxstat.models.longitudinal.visits import (
     subject_frames,
     subject_offsets,
 )
+from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.regression.losses import Loss
 from voxstat.models.regression.m_estimators import lack_of_weight, weights_map
 from voxstat.models.regression.reweighting import flat_fit
+from voxstat.models.scoring import Scores, missing_indicators, null_coordinates
+from voxstat.models.traits import Traits
 
 _VOXELS_TO_TUNE = 64
 _ROBUST_TUNING_ROUNDS = 3
@@ -54,10 +49,9 @@ class RepeatedMeasures(Model):
     It affects only power: flipping whole subjects respects any dependence between visits.
     """
 
-    solvers = ("tangent",)
-    citations = ("kim",)
-    panel = "trajectories"
-    repeated_measures = True
+    traits = Traits(
+        solvers=("tangent",), citations=("kim",), panel="trajectories", repeated_measures=True
+    )
 
     working_ratio: float = 1.0  # set by `tune`
 
@@ -69,8 +63,8 @@ class RepeatedMeasures(Model):
         visits = Visits(covariates)
         return visits.quasi_demean(values, self.working_rates(visits))
 
-    def null_values(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Array:
-        return null_coordinates(sample, hypothesis)
+    def null_values(self, sample: Sample, null: NullModel) -> Array:
+        return null_coordinates(sample, null)
 
     def tune(self, pilot: Sample, covariates: Covariates) -> Self:
         design = with_intercept(covariates.matrix)
@@ -78,50 +72,41 @@ class RepeatedMeasures(Model):
         variances = variance_components(pilot.coordinates(), design, pilot.present, visits)
         return replace(self, working_ratio=float(np.median(variances.ratio)))
 
-    def score_columns(self, hypothesis: Hypothesis, covariates: Covariates) -> tuple[Array, Array]:
-        visits = Visits(covariates)
-        nuisance = hypothesis.null_columns()
-        if np.all(self.working_rates(visits) == 1):
-            # Only rounding would be left of these columns.
-            nuisance = nuisance[:, ~visits.is_between(nuisance)]
-        return self.decorrelated(hypothesis.tested, covariates), self.decorrelated(
-            nuisance, covariates
-        )
+    def like_scores(self, columns: Array, null: NullModel) -> Array:
+        if null.hypothesis.on_subjects:
+            return columns
+        return self._decorrelated_columns(columns, null.covariates)
 
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
-        values = self.null_values(sample, hypothesis, covariates) * sample.present[..., None]
+    def _decorrelated_columns(self, columns: Array, covariates: Covariates) -> Array:
+        visits = Visits(covariates)
+        if np.all(self.working_rates(visits) == 1):
+            columns = columns * ~visits.is_between(columns)  # only rounding would be left of those
+        return self.decorrelated(columns, covariates)
+
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
+        values = self.null_values(sample, null) * sample.present[..., None]
         missing = missing_indicators(sample.present)
         if missing is not None:
-            missing = self.decorrelated(missing, covariates)
-        return Scores(self.decorrelated(values, covariates), nuisance=missing)
+            missing = self.decorrelated(missing, null.covariates)
+        return Scores(self.decorrelated(values, null.covariates), nuisance=missing)
 
-    def as_least_squares(
-        self, values: Array, columns: Array, subject: Array | None
-    ) -> tuple[Array, Array]:
-        assert subject is not None
-        codes = np.unique(subject, return_inverse=True)[1]
-        if codes.max() + 1 == len(codes):
+    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+        columns = covariates.matrix
+        if not _has_repeats(covariates):
             return values, columns
-        visits = Visits(Covariates(columns, subject=codes))
-        rates = self.rates_for(values, columns, visits)
-        if np.all(rates == 1):
-            columns = columns * ~visits.is_between(columns)  # only rounding would be left
-        return visits.quasi_demean(values, rates), visits.quasi_demean(columns, rates)
-
-    def rates_for(self, values: Array, columns: Array, visits: Visits) -> Array:
-        """Each subject's mixing rate in a regression of (N, K) values."""
-        present = np.ones(values.T.shape)
-        found = variance_components(
-            values.T[..., None], orthonormal_basis(columns), present, visits
-        )
-        return mixing_rates(np.median(found.ratio), visits.counts)
+        as_voxels = np.ascontiguousarray(values.T[..., None])
+        sample = Sample(Euclidean(1), as_voxels, np.ones(values.T.shape))
+        slopes = orthonormal_basis(columns - columns.mean(0))
+        tuned = self.tune(sample, covariates.with_columns(slopes))
+        columns = tuned._decorrelated_columns(columns, covariates)
+        return tuned.decorrelated(values, covariates), columns
 
 
 @dataclass(frozen=True)
 class Mixed(RepeatedMeasures):
     """With a random slope, families or a robust loss, it takes the way of `general_fit.py`."""
 
-    takes_random_slope = True
+    traits = replace(RepeatedMeasures.traits, takes_random_slope=True)
 
     mixing_rate: float | str = option("auto", Number(0, 1, words=("auto",)), "The mixing rate r.")
     loss: str = option("l2", Choice(("l2", *ROUNDS)), "huber and tukey resist failed scans.")
@@ -165,7 +150,7 @@ class Mixed(RepeatedMeasures):
 
     def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
         visits = Visits(covariates)
-        matrix = covariates.matrix
+        matrix = covariates.named
         has_slope = covariates.slope is not None
         bound = replace(self, has_slope=has_slope, has_families=covariates.family is not None)
         if bound.is_general and self.mixing_rate != "auto":
@@ -196,7 +181,7 @@ class Mixed(RepeatedMeasures):
         present = pilot.present[some]
         design = scaled_design(with_intercept(covariates.matrix))
         grouping = Grouping.of(covariates)
-        theta = fit_directions(values, design, present, grouping).typical_theta()
+        theta = fit_directions(values, design, present, present, grouping).typical_theta()
         variances = np.ones(len(design))
         # Failed scans pass for noise at first, and so hide how much the subjects differ.
         for _ in range(_ROBUST_TUNING_ROUNDS if self.is_robust else 0):
@@ -204,7 +189,7 @@ class Mixed(RepeatedMeasures):
                 self.loss, values, design, present, grouping, np.array(theta), variances
             )
             weights = robust.weights / variances
-            theta = fit_directions(values, design, weights, grouping).typical_theta()
+            theta = fit_directions(values, design, present, weights, grouping).typical_theta()
             variances = robust.scan_variances()
         return replace(self, working_theta=theta, scan_variances=tuple(variances.tolist()))
 
@@ -216,13 +201,12 @@ class Mixed(RepeatedMeasures):
         whitened = whitening @ by_row.reshape(len(by_row), -1)
         return np.moveaxis(whitened.reshape(by_row.shape), 0, -2)
 
-    def null_values(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Array:
-        values = super().null_values(sample, hypothesis, covariates)
+    def null_values(self, sample: Sample, null: NullModel) -> Array:
+        values = super().null_values(sample, null)
         if not self.is_robust:
             return values
         variances = np.array(self.scan_variances)
-        null = hypothesis.null_columns()
-        return self._weighed(values, null, sample.present, covariates, variances).cleaned
+        return self._weighed(values, null.span, sample.present, null.covariates, variances).cleaned
 
     def _weighed(
         self,
@@ -238,22 +222,17 @@ class Mixed(RepeatedMeasures):
             self.loss, values, scaled_design(columns), present, grouping, theta, variances
         )
 
-    def as_least_squares(
-        self, values: Array, columns: Array, subject: Array | None
-    ) -> tuple[Array, Array]:
-        if self.is_robust:
-            values = huber_values_of_visits(values, columns, subject, self.working_theta[0])
-        return super().as_least_squares(values, columns, subject)
+    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+        if self.is_robust and _has_repeats(covariates):
+            theta = np.array(self.working_theta)
+            values = huber_values_of_visits(values, covariates, theta)
+        plain = replace(self, loss="l2")
+        return RepeatedMeasures.as_least_squares(plain, values, covariates)
 
     def working_rates(self, visits: Visits) -> Array:
         if isinstance(self.mixing_rate, str):
             return super().working_rates(visits)
         return np.full(len(visits.counts), float(self.mixing_rate))
-
-    def rates_for(self, values: Array, columns: Array, visits: Visits) -> Array:
-        if isinstance(self.mixing_rate, str):
-            return super().rates_for(values, columns, visits)
-        return self.working_rates(visits)
 
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
         if not self.is_general:
@@ -271,6 +250,8 @@ class Mixed(RepeatedMeasures):
         visits = Visits(covariates)
         design = with_intercept(covariates.matrix)
         variances = variance_components(sample.coordinates(), design, present, visits)
+        if self.mixing_rate == 1:  # the subjects' means take up those of their strata
+            design[:, 1:] *= ~visits.is_between(covariates.matrix)
         counts = visits.sums(present)
         offsets = subject_offsets(sample, visits)
         # Where no row is missing, one voxel's means of the design serve for all.
@@ -325,6 +306,12 @@ class Mixed(RepeatedMeasures):
             maps=maps,
             state=state,
         )
+
+
+def _has_repeats(covariates: Covariates) -> bool:
+    """The images that have a region may be one of each subject."""
+    assert covariates.subject is not None
+    return covariates.subject.max() + 1 < len(covariates.subject)
 
 
 def _check_slope(variable: Array, visits: Visits) -> None:

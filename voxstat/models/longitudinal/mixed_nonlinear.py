@@ -16,16 +16,8 @@ from voxstat.declarations import Switch, option
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
 from voxstat.messages import Log
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Sample,
-    Scores,
-    linear_state,
-    missing_indicators,
-)
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.longitudinal.mixed import RepeatedMeasures
 from voxstat.models.longitudinal.motion import Motion
 from voxstat.models.longitudinal.onset import (
@@ -37,6 +29,8 @@ from voxstat.models.longitudinal.onset import (
 )
 from voxstat.models.longitudinal.timing import Timing, fit_timing
 from voxstat.models.longitudinal.visits import Visits, row_residuals, subject_frames
+from voxstat.models.null_model import Hypothesis, NullModel
+from voxstat.models.scoring import Scores, missing_indicators
 
 ONSET_WORDS = ("auto", "none")
 # Relative to the noise. Where the variance of U is estimated as 0, this keeps a trace of each
@@ -73,8 +67,11 @@ class RandomEffectHypothesis(Hypothesis):
 
 @dataclass(frozen=True)
 class MixedNonlinear(RepeatedMeasures):
-    fits_time_alone = True
-    prediction_note = "This model predicts the population's course, from the time alone."
+    traits = replace(
+        RepeatedMeasures.traits,
+        fits_time_alone=True,
+        prediction_note="This model predicts the population's course, from the time alone.",
+    )
 
     priors: bool = option(True, Switch(), "Shrink the random effects.")
     onset: float | str = option(
@@ -104,6 +101,12 @@ class MixedNonlinear(RepeatedMeasures):
             raise InputError(
                 "The --time column never changes within a subject; name one that does."
             )
+        if not visits.is_between(covariates.matrix[:, len(covariates.names) :]).all():
+            raise InputError(
+                "The strata of --strata or --blocks change between some subjects' visits, and "
+                "--model mixed-nonlinear would take that for change over time. Use --model mixed, "
+                "or keep each subject's visits of one stratum."
+            )
         if self.onset not in ONSET_WORDS:
             given_onset(self.onset, covariates)
         return super().bind(covariates, hypotheses, image)
@@ -115,25 +118,27 @@ class MixedNonlinear(RepeatedMeasures):
         visits = Visits(covariates)
         if not (hypothesis.intercept and visits.is_between(hypothesis.tested).all()):
             return [hypothesis]
-        nuisance = visits.between_span(hypothesis.nuisance)
+        between = visits.is_between(covariates.matrix)
         # Every offset of a scalar is a shift in time.
         effects = [ACCELERATION, SHIFT] if space.dim == 1 else [OFFSET, ACCELERATION, SHIFT]
         return [
             RandomEffectHypothesis(
                 name=hypothesis.name + effect.suffix,
                 label=f"{hypothesis.label} (on the {effect.words})",
-                tested=hypothesis.tested[visits.first_rows],
-                nuisance=nuisance[visits.first_rows],
+                tested=hypothesis.tested,
                 columns=hypothesis.columns,
+                others=tuple(column for column in hypothesis.others if between[column]),
+                remainder=hypothesis.remainder,
                 one_sided=hypothesis.one_sided,
                 effect=effect,
             )
             for effect in effects
         ]
 
-    def check_test(self, hypothesis: Hypothesis, covariates: Covariates) -> None:
-        if not hypothesis.on_subjects:
+    def check_test(self, null: NullModel) -> None:
+        if not null.hypothesis.on_subjects:
             return
+        covariates = null.covariates
         between = Visits(covariates).is_between(covariates.matrix)
         for column, name in enumerate(covariates.names):
             if not (between[column] or column in covariates.time_columns):
@@ -145,16 +150,12 @@ class MixedNonlinear(RepeatedMeasures):
     def score_dimension(self, hypothesis: Hypothesis, space: Manifold) -> int:
         return 1 if hypothesis.quantity else space.dim
 
-    def score_columns(self, hypothesis: Hypothesis, covariates: Covariates) -> tuple[Array, Array]:
-        if hypothesis.on_subjects:
-            return hypothesis.tested, hypothesis.null_columns()
-        return super().score_columns(hypothesis, covariates)
-
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
-        if not isinstance(hypothesis, RandomEffectHypothesis):
-            return super().scores(sample, hypothesis, covariates)
-        values = self._score_values(_motion(sample, covariates), hypothesis)
-        seen = Visits(covariates).sums(sample.present) > 0
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
+        if not isinstance(null.hypothesis, RandomEffectHypothesis):
+            return super().scores(sample, null)
+        motion = _motion(sample, null.covariates)
+        values = self._score_values(motion, null.hypothesis.effect, orthonormal_basis(null.span))
+        seen = Visits(null.covariates).sums(sample.present) > 0
         return Scores(values.reshape(*seen.shape, -1), nuisance=missing_indicators(seen))
 
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
@@ -223,14 +224,13 @@ class MixedNonlinear(RepeatedMeasures):
             return Onset(zeros, zeros)
         return Onset(zeros + given_onset(self.onset, motion.covariates), zeros)
 
-    def _score_values(self, motion: Motion, hypothesis: RandomEffectHypothesis) -> Array:
-        if hypothesis.effect is OFFSET:
+    def _score_values(self, motion: Motion, effect: RandomEffect, null: Array) -> Array:
+        if effect is OFFSET:
             return _offsets(motion, self.priors)[0]
         if self.onset == "none":
             timing = self._timing(motion)
-            return timing.shift if hypothesis.effect is SHIFT else timing.acceleration
-        null = orthonormal_basis(hypothesis.null_columns())
-        if hypothesis.effect is ACCELERATION:
+            return timing.shift if effect is SHIFT else timing.acceleration
+        if effect is ACCELERATION:
             return motion.paces.acceleration_scores(null)
         onset = self._onset(motion)
         return motion.paces.shift_scores(null, onset.time, onset.error)

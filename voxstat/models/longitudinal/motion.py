@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from voxstat.arrays import TINY, Array, orthonormal_basis, ratio, unit, with_intercept
-from voxstat.models.base import Covariates, Sample
+from voxstat.models.data import Covariates, Sample
 from voxstat.models.longitudinal.onset import Onset, estimate_onset
 from voxstat.models.longitudinal.paces import Paces, impartial_direction
 from voxstat.models.longitudinal.timing import Tracks

@@ -15,7 +15,7 @@ from voxstat.arrays import Array, ratio
 from voxstat.declarations import Number
 from voxstat.errors import InputError
 from voxstat.messages import Log
-from voxstat.models.base import Covariates, TimeScale
+from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.longitudinal.paces import Paces, total
 
 # A span is the time from the study's first visit to its last.

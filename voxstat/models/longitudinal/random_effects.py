@@ -21,7 +21,7 @@ from scipy import sparse
 
 from voxstat.arrays import TINY, Array
 from voxstat.compiled import inlined, summing_kernel
-from voxstat.models.base import Covariates
+from voxstat.models.data import Covariates
 from voxstat.models.longitudinal.quasi_newton import minimise
 from voxstat.models.longitudinal.visits import Visits
 from voxstat.models.regression.cholesky import cholesky_solve

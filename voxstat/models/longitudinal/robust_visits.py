@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, norms, orthonormal_basis
-from voxstat.models.base import Covariates
+from voxstat.models.data import Covariates
 from voxstat.models.longitudinal.random_effects import Grouping, MixedRegression
 from voxstat.models.regression.cutoffs import robust_constants
 from voxstat.models.regression.losses import (
@@ -75,18 +75,11 @@ def weigh_visits(
     )
 
 
-def huber_values_of_visits(
-    values: Array, columns: Array, subject: Array | None, intercept_sd: float
-) -> Array:
+def huber_values_of_visits(values: Array, covariates: Covariates, theta: Array) -> Array:
     """Huber's pseudo-values of (N, K) scalars, as `huber_values` gives them for single rows."""
-    assert subject is not None
-    codes = np.unique(subject, return_inverse=True)[1]
-    if codes.max() + 1 == len(codes):
-        return values
-    grouping = Grouping.of(Covariates(columns, subject=codes))
     by_region = np.ascontiguousarray(values.T[..., None])
-    theta = np.array([intercept_sd, 0, 0, 0])
-    design = orthonormal_basis(columns)
+    design = orthonormal_basis(covariates.matrix)
+    grouping = Grouping.of(covariates)
     robust = weigh_visits("huber", by_region, design, np.ones(values.T.shape), grouping, theta)
     unclipped = np.mean(robust.weights == 1, axis=1)[:, None, None]
     return (robust.fitted + (robust.cleaned - robust.fitted) / unclipped)[..., 0].T

@@ -7,7 +7,7 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, ratio
 from voxstat.compiled import summing_kernel
 from voxstat.errors import InputError
-from voxstat.models.base import Covariates, Sample
+from voxstat.models.data import Covariates, Sample
 
 CONSTANT_WITHIN = 1e-9  # relative to the size of a column
 
@@ -49,18 +49,6 @@ class Visits:
         """Which of the (N, P) columns are constant within every subject."""
         within = columns - columns[self.first_rows][self.subject]
         return np.abs(within).max(0, initial=0) <= CONSTANT_WITHIN * column_scales(columns)
-
-    def between_span(self, columns: Array) -> Array:
-        """Those columns, and the combinations of the others that are constant within subjects.
-
-        The nuisance of a contrast is rotated, and has the time mixed into the groups' columns.
-        """
-        between = self.is_between(columns)
-        others = columns[:, ~between] / column_scales(columns[:, ~between])
-        within = others - others[self.first_rows][self.subject]
-        _, sizes, axes = np.linalg.svd(within, full_matrices=False)
-        constant = axes[sizes <= CONSTANT_WITHIN * np.sqrt(len(columns))]
-        return np.hstack([columns[:, between], others @ constant.T])
 
     def by_count(self) -> list[tuple[Array, Array]]:
         """For each number n of visits: those subjects, and their (subjects, n) rows."""

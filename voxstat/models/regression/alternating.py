@@ -8,7 +8,7 @@ by parallel transport, which stops short of the optimum.
 import numpy as np
 
 from voxstat.arrays import Array, column_scales, norms, ratio, squared_norms, with_intercept
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 from voxstat.models.regression.losses import FLOOR, PENALTY, Loss
 from voxstat.models.regression.solver import ROUNDING_MARGIN, Solution, step_tolerance
 

@@ -7,21 +7,16 @@ import numpy as np
 
 from voxstat.arrays import Array, column_scales, norms, orthonormal_basis
 from voxstat.manifolds import Manifold
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Model,
-    Sample,
-    Scores,
-    linear_state,
-    missing_indicators,
-)
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
+from voxstat.models.null_model import NullModel
 from voxstat.models.regression.cutoffs import robust_constants
 from voxstat.models.regression.losses import HUBER, SQUARED, Loss, l1_loss, robust_weights
 from voxstat.models.regression.reweighting import flat_fit
 from voxstat.models.regression.solver import Solution, solve, step_tolerance
+from voxstat.models.scoring import Scores, missing_indicators, null_coordinates
+from voxstat.models.traits import Traits
 
 # On a sphere, Exp shortens a step this far from its base by some 5%.
 FAR_ON_SPHERE = 0.3
@@ -32,7 +27,7 @@ _LEAST_CHANCE_UNCLIPPED = 0.2
 class Regression(Model):
     """y = Exp(Exp(base, Σ x·coef), error)."""
 
-    is_geodesic = True
+    traits = Traits(is_geodesic=True)
 
     @abstractmethod
     def loss(self, sample: Sample, columns: Array) -> Loss: ...
@@ -65,21 +60,20 @@ class Regression(Model):
             state=linear_state(sample.space, solution.frames, solution.slopes),
         )
 
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
-        loss = self.null_loss(sample, hypothesis.nuisance)
-        if not hypothesis.intercept:
-            return flat_scores(sample, sample.from_origin(), hypothesis.nuisance, loss)
-        solution = self.solve(sample, hypothesis.nuisance, loss)
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
+        loss = self.null_loss(sample, null.nuisance)
+        if not null.intercept:
+            return flat_scores(sample, null, null.nuisance, loss)
+        solution = self.solve(sample, null.nuisance, loss)
         tolerance = step_tolerance(sample)
         return _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
 
-    def as_least_squares(
-        self, values: Array, columns: Array, subject: Array | None
-    ) -> tuple[Array, Array]:
+    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+        columns = covariates.matrix
         return huber_values(values, columns) if self.damage_map else (values, columns)
 
     def before_weighting(
-        self, scores: Scores, sample: Sample, hypothesis: Hypothesis, weights: Array
+        self, scores: Scores, sample: Sample, null: NullModel, weights: Array
     ) -> Scores:
         """Points far apart on a sphere are fitted again, with the weights.
 
@@ -88,15 +82,15 @@ class Regression(Model):
         """
         space = sample.space
         spherical = not (space.flat or space.negative_curvature)
-        if not (spherical and self.solver == "geodesic" and hypothesis.intercept):
+        if not (spherical and self.solver == "geodesic" and null.intercept):
             return scores
         far = sample.spread() > FAR_ON_SPHERE
         if not far.any():
             return scores
         weighted = Sample(space, sample.points[far], sample.present[far] * weights**2)
-        loss = self.null_loss(weighted, hypothesis.nuisance)
+        loss = self.null_loss(weighted, null.nuisance)
         residuals = scores.residuals.copy()
-        residuals[far] = self.solve(weighted, hypothesis.nuisance, loss).residuals
+        residuals[far] = self.solve(weighted, null.nuisance, loss).residuals
         return scores.with_residuals(residuals * sample.present[..., None])
 
 
@@ -108,6 +102,7 @@ class RobustScores(Scores):
     tolerance: Array
     loss: Loss
     null_residuals: Array
+    keeps_slopes: bool = False  # when its rows are weighted
 
     @property
     def residuals(self) -> Array:
@@ -122,7 +117,8 @@ class RobustScores(Scores):
         The null fit has taken up the curvature, so the small change from it is found flat.
         """
         residuals = weights[:, None] * self.null_residuals
-        refitted = _flat_scores(residuals, columns, self.present, self.loss, self.tolerance)
+        free = columns[:, :0] if self.keeps_slopes else columns
+        refitted = _flat_scores(residuals, free, self.present, self.loss, self.tolerance)
         return Scores(refitted.values, super().weighted(weights, columns).nuisance)
 
 
@@ -150,9 +146,22 @@ def _flat_scores(
     return _scores(fit.residuals, fit.cutoff, present, loss, tolerance)
 
 
-def flat_scores(sample: Sample, values: Array, columns: Array, loss: Loss) -> Scores:
-    """The scores of a flat regression of `values` on exactly these columns."""
-    return _flat_scores(values, columns, sample.present, loss, step_tolerance(sample))
+def flat_scores(sample: Sample, null: NullModel, columns: Array, loss: Loss) -> Scores:
+    """The scores of a regression in the tangent space, on exactly these columns."""
+    values = null_coordinates(sample, null)
+    tolerance = step_tolerance(sample)
+    if null.intercept or loss.kind == SQUARED:
+        return _flat_scores(values, columns, sample.present, loss, tolerance)
+    # Without the intercept, a robust fit would explain a large mean by one level of a factor, and
+    # take the other rows for outliers. So the slopes come from the full model, and then stay.
+    full = np.hstack([columns, null.tested])
+    full = full / column_scales(full)
+    count = columns.shape[1]
+    slopes = flat_fit(values, full, sample.present, loss, tolerance).coefficients[:, :count]
+    left = values - full[:, :count] @ slopes
+    scores = _flat_scores(left, columns[:, :0], sample.present, loss, tolerance)
+    assert isinstance(scores, RobustScores)
+    return replace(scores, keeps_slopes=True)
 
 
 def huber_values(values: Array, columns: Array) -> tuple[Array, Array]:

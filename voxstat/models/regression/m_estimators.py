@@ -8,7 +8,8 @@ import numpy as np
 from voxstat.arrays import Array, norms
 from voxstat.declarations import Number, option
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Covariates, Fit, Map, Sample
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map
 from voxstat.models.regression.cutoffs import robust_constants
 from voxstat.models.regression.geodesic import Regression
 from voxstat.models.regression.losses import (
@@ -33,8 +34,7 @@ def weights_map(weights: Array) -> Map:
 
 @dataclass(frozen=True)
 class L1(Regression):
-    citations = ("shin",)
-    panel = "robust"
+    traits = replace(Regression.traits, citations=("shin",), panel="robust")
     damage_map = "weights"
 
     def describe(self) -> str:
@@ -91,6 +91,8 @@ class Huber(WithCutoff):
 
 @dataclass(frozen=True)
 class Tukey(WithCutoff):
+    traits = replace(L1.traits, has_local_minima=True)
+
     def describe(self) -> str:
         return (
             f"robust geodesic regression with Tukey's biweight at {self.efficiency:.0%} "

@@ -1,6 +1,6 @@
 """The manifold-valued multivariate general linear model (Kim's thesis, chapter 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,18 +8,12 @@ import numpy as np
 from voxstat.arrays import Array, norms
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
-from voxstat.models.base import (
-    Covariates,
-    Fit,
-    Hypothesis,
-    Map,
-    Sample,
-    Scores,
-    linear_state,
-    tangent_scores,
-)
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Fit, Map, linear_state
+from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.regression.geodesic import Regression
 from voxstat.models.regression.losses import Loss
+from voxstat.models.scoring import Scores, tangent_scores
 
 # A coordinate of the predictor image this small beside the largest is only rounding.
 CONSTANT_COORDINATE = 1e-6
@@ -27,8 +21,7 @@ CONSTANT_COORDINATE = 1e-6
 
 @dataclass(frozen=True)
 class MMGLM(Regression):
-    citations = ("kim",)
-    takes_image = True
+    traits = replace(Regression.traits, citations=("kim",), takes_image=True)
 
     def describe(self) -> str:
         return (
@@ -66,14 +59,14 @@ class MMGLM(Regression):
             state=state | {"centre": centre},
         )
 
-    def scores(self, sample: Sample, hypothesis: Hypothesis, covariates: Covariates) -> Scores:
+    def scores(self, sample: Sample, null: NullModel) -> Scores:
         if self.solver == "geodesic":
-            return super().scores(sample, hypothesis, covariates)
-        scores = tangent_scores(sample, hypothesis)
+            return super().scores(sample, null)
+        scores = tangent_scores(sample, null)
         if sample.predictor is None:
             return scores
         image = sample.predictor.coordinates()
-        if hypothesis.of_image:
+        if null.hypothesis.of_image:
             return Scores(scores.values, partner=image)
         return Scores(scores.values, nuisance=image)
 

@@ -17,7 +17,8 @@ from scipy import special
 from voxstat.arrays import Array, column_scales, norms, ratio, with_intercept
 from voxstat.declarations import Number, Switch, option
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Covariates, Map, Sample
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Map
 from voxstat.models.regression.alternating import alternate
 from voxstat.models.regression.geodesic import Regression
 from voxstat.models.regression.losses import HUBER, Loss, l1_loss, median_distance
@@ -35,10 +36,13 @@ AUTO_PENALTY = 0.1  # the paper's λ, here in units of the median residual
 
 @dataclass(frozen=True)
 class PALMR(Regression):
-    solvers = ("geodesic", "tangent", "palm")
-    citations = ("zhang",)
-    slow_solvers = ("palm",)
-    panel = "robust"
+    traits = replace(
+        Regression.traits,
+        solvers=("geodesic", "tangent", "palm"),
+        citations=("zhang",),
+        slow_solvers=("palm",),
+        panel="robust",
+    )
     damage_map = "gross-error"
 
     rho: float | str = option(

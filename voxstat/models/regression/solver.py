@@ -13,7 +13,7 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, norms, ratio, squared_norms, with_intercept
 from voxstat.manifolds import Manifold
 from voxstat.manifolds.base import Residuals
-from voxstat.models.base import Sample
+from voxstat.models.data import Sample
 from voxstat.models.regression.losses import PENALTY, SQUARED, Loss, robust_weights, row_losses
 from voxstat.models.regression.reweighting import flat_fit, flat_step
 

@@ -127,7 +127,9 @@ def _sides(z: Array, alternative: str) -> Iterator[Array]:
         yield evidence(z, alternative)
 
 
-def measures(z: Array, alternative: str, enhancements: Sequence[Enhancement]) -> dict[str, Array]:
+def enhanced_maps(
+    z: Array, alternative: str, enhancements: Sequence[Enhancement]
+) -> dict[str, Array]:
     """A map of each measure."""
     maps = {"z": evidence(z, alternative).astype(float)}
     for enhancement in enhancements:

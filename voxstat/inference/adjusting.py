@@ -1,0 +1,170 @@
+"""From a study's strata, blocks and people to the null model of each test.
+
+This is the one place that decides what --blocks means.
+"""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from voxstat.arrays import (
+    MOST_COLUMNS,
+    MOST_MATRIX_VALUES,
+    Array,
+    column_scales,
+    constant_within,
+    independent_columns,
+    indicators,
+    orthonormal_basis,
+    with_intercept,
+)
+from voxstat.errors import InputError
+from voxstat.inference.procedure import Procedure
+from voxstat.inference.residuals import unit_means
+from voxstat.models.base import Model
+from voxstat.models.data import Covariates
+from voxstat.models.null_model import Hypothesis, NullModel, Partition
+
+# Blocks up to this size are pairs, families or visits, and are flipped whole. Larger ones are
+# strata such as sites, of which there are too few to flip.
+LARGEST_WHOLE_BLOCK = 6
+# Fewer blocks than this have too few flips, and count as strata unless they are pairs.
+FEWEST_WHOLE_BLOCKS = 12
+_ROUNDING = 1e-7  # among columns of unit size
+
+
+class Role(Enum):
+    """What blocks are taken for."""
+
+    STRATA = auto()
+    MATCHED = auto()
+    WHOLE = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusting:
+    design: Covariates  # the formula's columns
+    model: Model
+    procedure: Procedure
+    strata: Partition | None = None
+    blocks: Partition | None = None
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """What is fitted: the design, and columns with which its slopes compare as the tests do.
+
+        For matched blocks, their means of the design's columns do that as well as a column for each
+        block would (Mundlak 1978).
+        """
+        matrix = self.design.matrix
+        role = self._role(self.blocks, _people(self.design.units))
+        for strata in filter(None, [self.strata, self.blocks if role is Role.STRATA else None]):
+            matrix = _extended(matrix, _centred_indicators(strata, matrix), strata)
+        if self.blocks and role is Role.MATCHED:
+            codes = self.blocks.codes
+            means = unit_means(self.design.matrix / column_scales(self.design.matrix), codes)
+            matrix = _extended(matrix, means[codes], self.blocks)
+        return replace(self.design, matrix=matrix)
+
+    def null_model(self, hypothesis: Hypothesis) -> NullModel:
+        design = self.design
+        rows = np.arange(len(design.matrix))
+        blocks = self.blocks
+        if hypothesis.on_subjects:
+            # Blocks that share a subject become one.
+            blocks = blocks and replace(blocks, codes=_units(len(rows), design.subject, blocks))
+            rows = np.unique(np.asarray(design.subject), return_index=True)[1]
+        is_between_blocks = blocks and hypothesis.is_constant_within(blocks.codes)
+        people = _people(None if design.units is None else design.units[rows])
+        blocks = blocks and blocks.rows(rows)
+        role = Role.WHOLE if is_between_blocks else self._role(blocks, people)
+        given = self.strata and self.strata.rows(rows)
+        strata = tuple(filter(None, [given, blocks if role is Role.STRATA else None]))
+
+        terms = np.hstack([design.matrix[:, hypothesis.others], hypothesis.remainder])[rows]
+        nothing = terms[:, :0]
+        means = np.hstack([nothing, *(_centred_indicators(one, terms) for one in strata)])
+        null = NullModel(
+            hypothesis=hypothesis,
+            covariates=self.covariates,
+            rows=rows,
+            terms=terms,
+            of_strata=means[:, independent_columns(means, with_intercept(terms))],
+            curves=nothing,
+            tested_curves=nothing,
+            strata=strata,
+            matched=blocks if role is Role.MATCHED else None,
+            whole=blocks if role is Role.WHOLE else None,
+            people=people,
+            units=_units(len(rows), people, None if role is Role.STRATA else blocks),
+        )
+        return self.model.with_curves(null)
+
+    def _role(self, blocks: Partition | None, people: Array | None) -> Role | None:
+        if blocks is None:
+            return None
+        if self.procedure.shuffle == "flip":
+            return Role.WHOLE
+        if _are_large(blocks, people):
+            return Role.STRATA
+        if people is None or self.procedure.compares_distances:
+            return Role.MATCHED
+        # A mixed model has its own way to compare a person with themselves.
+        within_people = constant_within(people, blocks.codes)
+        is_mixed = self.model.traits.repeated_measures
+        return Role.MATCHED if within_people and not is_mixed else Role.WHOLE
+
+
+def _people(units: Array | None) -> Array | None:
+    return None if units is None or units.max() + 1 == len(units) else units
+
+
+def _are_large(blocks: Partition, people: Array | None) -> bool:
+    members = np.arange(len(blocks.codes)) if people is None else people
+    block_of_member = np.unique(np.column_stack([blocks.codes, members]), axis=0)[:, 0]
+    size_of_own_block = np.bincount(block_of_member)[block_of_member]
+    few = blocks.levels < FEWEST_WHOLE_BLOCKS
+    return bool(size_of_own_block.mean() > (2 if few else LARGEST_WHOLE_BLOCK))
+
+
+def _units(count: int, people: Array | None, blocks: Partition | None) -> Array:
+    """The smallest sets of rows that keep each person, family and block whole."""
+    if blocks is None:
+        return np.arange(count) if people is None else people
+    if people is None:
+        return blocks.codes
+    shared = sparse.csr_array((np.ones(count), (blocks.codes, people)))
+    return connected_components(shared @ shared.T, directed=False)[1][blocks.codes]
+
+
+def _centred_indicators(strata: Partition, design: Array) -> Array:
+    """All but the first level's, as a factor has them."""
+    most = min(MOST_COLUMNS - design.shape[1], MOST_MATRIX_VALUES // len(design))
+    if strata.levels > most:
+        raise InputError(
+            f"'{strata.name}' has {strata.levels:,} levels, and the limit for strata in this "
+            f"design is {most:,}. For people or families, use --model mixed --subject COL."
+        )
+    columns = indicators(strata.codes)[:, 1:]
+    return columns - columns.mean(0)
+
+
+def _extended(matrix: Array, added: Array, levels: Partition) -> Array:
+    """The design with those `added` columns, constant within the levels, that it lacks.
+
+    A term that is itself constant within the levels, as the vendor is within sites, would lose its
+    meaning. So the added columns lose their part along it, which leaves its slope as it was.
+    """
+    basis = orthonormal_basis(matrix)
+    within = basis - unit_means(basis, levels.codes)[levels.codes]
+    _, sizes, axes = np.linalg.svd(within, full_matrices=False)
+    between = basis @ axes[sizes < _ROUNDING].T
+    scaled = matrix / column_scales(matrix)
+    slopes_of_between = orthonormal_basis(np.linalg.lstsq(scaled, between)[0])
+    slopes = np.linalg.lstsq(scaled, added)[0]
+    added = added - scaled @ slopes_of_between @ (slopes_of_between.T @ slopes)
+    return np.hstack([matrix, added[:, independent_columns(added, with_intercept(matrix))]])

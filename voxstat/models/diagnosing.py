@@ -1,0 +1,36 @@
+"""What a model can tell of the data besides its fit."""
+
+from collections.abc import Callable, Iterable
+
+from voxstat.arrays import Array
+from voxstat.manifolds.base import Manifold
+from voxstat.messages import Log
+from voxstat.models.data import Covariates, Sample
+from voxstat.models.fitted import Reduction
+
+
+class Diagnosing:
+    """A base of `Model`. By default there is nothing to tell."""
+
+    def notes(self, space: Manifold) -> list[str]:
+        """What the user should know about this model on this space."""
+        return []
+
+    def tell(self, pilot: Sample, covariates: Covariates, log: Log) -> None:
+        """Note or warn of what a spread of the voxels means for this model."""
+
+    def reductions(self, pilot: Sample, covariates: Covariates) -> list[Reduction]:
+        """The images of which the fit uses only the leading principal components."""
+        return []
+
+    @property
+    def damage_map(self) -> str:
+        """The name of its map of how far it distrusts each row, if it has one; see `damage`."""
+        return ""
+
+    def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
+        """Each row's (V,) volume of `damage_map`, made 0 where the row is sound.
+
+        `maps` gives any other map by its name.
+        """
+        return volumes

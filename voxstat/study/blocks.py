@@ -1,0 +1,61 @@
+"""Tell the user what their blocks were taken for."""
+
+import numpy as np
+
+from voxstat.arrays import constant_within, indicators, orthonormal_basis
+from voxstat.design.fsl import FSL_GROUPS
+from voxstat.errors import InputError, listing
+from voxstat.inference.residuals import residual_basis
+from voxstat.messages import Log
+from voxstat.models.null_model import NullModel, Partition
+
+_FEWEST_BLOCKS_TO_FLIP = 20
+
+
+def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
+    """Refuses blocks that leave none of the tests any power."""
+    option = "--fsl-grp" if blocks.name == FSL_GROUPS else f"--blocks {blocks.name}"
+    if hopeless := [null.label for null in nulls if compares_the_blocks(null)]:
+        message = (
+            f"The blocks of {option} are the groups of the test of {listing(hopeless)}, so "
+            f"shuffling cannot find an effect, however large. Leave out {option}: blocks are not "
+            "variance groups, and the default test allows for unequal spreads."
+        )
+        if len(hopeless) == len(nulls):
+            raise InputError(message)
+        log.warn(message)
+
+    def opening(chosen: list[NullModel]) -> str:
+        which = f" in the test of {listing(null.label for null in chosen)}"
+        return f"{option}{which if len(chosen) < len(nulls) else ''} is taken as"
+
+    if as_strata := [null for null in nulls if not (null.matched or null.whole)]:
+        log.note(f"{opening(as_strata)} strata: each level has its own mean and noise.")
+    if matched := [null for null in nulls if null.matched]:
+        log.note(
+            f"{opening(matched)} families: rows are compared only within each of the "
+            f"{blocks.levels}. To compare between them too, give them to --family instead."
+        )
+    if whole := [null for null in nulls if null.whole and null.label not in hopeless]:
+        units = min(null.units.max() + 1 for null in whole)
+        tell = log.warn if units < _FEWEST_BLOCKS_TO_FLIP else log.note
+        tell(
+            f"{opening(whole)} families, with one sign for each of the {units} blocks. If they "
+            "are sites, give them to --strata instead."
+        )
+    for null in nulls:
+        if null.fit_ignores_blocks:
+            log.warn(
+                f"'{null.label}' is tested within blocks, but its maps also show what differs "
+                f"between them. Give the blocks to --strata, and the fit has their means too."
+            )
+
+
+def compares_the_blocks(null: NullModel) -> bool:
+    """Whether whole blocks are flipped although the design fits each one's mean."""
+    if null.whole is None or not constant_within(null.tested, null.whole.codes):
+        return False
+    design = orthonormal_basis(np.hstack([null.span, null.tested]))
+    if null.whole.levels > design.shape[1]:
+        return False
+    return not residual_basis(indicators(null.whole.codes), design).size
