@@ -4,8 +4,16 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from helpers import run_cli
-from known_warps import KnownWarp, ants_affine, ants_warp, distorted, fsl_image, positions
 from scipy import ndimage
+
+from simulations.known_warps import (
+    KnownWarp,
+    ants_affine,
+    ants_warp,
+    distorted,
+    fsl_image,
+    positions,
+)
 
 
 def phantom(rng=None, side=26, voxel_mm=6.0):

@@ -1,4 +1,4 @@
-"""What worked in a release still works. scripts/pin_release.py stores the releases."""
+"""What worked in a release still works. scripts/release/pin.py stores the releases."""
 
 import gzip
 import inspect
@@ -166,7 +166,7 @@ def test_resuming_a_finished_run_changes_no_map(old, copy, entry):
 def test_resuming_with_another_option_is_refused(old, copy, entry, option):
     run = run_cli(*entry["fit"], *option, "-o", copy, "--resume")
     assert run.exit_code == 2
-    is_new = old.run["format_version"] == 1
+    is_new = old.run["format_version"] == 1 and option[0] == "--loss"
     assert f"{option[0]} {'is new' if is_new else 'was'}" in run.output
 
 
@@ -189,8 +189,17 @@ def test_a_prepared_folder_resumes_to_the_same_images(release, study, tmp_path):
         assert_equal_to_rounding(now, nib.load(path).get_fdata(), path.name)
 
 
+def is_stratified(result):
+    """Before format 3, the fits lacked the means of the strata."""
+    return bool(result.run["settings"]["blocks"]) and result.run["format_version"] < 3
+
+
 def is_corrected_map(name, result):
     """Format 1 described a column of two values by the rate at the base, which misled."""
+    if is_stratified(result):
+        return True
+    if result.run["format_version"] > 1:
+        return False
     design = result.table("design")
     endings = ("dfa", "dmd", "dgfa", "size", "shape", "orientation")
     two_valued = [column for column in design if design[column].nunique() == 2]
@@ -237,7 +246,11 @@ def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
     onset = ["--onset", "none"] if "mixed-nonlinear" in entry["fit"] else []
     new = fit_again(entry, tmp_path / "again", "--shuffle", "permute", *onset)
     for test in old.run["tests"]:
-        assert_same_p_maps(new, old, test)
+        if is_stratified(old):  # which on a curved space moves the residuals a little
+            z = f"test-{test['name']}_z"
+            assert np.corrcoef(new.array(z).ravel(), old.array(z).ravel())[0, 1] > 0.999
+        else:
+            assert_same_p_maps(new, old, test)
 
 
 @each_result(only=["tensors", "huber", "mixed", "rcca", "flip"])
@@ -261,7 +274,7 @@ def test_resuming_says_that_the_default_test_changed(release, name, copy):
 @each_result(only=["mixed", "one-sample", "flip", "rcca-regions"])
 def test_the_earlier_default_can_be_asked_for(old, entry, tmp_path):
     """`test_permuting_gives_the_same_p_values` has the voxelwise permutations."""
-    (shuffle,) = released_shuffles(old.run) or [old.run["settings"]["shuffle"]]
+    (shuffle,) = released_shuffles(old.record) or [old.run["settings"]["shuffle"]]
     new = fit_again(entry, tmp_path / "again", "--shuffle", shuffle)
     for test in old.run["tests"]:
         assert_same_p_maps(new, old, test)

@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from voxstat import mixtures as mixtures
     from voxstat import models as models
     from voxstat.api import fit
-    from voxstat.results.result import Result
+    from voxstat.result import Result
 
 __all__ = ["InputError", "Result", "VoxstatWarning", "fit"]
 
 # Loaded on first use, so that the command line starts at once.
-_MODULES = {"fit": "voxstat.api", "Result": "voxstat.results.result"}
+_MODULES = {"fit": "voxstat.api", "Result": "voxstat.result"}
 _PACKAGES = ("manifolds", "mixtures", "models")
 
 

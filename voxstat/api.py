@@ -12,7 +12,7 @@ from typing import Any
 from voxstat.commands.fit import run_fit
 from voxstat.options.parsing import resolve
 from voxstat.options.settings import all_options, options_by_title
-from voxstat.results.result import Result
+from voxstat.result import Result
 from voxstat.study.in_memory import TemporaryImages
 
 
@@ -55,11 +55,11 @@ def fit(table: Any = None, *, config: str | Path | None = None, **options: Any) 
         given = {name: images.option(name, value) for name, value in options.items()}
         table, settings = resolve(table, config, given)
         if settings.output.out is not None:
-            return run_fit(images.table(table), settings)
+            return Result(run_fit(images.table(table), settings))
         out = tempfile.mkdtemp(prefix="voxstat-")
         settings = replace(settings, output=replace(settings.output, out=out))
         try:
-            result = run_fit(images.table(table), settings)
+            result = Result(run_fit(images.table(table), settings))
         except BaseException:
             shutil.rmtree(out, ignore_errors=True)
             raise

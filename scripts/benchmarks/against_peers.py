@@ -1,17 +1,17 @@
 """One core: TFCE, a fit and a smoothing, each beside its peer.
 
-Usage: python scripts/benchmarks/against_peers.py   (needs the test extra)
+Usage: python -m scripts.benchmarks.against_peers   (needs the test extra)
 """
 
 from dataclasses import replace
 
 import numpy as np
 import tfce
-from common import seconds
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.tangentspace import tangent_space
 from threadpoolctl import threadpool_limits
 
+from scripts.benchmarks.common import seconds
 from voxstat.commands.phantom import brain
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import Tfce

@@ -1,6 +1,6 @@
 """The cost of one more shuffle inside `voxstat fit`, on all cores.
 
-Usage: python scripts/benchmarks/shuffles.py FOLDER peer|subjects ...   (`peer` needs MRtrix3)
+Usage: python -m scripts.benchmarks.shuffles FOLDER peer|subjects ...   (`peer` needs MRtrix3)
 """
 
 import subprocess
@@ -11,7 +11,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from common import (
+
+from scripts.benchmarks.common import (
     DESIGN,
     REPEATS,
     STANDARD,
@@ -22,7 +23,6 @@ from common import (
     study,
     whole_run,
 )
-
 from voxstat.commands.phantom import brain
 from voxstat.commands.simulation_settings import Simulation
 

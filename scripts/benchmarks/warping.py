@@ -15,8 +15,7 @@ import click
 import nibabel as nib
 import numpy as np
 
-sys.path.append(str(Path(__file__).parents[1]))
-from known_warps import KnownWarp, positions
+from simulations.known_warps import KnownWarp, positions
 
 MNI = nib.Nifti1Image(
     np.zeros((91, 109, 91), np.uint8), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72])

@@ -1,6 +1,6 @@
 """Whole runs of `voxstat fit`.
 
-Usage: python scripts/benchmarks/whole_runs.py FOLDER NAME ...
+Usage: python -m scripts.benchmarks.whole_runs FOLDER NAME ...
 The names are standard, models, thesis, thesis_subjects, start and ixi.
 `ixi` finds the real data through VOXSTAT_TEST_DATA. `thesis` needs 15 GB of disk.
 """
@@ -14,7 +14,9 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from common import (
+from scipy import ndimage
+
+from scripts.benchmarks.common import (
     REPEATS,
     STANDARD,
     compile_kernels,
@@ -26,8 +28,6 @@ from common import (
     study,
     whole_run,
 )
-from scipy import ndimage
-
 from voxstat.commands.simulation_settings import Simulation
 
 THESIS_VOXELS, THESIS_SUBJECTS = 1_300_000, 343

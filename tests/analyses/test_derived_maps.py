@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 from helpers import run_cli
 from images import entries, load, matrices
-from known_warps import fa_and_directions
 from numpy.testing import assert_allclose
 
 import voxstat
+from simulations.known_warps import fa_and_directions
 
 ALONG_X, ALONG_Y, ALONG_Z = (np.eye(3) + np.diag(axis) for axis in np.eye(3))
 

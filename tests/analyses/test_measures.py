@@ -9,7 +9,7 @@ from helpers import make_cohort, random_points, run_cli
 
 import voxstat
 from voxstat.io.conventions import image_type
-from voxstat.io.conventions.tensors import TENSORS
+from voxstat.manifolds.tensors import TENSORS
 from voxstat.report.summary import summary_lines
 
 QUICK = {"permutations": 200, "report": False, "quiet": True, "jobs": 1}
@@ -24,7 +24,7 @@ def test_measures_agree_with_dipy(rng):
         "ad": dti.axial_diffusivity(eigenvalues),
         "mode": dti.mode(tensors),
     }
-    measures = image_type("tensor-fsl").measures()
+    measures = image_type("tensor-fsl").measuring.functions
     for name, values in expected.items():
         np.testing.assert_allclose(measures[name](TENSORS.pack(tensors)), values, atol=1e-6)
         assert measures[name](TENSORS.identity) == (0 if name == "mode" else 1)
@@ -99,7 +99,7 @@ def test_a_rise_in_rd_is_reported_as_that_with_ad_silent(radial):
     assert result.array("coef-group.patient_drd")[:3].mean() == pytest.approx(
         0.15 * 4.5e-4, rel=0.1
     )
-    joint = next(line for line in summary_lines(result.run) if "all 5 tests" in line)
+    joint = next(line for line in summary_lines(result.record) if "all 5 tests" in line)
     assert "group, RD" in joint and "group, AD" not in joint
 
     regions = result.table("test-group_regions").set_index("label")

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from calibration.designs import DESIGNS, SHUFFLES, from_a_region
-from calibration.rates import inflation, simulated_p_maps
 from helpers import run_cli
 from runs import stack
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import voxstat
+from simulations.designs import DESIGNS, SHUFFLES, from_a_region
+from simulations.rates import inflation, simulated_p_maps
 from voxstat.errors import InputError
 from voxstat.inference.prediction import shuffled_gains, shuffles_of
 from voxstat.inference.procedure import Procedure

@@ -91,8 +91,8 @@ def test_an_image_term_warns_if_both_images_are_noisy_in_the_same_scans(rng):
         return np.mean(result.array("test-x_p") <= 0.05)
 
     permuted = relate(3)
-    assert "to --blocks" in warnings(permuted) and rate(permuted) > 0.12
-    advised = relate(3, blocks="group")
+    assert "to --strata" in warnings(permuted) and rate(permuted) > 0.12
+    advised = relate(3, strata="group")
     assert TOO_SMALL not in warnings(advised) and rate(advised) < 0.1
     assert not warnings(relate(1))
 

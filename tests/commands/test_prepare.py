@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from helpers import run_cli
 from images import convert, load
-from known_warps import degrees_between, fa_and_directions, world_tensors
 from native import native_cohort, phantom, prepare
 from numpy.testing import assert_allclose
 
+from simulations.known_warps import degrees_between, fa_and_directions, world_tensors
 from voxstat import Result
 from voxstat.commands.prepare.agreement import Agreement
 from voxstat.commands.prepare.warping import Warping

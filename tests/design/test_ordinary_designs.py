@@ -10,17 +10,18 @@ from scipy import stats
 import voxstat
 from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import build_design
-from voxstat.design.table import Table
 from voxstat.errors import InputError
+from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.planning import plan_test
 from voxstat.inference.procedure import Procedure
 from voxstat.io.files import distinct_slugs, slug
 from voxstat.manifolds import Euclidean
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
-from voxstat.models.null_model import Hypothesis
+from voxstat.models.null_model import Hypothesis, Partition
 from voxstat.models.registry import model_class
 from voxstat.study.repeats import repeated_id_column
+from voxstat.tables.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::voxstat.errors.VoxstatWarning")
 GRID = (3, 3, 3)
@@ -137,8 +138,8 @@ def test_the_advice_on_twins_finds_the_effect(rng):
     table = pd.DataFrame({"family": family, "group": group})
     values = rng.normal(9, 1, (*GRID, 30))[..., family] + rng.normal(3 * group, 1, (*GRID, 50))
     advice = warned(fit(table, values, formula="y ~ group", blocks="family"))
-    assert "--shuffle flip" in advice and "--model mixed --subject 'family'" in advice
-    for options in {"blocks": "family", "shuffle": "flip"}, {"model": "mixed", "subject": "family"}:
+    assert "give them to --family" in advice
+    for options in {"family": "family"}, {"model": "mixed", "family": "family"}:
         result = fit(table, values, formula="y ~ group", **options)
         assert result.array("test-group_p").max() <= 0.05
 
@@ -259,10 +260,14 @@ def test_a_formula_past_a_limit_is_refused(text):
 def test_too_many_blocks_are_refused_with_advice_that_plans(rng):
     people = np.arange(100_000) // 2
     x = rng.normal(size=(len(people), 1))
-    test = Hypothesis("x", "x", x, x[:, :0])
-    blocked = Procedure(100, blocks=people)
-    with pytest.raises(InputError, match=r"limit.*--model mixed"):
-        plan_test(test, model_class("mmglm")(), Covariates(x), Euclidean(1), blocked)
-    covariates = Covariates(x, subject=people)
-    planned = plan_test(test, model_class("mixed")(), covariates, Euclidean(1), Procedure(100))
-    assert planned.shuffles.units == 50_000
+
+    def plan(model, covariates, **levels):
+        model, procedure = model_class(model)(), Procedure(100)
+        adjusting = Adjusting(covariates, model, procedure, **levels)
+        null = adjusting.null_model(Hypothesis.of_columns("x", "x", x, [0]))
+        return plan_test(null, model, Euclidean(1), procedure)
+
+    for option in ("blocks", "strata"):
+        with pytest.raises(InputError, match=r"limit.*--model mixed"):
+            plan("mmglm", Covariates(x), **{option: Partition("person", people)})
+    assert plan("mixed", Covariates(x, subject=people)).shuffles.units == 50_000

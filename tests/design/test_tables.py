@@ -11,12 +11,12 @@ from images import load, save
 from numpy.testing import assert_allclose
 
 import voxstat
-from voxstat.design.columns import read_groups
 from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import build_design
-from voxstat.design.reading import from_frame, read_table
 from voxstat.errors import InputError
 from voxstat.messages import Log
+from voxstat.tables.columns import read_groups
+from voxstat.tables.reading import from_frame, read_table
 
 AGES = [23.5, 41.25, 37, 62.75, 55.5, 29, 70.25, 48, 33.5, 66, 51.75, 44]
 SITES = ["Zürich", "São Paulo", "Oslo"] * 4

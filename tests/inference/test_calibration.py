@@ -1,21 +1,18 @@
-"""A short run of scripts/calibrate.py over every kind of p value."""
+"""A short run of scripts/calibration/error_rates.py over every kind of p value."""
 
 from collections import defaultdict
 
-import calibrate
 import nibabel as nib
 import numpy as np
 import pandas as pd
-import power
 import pytest
-from calibration import cohorts
-from calibration.analysis import analyse
-from calibration.designs import DESIGNS, FAMILIES, SHUFFLES
-from calibration.rates import ALPHA, error_rates, inflation, simulated_p_maps
-from click.testing import CliRunner
 
 import voxstat
-from voxstat.inference.held_out import HeldOutScores
+from simulations import cohorts, planted
+from simulations.analysis import analyse
+from simulations.designs import DESIGNS, FAMILIES, SHUFFLES
+from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates, simulated_p_maps
+from voxstat.inference.held_out import HeldOutVariates
 from voxstat.models.registry import MODELS
 
 # Between a rate of 0.05 and a doubled one, with the runs below to tell them apart.
@@ -120,7 +117,7 @@ def test_held_out_tests_of_regions_hold_when_spreads_differ(rng, shuffle, holds)
     for seed in range(400):
         age = rng.normal(size=(40, 1))
         first, second = (age + np.where(group > 0, 3, 1) * rng.normal(size=(40, 2))).T
-        scores = HeldOutScores(first, second, age)
+        scores = HeldOutVariates(first, second, age)
         p["correlation"].append(scores.correlation(SHUFFLES, seed, shuffle).p["p"][0])
         p["interaction"].append(scores.interaction(group, SHUFFLES, seed, shuffle).p["p"][0])
     assert all(holds_its_level(np.array(values)) for values in p.values()) == holds
@@ -166,21 +163,14 @@ def test_the_script_gives_the_p_maps_of_fit(name, rng):
         assert np.mean(np.abs(found - p) < 1e-6) > 0.98, kind  # images hold float32
 
 
-def test_the_script_reuses_its_results_until_the_code_changes(tmp_path, monkeypatch):
-    def table(runs):
-        return (
-            CliRunner()
-            .invoke(calibrate.main, ["scalar", "--runs", runs, "-o", str(tmp_path)])
-            .output
-        )
-
-    monkeypatch.setattr(calibrate, "SOURCES", [*calibrate.SOURCES, tmp_path])
-    assert "| `scalar` | 3 |" in table("3")
-    assert table("2") == table("3")
+def test_kept_rates_are_used_again_until_the_code_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr("simulations.rates.SOURCES", [*SOURCES, tmp_path])
+    first = kept_rates("scalar", 3, {}, tmp_path)
+    assert first["runs"] == 3 and kept_rates("scalar", 2, {}, tmp_path) == first
     (tmp_path / "new.py").write_text("pass")
-    assert "| `scalar` | 2 |" in table("2")
+    assert kept_rates("scalar", 2, {}, tmp_path)["runs"] == 2
 
 
 def test_whole_tensors_show_a_turn_that_no_scalar_can(rng):
-    found = power.power(rng.normal(0, 0.1, (10**4, 6)), power.EFFECTS["orientation"], 0.1, 6)
-    assert max(found[name] for name in power.MEASURES) < 0.05 < found["Default"] < found["huber"]
+    found = planted.power(rng.normal(0, 0.1, (10**4, 6)), planted.EFFECTS["orientation"], 0.1, 6)
+    assert max(found[name] for name in planted.MEASURES) < 0.05 < found["Default"] < found["huber"]

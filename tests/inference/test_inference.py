@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import tfce
-from calibration import cohorts
-from calibration.analysis import analyse, cube, planned_tests
-from calibration.cohorts import SCALARS, cross_section, longitudinal
 from scipy import ndimage, stats
 from statsmodels.multivariate.manova import MANOVA
+from statsmodels.stats.multitest import multipletests
 
+from simulations import cohorts
+from simulations.analysis import analyse, cube, planned_tests
+from simulations.cohorts import SCALARS, cross_section, longitudinal
 from voxstat import InputError
 from voxstat.inference import p_values, tallies
 from voxstat.inference.adjacency import Lattice
@@ -83,22 +84,24 @@ def test_tfce_agrees_with_the_tfce_package(rng, power, neighbours):
     z *= rng.random(z.shape) < 0.8
     inside = cube(9)[z.ravel("F") != 0]
     expected = tfce.tfce(z, connectivity=neighbours, E=power, H=2, two_sided=True)
-    found = tallies.measures(z[*inside.T], "two-sided", [Tfce(Lattice(inside, neighbours), power)])
+    found = tallies.enhanced_maps(
+        z[*inside.T], "two-sided", [Tfce(Lattice(inside, neighbours), power)]
+    )
     np.testing.assert_allclose(found["tfce"], np.abs(expected[*inside.T]), rtol=1e-4, atol=1e-6)
 
 
 def test_clusters_agree_with_scipy(rng):
     z = ndimage.gaussian_filter(rng.normal(0, 8, (9, 9, 9)), 1).astype(np.float32)
     labels = ndimage.label(z > 1.5, np.ones((3, 3, 3)))[0].ravel("F")
-    found = tallies.measures(z.ravel("F"), "greater", lattice_enhancements(cube(9), None, 1.5))
+    found = tallies.enhanced_maps(z.ravel("F"), "greater", lattice_enhancements(cube(9), None, 1.5))
     for name, weights in {"extent": None, "mass": z.ravel("F")}.items():
         expected = np.bincount(labels, weights)[labels] * (labels > 0)
         np.testing.assert_allclose(found[name], expected, rtol=1e-5)
 
 
-def test_fdr_agrees_with_scipy(rng):
+def test_fdr_agrees_with_statsmodels(rng):
     p = np.ceil(100 * rng.random(500) ** 3) / 100
-    np.testing.assert_allclose(p_values.false_discovery(p), stats.false_discovery_control(p))
+    np.testing.assert_allclose(p_values.false_discovery(p), multipletests(p, method="fdr_bh")[1])
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -236,7 +239,7 @@ def test_no_pareto_tail_is_fitted_to_few_or_tied_maxima(rng):
         ({"null": "refit", "model": "mixed-nonlinear", "time": "time"}, "not valid"),
         ({"null": "refit", "model": "kernel", "subject": None}, "not valid"),
         ({"null": "refit", "model": "dirichlet", "subject": None}, "for other terms"),
-        ({"blocks": "time", "test": "time"}, "span several"),
+        ({"strata": "group"}, "fully explained"),
         ({"right": "other + age", "test": "other", "solver": "tangent"}, "one row for each"),
         ({"statistic": "cramer"}, "cannot adjust"),
     ],

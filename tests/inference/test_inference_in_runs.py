@@ -1,27 +1,88 @@
 """Tests whose answer in a whole run could mislead without any error."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
-from runs import QUICK, repeated, stack
+from helpers import run_cli
+from runs import QUICK, read, repeated, stack
 from scipy import stats
 
 import voxstat
 
 
-@pytest.mark.parametrize(("formula", "warned"), [("y ~ age", True), ("y ~ age + site", False)])
-def test_a_fit_that_ignores_the_blocks_of_its_test_is_flagged(rng, formula, warned):
+@pytest.mark.parametrize("formula", ["y ~ age", "y ~ age + site"])
+@pytest.mark.parametrize("option", ["blocks", "strata"])
+def test_the_maps_and_plots_compare_within_sites_as_the_test_does(rng, formula, option):
     site = np.repeat(range(3), 12)
     table = pd.DataFrame(
         {"site": np.array([*"abc"])[site], "age": 20 * site + rng.uniform(20, 35, 36)}
     )
     values = 2 + 0.2 * site - 0.003 * table["age"].to_numpy() + rng.normal(0, 0.005, (4, 4, 4, 36))
-    options = QUICK | {"report": True, "blocks": "site", "test": "age"}
+    options = QUICK | {"report": True, option: "site", "test": "age"}
     result = voxstat.fit(table, formula=formula, images=stack(values), **options)
     assert (result.array("test-age_stat") < 0).all()
-    assert (result.array("coef-age") > 0).all() == warned
-    assert any("other sign" in warning for warning in result.run["warnings"]) == warned
-    assert ("Rises in" in (result.folder / "report.html").read_text()) != warned
+    np.testing.assert_allclose(result.array("coef-age").mean(), -0.003, rtol=0.05)
+    peak = json.loads((result.folder / "model/peaks.json").read_text())["peaks"]["age"][0]
+    np.testing.assert_allclose(np.polyfit(peak["x"], peak["y"], 1)[0], -0.003, rtol=0.25)
+    assert ("taken as strata" in " ".join(result.run["notes"])) == (option == "blocks")
+    page = (result.folder / "report.html").read_text()
+    assert "The means of the levels of site were part of the null model" in page
+
+
+def test_a_term_between_sites_keeps_its_slope_and_is_not_tested_within_them(rng):
+    site = np.repeat(range(4), 10)
+    table = pd.DataFrame({"site": np.array([*"abcd"])[site], "vendor": np.array([*"ppqq"])[site]})
+    table["age"] = rng.uniform(20, 80, 40)
+    values = stack(rng.normal(9 + site, 0.1, (3, 3, 3, 40)))
+    options = QUICK | {"formula": "y ~ age + vendor", "images": values}
+    within, plain = voxstat.fit(table, strata="site", **options), voxstat.fit(table, **options)
+    assert within.tests == ["age"] and "does not vary within" in " ".join(within.run["notes"])
+    np.testing.assert_allclose(within.array("coef-vendor.q"), plain.array("coef-vendor.q"), 1e-4)
+
+
+def test_predictions_are_for_an_average_stratum(rng, tmp_path):
+    site = np.repeat(range(3), 10)
+    table = pd.DataFrame({"site": np.array([*"abc"])[site], "age": rng.uniform(20, 80, 30)})
+    values = stack(rng.normal(9 + site + 0.1 * table["age"], 0.01, (3, 3, 3, 30)))
+    result = voxstat.fit(table, formula="y ~ age", strata="site", images=values, **QUICK)
+    (tmp_path / "new.csv").write_text("age\n50\n")
+    run = run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / "new")
+    assert "average stratum" in run.output
+    (image,) = (tmp_path / "new").glob("*.nii.gz")
+    np.testing.assert_allclose(read(image), 9 + 1 + 5, atol=0.02)
+
+
+def test_cramer_finds_an_effect_that_the_sites_would_hide(rng):
+    site = np.repeat([0, 1], 40)
+    group = np.repeat([0, 1, 0, 1], [8, 32, 32, 8])
+    table = pd.DataFrame({"site": np.array([*"ab"])[site], "group": np.array([*"ab"])[group]})
+    values = stack(rng.normal(20 + group + 6 * site, 0.3, (3, 3, 3, 80)))
+    options = QUICK | {"strata": "site", "statistic": "cramer"}
+    result = voxstat.fit(table, formula="y ~ group", images=values, **options)
+    assert result.array("test-group_p-tfce").max() <= 0.05
+    assert result.table("test-group_clusters")["value_change"][0] == pytest.approx(1, abs=0.05)
+
+
+def test_permuting_within_blocks_does_not_ignore_the_families(rng):
+    person = np.repeat(range(24), 3)
+    table = pd.DataFrame({"person": person, "twins": person // 2, "time": np.tile(range(3), 24)})
+    options = QUICK | {"formula": "y ~ time", "blocks": "person", "family": "twins"}
+    options["images"] = stack(rng.normal(9, 1, (3, 3, 3, 72)))
+    with pytest.raises(voxstat.InputError, match=r"family are not exchangeable.*Leave the option"):
+        voxstat.fit(table, shuffle="permute", **options)
+    assert voxstat.fit(table, **options).run["tests"][0]["units"] == 12
+
+
+@pytest.mark.parametrize("model", ["l1", "huber", "tukey"])
+def test_a_large_mean_is_not_taken_for_the_effect_of_a_factor(rng, model):
+    table = pd.DataFrame({"sex": ["F"] * 16 + ["M"] * 14})
+    values = rng.normal(20, 1, (3, 3, 3, 30))
+    values[1:, :, :, 0] = np.nan
+    options = QUICK | {"test": "1", "model": model, "max_missing": 0.1}
+    result = voxstat.fit(table, formula="y ~ sex", images=stack(values), **options)
+    assert result.array("test-intercept_stat").min() > 10
 
 
 def test_a_one_sample_test_needs_no_table_and_its_maps_outlive_it(rng):

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from calibrate_intervals import coverage
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from simulations.rates import coverage
 from voxstat.inference.intervals import coefficient_intervals
 from voxstat.models.regression.geodesic import huber_values
 

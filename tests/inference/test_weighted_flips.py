@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from calibration import cohorts
-from calibration.analysis import planned_tests
-from calibration.cohorts import cross_section, longitudinal, noisier
-from calibration.designs import TWICE, last_site
 from scipy import linalg, stats
 
+from simulations import cohorts
+from simulations.analysis import planned_tests
+from simulations.cohorts import cross_section, longitudinal, noisier
+from simulations.designs import TWICE, last_site
 from voxstat.inference import tallies
 from voxstat.inference.shuffles import HADAMARD_ORDER, HadamardFlips
 from voxstat.manifolds import Euclidean
@@ -139,7 +139,7 @@ def test_sites_are_flipped_by_row_and_pairs_whole(rng):
     assert plan(*cohorts.pairs(rng, 15), "after", "after", blocks="subject").shuffles.units == 15
     mixed = {"model": "mixed", "subject": "subject", "blocks": "site"}
     test = plan(*longitudinal(rng, 30, side=2), "time * group", "time:group", **mixed)
-    assert test.shuffles.units == 30 and test.blocks is not None
+    assert test.shuffles.units == 30 and test.null.strata
 
 
 @pytest.mark.parametrize("units", [12, 40, 700])

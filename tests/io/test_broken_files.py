@@ -16,7 +16,8 @@ from images import SHAPE, TILT, load, oblique, save
 
 from voxstat.errors import InputError, VoxstatWarning
 from voxstat.io.formats import limits, storage
-from voxstat.io.images import open_image, read_mask
+from voxstat.io.images import open_image
+from voxstat.io.masks import read_mask
 
 NAMES = ["a.nii", "a.nii.gz", "a.mif", "a.mif.gz", "a.mgh", "a.mgz", "a.nrrd", "gz.nrrd", "a.h5"]
 MIF_HEADER = """mrtrix image

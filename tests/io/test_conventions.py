@@ -128,7 +128,7 @@ def test_fsl_jacobians_are_stored_by_columns_in_fsl_axes(tmp_path, flip):
 @both_hands
 @pytest.mark.parametrize("name", [name for name in TYPES if name != "tensor-eigen"])
 def test_every_convention_round_trips(tmp_path, rng, flip, name):
-    family, affine, options = TYPES[name].family, oblique(flip), []
+    family, affine, options = TYPES[name].category, oblique(flip), []
     tensors, noise = entries(random_tensors(rng)), rng.normal(0, 0.05, (*SHAPE, 15))
     odfs = np.eye(15)[0] + noise
     home, values = {

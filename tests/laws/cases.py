@@ -172,15 +172,13 @@ def run_of(model, case):
 
 
 def _is_turn_of(model, pair):
-    """The models take turns with the pairs that all have. Each has every single setting."""
+    """Each model has every single setting. They take turns with the pairs that they share."""
     names = {name for name, _ in pair}
     of_model = {*declared(model_class(model)), "random_slope", "time"} - {"solver"}
     if ("tfce", None) in pair:  # which goes with any setting
         return True
-    if "design" not in names and names & of_model:
-        return True
-    turns = len(MODELS) if "design" in names else 4
-    return (zlib.crc32(repr(pair).encode()) + list(MODELS).index(model)) % turns == 0
+    is_turn = (zlib.crc32(repr(pair).encode()) + list(MODELS).index(model)) % 4 == 0
+    return "design" not in names and (is_turn or bool(names & of_model))
 
 
 class Cases:
@@ -226,7 +224,7 @@ class Cases:
             folder = self.folder / f"headers{len(self._arguments)}"
             self._arguments[key] = folder / "rows.csv", replace(run, options={}).arguments(folder)
         table, arguments = self._arguments[key]
-        return load_study(*resolve(table, None, arguments | run.options), KeptLog(quiet=True))
+        return load_study(*resolve(table, None, arguments | run.options), KeptLog(quiet=True))[0]
 
     def _completed(self, settings):
         cases = (self.start | companion | dict(settings) for companion in COMPANIONS)

@@ -9,6 +9,7 @@ import pytest
 from laws.cases import Cases, cohort_of, run_of
 from laws.cohort import EFFECTS, PEOPLE
 
+from voxstat.analyses.voxelwise import trial
 from voxstat.models.registry import MODELS
 
 # Solvers stop a little short of their minimum, at a place that depends on where they started.
@@ -179,7 +180,12 @@ def family_is_never_ignored(case, run, result, fit):
             yield f"{test['name']} shuffles {test['units']} units"
 
 
+def every_plot_can_be_made(case, run, result, fit):
+    yield from (warning for warning in result.run["warnings"] if "lack the plots" in warning)
+
+
 LAWS = [
+    every_plot_can_be_made,
     rewriting_changes_nothing,
     random_term_is_its_option,
     missing_voxel_is_a_row_left_out,
@@ -189,7 +195,9 @@ LAWS = [
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_each_pair_of_options_obeys_the_laws_or_is_refused(model, tmp_path, request):
+def test_each_pair_of_options_obeys_the_laws_or_is_refused(model, tmp_path, request, monkeypatch):
+    # Timing a trial takes longer than the whole of so small a fit.
+    monkeypatch.setattr(trial, "_cost", lambda *_: trial._CostPerVoxel(0, 0, 0, 0))
     folders = (tmp_path / str(number) for number in itertools.count())
 
     def fit(run):

@@ -3,12 +3,12 @@
 import itertools
 from dataclasses import replace
 
-import mixture_phantoms
 import numpy as np
 import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal, wishart
 
+from simulations import mixture_phantoms
 from voxstat import InputError
 from voxstat.mixtures import Mixture, descent, distance, em, mean, normalized_distance, path, reduce
 from voxstat.mixtures.reduction import METHODS

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from calibration.analysis import analyse
-from calibration.designs import DESIGNS, SHUFFLES
-from calibration.paces import BASELINE, BEFORE, Cohort, sampled
-from calibration.rates import ALPHA, error_rates
 from runs import QUICK, stack
 
 import voxstat
+from simulations.analysis import analyse
+from simulations.designs import DESIGNS, SHUFFLES
+from simulations.paces import BASELINE, BEFORE, Cohort, sampled
+from simulations.rates import ALPHA, error_rates
 from voxstat import models
 from voxstat.manifolds import SPD, Euclidean
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from calibration.analysis import analyse
-from calibration.courses import courses, two_stages
 from helpers import run_cli
 from numpy.testing import assert_allclose
-from power_of_mixed import LOSSES, SLOPES, power
 
 import voxstat
+from simulations.analysis import analyse
+from simulations.courses import courses, two_stages
+from simulations.planted_courses import LOSSES, SLOPES, power
 from voxstat import InputError
 from voxstat.manifolds import Euclidean
 

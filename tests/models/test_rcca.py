@@ -80,7 +80,7 @@ def test_region_cca_finds_planted_voxels_and_nothing_in_noise(strength, rng):
     second[:, -8:] += strength * shared
     training = np.arange(300) < 100
     fit = fit_regions(first + 2 * age, second + 2 * age, age[:, 0], training, seed=0)
-    scores = fit.scores[~training]
+    scores = fit.variates[~training]
     scores = scores - age[~training, 0] * np.linalg.lstsq(age[~training, 0], scores)[0]
     held_out = np.corrcoef(scores.T)[0, 1]
     if strength:

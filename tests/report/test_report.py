@@ -15,6 +15,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from helpers import make_cohort, run_cli
+from msgspec import convert
 
 import voxstat
 from voxstat.errors import InputError, VoxstatWarning
@@ -22,6 +23,7 @@ from voxstat.messages import Log
 from voxstat.report import diagnostics, is_drawn, page, panels, write_report
 from voxstat.report.figures import drawing, new_figure, picture
 from voxstat.report.summary import summary_lines
+from voxstat.results.record import Run
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac{$"]
 QUICK = {"type": "tensor-fsl", "permutations": 60, "jobs": 1, "quiet": True}
@@ -69,7 +71,7 @@ def test_the_sentences_agree_with_the_maps(robust):
     count = np.count_nonzero(robust.array("test-group_p-tfce") <= 0.05)
     smallest = robust.array("test-sex_p-tfce").min()
     assert count > 0 and smallest > 0.05
-    for text in (text_of(robust.folder), " ".join(summary_lines(robust.run))):
+    for text in (text_of(robust.folder), " ".join(summary_lines(robust.record))):
         assert f"24 images of diffusion tensors, {robust.array('mask').sum():.0f} voxels" in text
         assert re.search(rf"group: {count} voxels? in \d+ clusters? survives?", text)
         assert "sex: No voxel survives correction" in text
@@ -80,7 +82,10 @@ def test_the_sentences_agree_with_the_maps(robust):
 
 def test_too_few_shuffles_are_not_called_a_negative_result(robust):
     test = robust.run["tests"][1] | {"shuffles": 10}
-    assert "10 shuffles give no p below 0.1" in summary_lines(robust.run | {"tests": [test]})[1]
+    assert (
+        "10 shuffles give no p below 0.1"
+        in summary_lines(convert(robust.run | {"tests": [test]}, Run))[1]
+    )
 
 
 def test_names_stay_text_in_the_page_and_the_tables(robust):
@@ -112,7 +117,11 @@ def test_the_command_needs_only_the_folder_and_no_home(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stderr.splitlines() == [*summary_lines(run), "", f"Open {out}/report.html"]
+    assert done.stderr.splitlines() == [
+        *summary_lines(convert(run, Run)),
+        "",
+        f"Open {out}/report.html",
+    ]
     assert "no test was run" in text_of(out)
     listed = json.loads((out / "run.json").read_text())["outputs"]
     files = {str(file.relative_to(out)) for file in out.rglob("*") if file.is_file()}
@@ -133,9 +142,9 @@ def test_a_failed_report_leaves_a_complete_run(tmp_path, monkeypatch):
 
 def test_a_new_panel_is_one_file_and_a_failed_figure_costs_only_itself(copy, tmp_path, monkeypatch):
     (tmp_path / "novel.py").write_text(
-        "from voxstat.report.blocks import Paragraph\n"
+        "from voxstat.report.elements import Paragraph\n"
         "TITLE = 'A novel panel'\n"
-        "def blocks(result):\n"
+        "def elements(result):\n"
         "    yield Paragraph(f'It sees {result.mask.sum()} voxels.')\n"
     )
     monkeypatch.setattr(panels, "__path__", [*panels.__path__, str(tmp_path)])

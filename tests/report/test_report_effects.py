@@ -11,8 +11,8 @@ from helpers import make_cohort
 from scipy.spatial.transform import Rotation
 
 import voxstat
-from voxstat.io.conventions.odfs import harmonics
-from voxstat.io.conventions.tensors import TENSORS, change_fractions
+from voxstat.manifolds.harmonics import harmonics
+from voxstat.manifolds.tensors import TENSORS, change_fractions
 from voxstat.report.peak_plots import outline
 
 KINDS_OF_CHANGE = ["size", "shape", "orientation"]

@@ -60,14 +60,14 @@ def test_a_peak_is_plotted_in_fa(table, result):
     rows = pd.read_csv(table)
     rows["fa"] = [fa_of(table.parent / path)[*np.rint(voxel).astype(int)] for path in rows.image]
     slopes = smf.ols("fa ~ age + group", rows).fit().params
-    view = in_measures(result.run, peak, ["fa"])[0]
+    view = in_measures(result.record, peak, ["fa"])[0]
     assert view["y_label"] == "FA"
     expected = rows.fa - slopes["age"] * (rows.age - rows.age.mean())
     np.testing.assert_allclose(view["y"], expected, atol=1e-5)
     assert np.diff(view["curves"][0]["y"]) == pytest.approx(slopes["group[T.patient]"], abs=1e-5)
 
     # Format 1 stored only positions along the effect, on which patients always lay higher.
-    old = in_measures(result.run, peak | {"measured": {}}, ["fa"])[0]
+    old = in_measures(result.record, peak | {"measured": {}}, ["fa"])[0]
     assert slopes["group[T.patient]"] < 0 < np.diff(peak["curves"][0]["y"])
     assert np.diff(old["curves"][0]["y"]) < 0
 

@@ -5,11 +5,13 @@ from importlib import resources
 
 import pytest
 from helpers import make_cohort
+from msgspec import convert
 
 import voxstat
 from voxstat.models.registry import MODELS, model_class
 from voxstat.report import panels
 from voxstat.report.methods import Methods
+from voxstat.results.record import Run
 
 PLAIN = {"formula": "image ~ age + group", "test": "group", "permutations": 40}
 # Options, what the paragraph must then say, and what it must not.
@@ -65,6 +67,10 @@ CASES = {
 }
 
 
+def methods_of(run):
+    return Methods(convert(run, Run))
+
+
 @pytest.fixture(scope="module")
 def cohorts(tmp_path_factory):
     tables = {}
@@ -82,7 +88,7 @@ def test_the_paragraph_follows_the_run(case, cohorts, tmp_path):
     options, said, unsaid = CASES[case]
     options = PLAIN | {"type": "tensor-fsl"} | options
     table = cohorts(options["type"])
-    methods = Methods(voxstat.fit(table, **options, out=tmp_path, report=False, jobs=1).run)
+    methods = methods_of(voxstat.fit(table, **options, out=tmp_path, report=False, jobs=1).run)
     assert [words for words in said if words not in methods.text] == []
     assert [words for words in unsaid if words in methods.text] == []
     assert all(reference.split()[0] in methods.text for reference in methods.references)
@@ -95,26 +101,26 @@ def plain_run(cohorts, tmp_path_factory):
 
 
 def test_an_unknown_model_is_not_said_to_test_residuals(plain_run):
-    assert "of the null model's residuals" in Methods(plain_run).text
+    assert "of the null model's residuals" in methods_of(plain_run).text
     run = plain_run | {"settings": plain_run["settings"] | {"model": "novel"}}
-    assert "of the null model's scores" in Methods(run).text
+    assert "of the null model's scores" in methods_of(run).text
 
 
 def test_another_statistic_of_distances_is_not_credited_as_cramers(plain_run):
     novel = {"statistic": "energy", "scheme": "cramer", "alternative": "unsigned"}
-    methods = Methods(plain_run | {"tests": [plain_run["tests"][0] | novel]})
+    methods = methods_of(plain_run | {"tests": [plain_run["tests"][0] | novel]})
     assert "the energy statistic on geodesic distances. The null" in methods.text
     assert "Baringhaus" not in " ".join(methods.references)
 
 
 def test_repairs_of_an_unknown_kind_are_still_counted(plain_run):
     run = plain_run | {"voxels": plain_run["voxels"] | {"repaired_values": 3}}
-    assert "We repaired 3 values." in Methods(run).text
+    assert "We repaired 3 values." in methods_of(run).text
 
 
 def test_a_comma_in_the_name_of_the_images_is_kept(plain_run):
     run = plain_run | {"images": plain_run["images"] | {"rows": 1200, "noun": "lengths, in mm"}}
-    assert "1,200 images of lengths, in mm at " in Methods(run).text
+    assert "1,200 images of lengths, in mm at " in methods_of(run).text
 
 
 def test_tests_of_random_effects_are_told_apart(tmp_path):
@@ -122,7 +128,7 @@ def test_tests_of_random_effects_are_told_apart(tmp_path):
     options = PLAIN | {"formula": "image ~ time + group", "test": ["time", "group"]}
     options |= {"model": "mixed-nonlinear", "subject": "participant_id", "time": "time"}
     run = voxstat.fit(table, **options, type="scalar", out=tmp_path / "o", report=False, jobs=1).run
-    _, time, group = Methods(run).text.split("We tested ")
+    _, time, group = methods_of(run).text.split("We tested ")
     assert "quasi-demeaned" in time and "one sign for each subject" in time
     assert "estimated random effects" in group and "quasi-demeaned" not in group
     assert not [warning for warning in run["warnings"] if "report" in warning]

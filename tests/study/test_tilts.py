@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import run_cli
-from known_warps import fsl_image, world_tensors
 from native import phantom
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
+from simulations.known_warps import fsl_image, world_tensors
 from voxstat import Result
 from voxstat.io.conventions import image_type
 from voxstat.manifolds import SPD

@@ -3,8 +3,8 @@
 import numpy as np
 
 from voxstat.arrays import ratio
-from voxstat.inference.normal_scores import Beta
 from voxstat.inference.statistics.base import ScoreStatistic
+from voxstat.inference.z_values import Beta
 
 
 class MeanR2(ScoreStatistic):

@@ -2,19 +2,14 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, Self
 
-from voxstat.execution.workers import Workers
 from voxstat.models.base import Model
 from voxstat.results.outputs import Outputs
-from voxstat.study.study import Study
+from voxstat.results.record import Run
 
 
 class Analysis(ABC):
-    @classmethod
-    @abstractmethod
-    def prepare(cls, study: Study, work: Path, workers: Workers) -> Self:
-        """Read and check every image, with checkpoints in `work`. Bad input ends here."""
+    """A study whose images have been read and checked, ready to be computed."""
 
     @property
     @abstractmethod
@@ -33,8 +28,8 @@ class Analysis(ABC):
         """Every file that `compute` may write."""
 
     @abstractmethod
-    def compute(self, outputs: Outputs, earlier: Path | None) -> dict[str, Any]:
-        """Write the results, and return what run.json says of them.
+    def compute(self, outputs: Outputs, run: Run, earlier: Path | None) -> None:
+        """Write the results, and add what was found to `run`.
 
         `earlier` is a finished folder of the same run with fewer shuffles.
         """

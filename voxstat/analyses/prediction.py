@@ -1,4 +1,4 @@
-"""A score, or one region's images, predicted from a whole region, by nested cross-validation."""
+"""An outcome, or one region's images, predicted from a whole region, by nested cross-validation."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from voxstat.analyses import common_files
 from voxstat.analyses.base import Analysis
 from voxstat.arrays import Array, ratio
 from voxstat.execution.workers import Workers
@@ -14,8 +15,8 @@ from voxstat.io.files import slug
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.models.cca.regions import tangent_field
 from voxstat.models.from_regions import HeldOutErrors, RegionPredictor, RegionRegression
-from voxstat.results import fit_maps, tables
 from voxstat.results.outputs import Outputs
+from voxstat.results.record import Prediction, Run, TwoRegions
 from voxstat.study.cohort import Cohort, read_cohort
 from voxstat.study.study import Study
 
@@ -44,7 +45,7 @@ class PredictionAnalysis(Analysis):
         ]
         values = sum(len(cohort.positions) * cohort.values_per_voxel for cohort in cohorts)
         rows = len(study.ids)
-        of_shuffles = _COPIES_OF_SHUFFLES * rows * study.settings.tests.permutations
+        of_shuffles = _COPIES_OF_SHUFFLES * rows * study.procedure.permutations
         of_fit = _COPIES_OF_IMAGES * values + _SQUARE_MATRICES * rows**2
         workers.budget.allocate(8 * (of_fit + of_shuffles))
         return cls(study, cohorts, workers)
@@ -61,28 +62,28 @@ class PredictionAnalysis(Analysis):
     @property
     def _suffixes(self) -> list[str]:
         """Of each region's masks."""
-        return [""] if self.study.score else [f"-{name}" for name in self._names]
+        return [""] if self.study.outcome else [f"-{name}" for name in self._names]
 
     def describe(self) -> list[str]:
         return ["Voxels: " + " and ".join(f"{len(cohort.positions):,}" for cohort in self.cohorts)]
 
     def planned_files(self) -> list[str]:
         maps = [stem + suffix for stem in _MASKS for suffix in self._suffixes]
-        maps += [] if self.study.score else map(_map_name, _MEANINGS)
-        files = [*tables.planned_files(self.study), "held-out.tsv", "null.tsv"]
+        maps += [] if self.study.outcome else map(_map_name, _MEANINGS)
+        files = [*common_files.planned_files(self.study), "held-out.tsv", "null.tsv"]
         return [*(name + OUTPUT_SUFFIX for name in maps), *files]
 
-    def compute(self, outputs: Outputs, earlier: Path | None) -> dict[str, Any]:
+    def compute(self, outputs: Outputs, run: Run, earlier: Path | None) -> None:
         study = self.study
         rows = len(study.ids)
         self.workers.log.say("Predicting by nested cross-validation ...")
         with self.workers.timed("Fitting"):
             every_row = np.ones(rows, dtype=bool)
             fields = [tangent_field(one.all_samples(), every_row)[1] for one in self.cohorts]
-            field = study.score.values[:, None, None] if study.score else fields[0]
+            field = study.outcome.values[:, None, None] if study.outcome else fields[0]
             response = field.reshape(rows, -1)
             predictor = fields[-1].reshape(rows, -1)
-            seed = study.settings.fit.seed
+            seed = study.procedure.seed
             regression = RegionRegression(
                 self.model, predictor, study.covariates, study.folds, seed
             )
@@ -92,61 +93,63 @@ class PredictionAnalysis(Analysis):
             np.sum(values.reshape(field.shape) ** 2, axis=-1)
             for values in (field - field.mean(0), found.errors, found.baseline)
         ]
-        record = self._describe(found, squares)
-        if study.settings.tests.permutations:
+        run.prediction = self._describe(found, squares)
+        if study.procedure.permutations:
             with self.workers.timed("Shuffling"):
-                record |= self._test(regression, response, outputs)
-        tables.add_design(outputs, study)
+                self._test(regression, response, outputs, run.prediction)
+        common_files.add_design(outputs, study)
         self._add_rows(outputs, found, squares)
-        findings = self._add_maps(outputs, squares)
+        self._add_maps(outputs, squares, run)
         outputs.flush(self.workers, 0)
-        return findings | {"prediction": record, "tests": []}
 
-    def _describe(self, found: HeldOutErrors, squares: list[Array]) -> dict[str, Any]:
+    def _describe(self, found: HeldOutErrors, squares: list[Array]) -> Prediction:
         study = self.study
         whole = _accuracy(*(values.sum(1) for values in squares))
-        return {
-            "response": study.score.name if study.score else study.response.name,
-            "predictor": study.image_variables[-1].images.name,
-            "adjusted_for": list(study.design.names),
-            "folds": study.folds,
-            "bandwidths": found.bandwidths,
-            **{name: float(value) for name, value in whole.items()},
-        }
+        return Prediction(
+            response=study.outcome.name if study.outcome else study.response.name,
+            predictor=study.image_variables[-1].images.name,
+            adjusted_for=list(study.design.names),
+            folds=study.folds,
+            bandwidths=found.bandwidths,
+            error=float(whole["error"]),
+            r2=float(whole["r2"]),
+            partial_r2=float(whole["partial_r2"]),
+        )
 
     def _test(
-        self, regression: RegionRegression, response: Array, outputs: Outputs
-    ) -> dict[str, Any]:
+        self, regression: RegionRegression, response: Array, outputs: Outputs, record: Prediction
+    ) -> None:
         study = self.study
         shuffles = shuffles_of(study.covariates.units, len(response), study.procedure)
         gains = shuffled_gains(regression, response, shuffles)
         meaning = "The held-out partial R² of each shuffle, the observed data first"
         outputs.table("null", meaning, ["shuffle", "partial_r2"], enumerate(gains))
-        return {"p": p_value(gains), "shuffles": shuffles.count, "shuffle": shuffles.kind}
+        record.p, record.shuffles, record.shuffle = p_value(gains), shuffles.count, shuffles.kind
 
     def _add_rows(self, outputs: Outputs, found: HeldOutErrors, squares: list[Array]) -> None:
         columns: dict[str, Any] = {"id": self.study.ids, "fold": found.fold + 1}
-        if score := self.study.score:
-            columns["observed"] = score.values
-            columns["predicted"] = score.values - found.errors[:, 0]
-            columns["predicted_without"] = score.values - found.baseline[:, 0]
+        if outcome := self.study.outcome:
+            columns["observed"] = outcome.values
+            columns["predicted"] = outcome.values - found.errors[:, 0]
+            columns["predicted_without"] = outcome.values - found.baseline[:, 0]
         columns["error"] = np.sqrt(squares[1].sum(1))
         columns["error_without"] = np.sqrt(squares[2].sum(1))
         meaning = "Each row's held-out error, with the predicting region and without it"
         outputs.columns("held-out", meaning, columns)
 
-    def _add_maps(self, outputs: Outputs, squares: list[Array]) -> dict[str, Any]:
-        """Returns what run.json says of the voxels."""
+    def _add_maps(self, outputs: Outputs, squares: list[Array], run: Run) -> None:
         counts = [
-            fit_maps.add_masks(outputs, cohort, cohort.screening.excluded, suffix)
+            common_files.add_masks(outputs, cohort, cohort.screening.excluded, suffix)
             for cohort, suffix in zip(self.cohorts, self._suffixes, strict=True)
         ]
-        if self.study.score:
-            return {"voxels": counts[0] | {"not_converged": 0}}
+        if self.study.outcome:
+            run.voxels = counts[0]
+            run.voxels.not_converged = 0
+            return
         cohort = self.cohorts[0]
         for name, values in _accuracy(*squares).items():
             outputs.scalars(_map_name(name), _MEANINGS[name], cohort.grid, cohort.index, values)
-        return {"region": {"sides": self._names, "voxels": counts}}
+        run.region = TwoRegions(self._names, counts)
 
 
 def _map_name(name: str) -> str:

@@ -1,15 +1,16 @@
 """rcca between two regions: weights from some subjects, tests on the others.
 
 The held-out subjects take no part in choosing the weights or their penalties, so a test of their
-scores is valid however much tuning was done.
+variates is valid however much tuning was done.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from voxstat.analyses import common_files
 from voxstat.analyses.base import Analysis
 from voxstat.arrays import Array, norms, orthonormal_basis, with_intercept
 from voxstat.design.formula import parse_terms
@@ -17,7 +18,7 @@ from voxstat.design.matrix import build_design
 from voxstat.errors import InputError
 from voxstat.execution.workers import Workers
 from voxstat.inference.assumptions import data_warnings, design_warnings
-from voxstat.inference.held_out import HeldOutScores, partial_r2, shuffled_correlations
+from voxstat.inference.held_out import HeldOutVariates, partial_r2, shuffled_correlations
 from voxstat.inference.run import Inference
 from voxstat.io.files import slug
 from voxstat.io.images import OUTPUT_SUFFIX
@@ -25,8 +26,9 @@ from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.models.cca.rcca import partial_correlation
 from voxstat.models.cca.regions import FOLDS, fit_regions, tangent_field, training_rows
-from voxstat.results import fit_maps, tables
+from voxstat.options.groups import RegionOptions
 from voxstat.results.outputs import Outputs
+from voxstat.results.record import Interaction, Run, TwoRegions
 from voxstat.study.cohort import Cohort, read_cohort
 from voxstat.study.study import Study
 
@@ -39,14 +41,14 @@ class RegionAnalysis(Analysis):
     study: Study
     cohorts: list[Cohort]
     training: Array  # True for the rows that choose the weights
-    moderators: Array | None  # the columns of --interaction
+    interaction: str | None
+    moderators: Array | None  # its columns
     workers: Workers
 
     @classmethod
-    def prepare(cls, study: Study, work: Path, workers: Workers) -> Self:
-        settings = study.settings
-        training = training_rows(len(study.ids), settings.regions.holdout, settings.fit.seed)
-        moderators = _moderators(study, training, workers.log)
+    def prepare(cls, study: Study, options: RegionOptions, work: Path, workers: Workers) -> Self:
+        training = training_rows(len(study.ids), options.holdout, study.procedure.seed)
+        moderators = _moderators(study, options.interaction, training, workers.log)
         _check_split(training, study.covariates.matrix.shape[1])
         cohorts = [
             read_cohort(study.cohort_request([variable]), work / f"region{number}", workers)
@@ -54,7 +56,7 @@ class RegionAnalysis(Analysis):
         ]
         values = sum(len(cohort.positions) * cohort.values_per_voxel for cohort in cohorts)
         workers.budget.allocate(8 * _COPIES_IN_MEMORY * values)
-        return cls(study, cohorts, training, moderators, workers)
+        return cls(study, cohorts, training, options.interaction, moderators, workers)
 
     @property
     def model(self) -> Model:
@@ -69,49 +71,46 @@ class RegionAnalysis(Analysis):
 
     def planned_files(self) -> list[str]:
         maps = [f"{stem.format(name)}{OUTPUT_SUFFIX}" for stem in _MAPS for name in self._names]
-        return [*maps, *tables.planned_files(self.study), "scores.tsv", "null.tsv"]
+        return [*maps, *common_files.planned_files(self.study), "scores.tsv", "null.tsv"]
 
-    def compute(self, outputs: Outputs, earlier: Path | None) -> dict[str, Any]:
+    def compute(self, outputs: Outputs, run: Run, earlier: Path | None) -> None:
         study = self.study
         nuisance = study.covariates.matrix
         self.workers.log.say("Choosing the penalties by cross-validation ...")
         with self.workers.timed("Fitting"):
             tangents = [tangent_field(one.all_samples(), self.training) for one in self.cohorts]
             frames, fields = zip(*tangents, strict=True)
-            fit = fit_regions(
-                fields[0], fields[1], nuisance, self.training, study.settings.fit.seed
-            )
-        # The sign of a canonical pair is free; let the first region's score rise with growth.
+            fit = fit_regions(fields[0], fields[1], nuisance, self.training, study.procedure.seed)
+        # The sign of a canonical pair is free; let the first region's variate rise with growth.
         growth = np.sum(fit.weights[0] * study.response.kind.space.growth(frames[0]))
         sign = -1.0 if growth < 0 else 1.0
         counts = []
         for number, (name, cohort) in enumerate(zip(self._names, self.cohorts, strict=True)):
             excluded = cohort.screening.excluded
-            counts.append(fit_maps.add_masks(outputs, cohort, excluded, f"-{name}"))
+            counts.append(common_files.add_masks(outputs, cohort, excluded, f"-{name}"))
             _add_weights(outputs, name, cohort, frames[number], sign * fit.weights[number])
-        tables.add_design(outputs, study)
-        scores = sign * fit.scores
-        self._add_scores(outputs, scores)
+        common_files.add_design(outputs, study)
+        variates = sign * fit.variates
+        self._add_variates(outputs, variates)
 
         held = ~self.training
-        first, second = scores[held].T
+        first, second = variates[held].T
         basis = orthonormal_basis(with_intercept(nuisance[held]))
-        region: dict[str, Any] = {
-            "sides": self._names,
-            "voxels": counts,
-            "voxels_kept": [int(np.count_nonzero(norms(weights))) for weights in fit.weights],
-            "ridge": fit.ridge,
-            "training_rows": int(self.training.sum()),
-            "held_out_rows": int(held.sum()),
-            "held_out_correlation": float(partial_correlation(first[None], second[None], basis)[0]),
-        }
-        if study.settings.tests.permutations:
-            region |= self._test(HeldOutScores(first, second, nuisance[held]), outputs)
+        run.region = TwoRegions(
+            sides=self._names,
+            voxels=counts,
+            voxels_kept=[int(np.count_nonzero(norms(weights))) for weights in fit.weights],
+            ridge=fit.ridge,
+            training_rows=int(self.training.sum()),
+            held_out_rows=int(held.sum()),
+            held_out_correlation=float(partial_correlation(first[None], second[None], basis)[0]),
+        )
+        if study.procedure.permutations:
+            self._test(HeldOutVariates(first, second, nuisance[held]), outputs, run.region)
         outputs.flush(self.workers, 0)
-        return {"region": region, "tests": []}
 
-    def _add_scores(self, outputs: Outputs, scores: Array) -> None:
-        rows = zip(self.study.ids, self.training, scores, strict=True)
+    def _add_variates(self, outputs: Outputs, variates: Array) -> None:
+        rows = zip(self.study.ids, self.training, variates, strict=True)
         outputs.table(
             "scores",
             "Each row's canonical scores, and whether it was held out of the fit",
@@ -119,17 +118,15 @@ class RegionAnalysis(Analysis):
             ([name, int(not fitted), *pair] for name, fitted, pair in rows),
         )
 
-    def _test(self, held_out: HeldOutScores, outputs: Outputs) -> dict[str, Any]:
-        """What run.json says about the tests."""
-        settings = self.study.settings
-        how = settings.tests.permutations, settings.fit.seed, settings.tests.shuffle
+    def _test(self, held_out: HeldOutVariates, outputs: Outputs, record: TwoRegions) -> None:
+        asked = self.study.procedure
+        how = asked.permutations, asked.seed, asked.shuffle
 
-        def described(inference: Inference) -> dict[str, Any]:
+        def described(inference: Inference) -> tuple[float, int, str]:
             test = inference.observed.test
             for warning in design_warnings(test) + data_warnings(test, held_out.sample):
                 self.workers.log.warn(warning)
-            p = float(inference.p["p"][0])
-            return {"p": p, "shuffles": test.shuffles.count, "scheme": test.scheme}
+            return float(inference.p["p"][0]), test.shuffles.count, test.scheme
 
         correlation = held_out.correlation(*how)
         outputs.table(
@@ -138,14 +135,10 @@ class RegionAnalysis(Analysis):
             ["shuffle", "correlation"],
             enumerate(shuffled_correlations(correlation)),
         )
-        record = described(correlation)
-        if self.moderators is not None:
-            interaction = held_out.interaction(self.moderators[~self.training], *how)
-            record["interaction"] = described(interaction) | {
-                "column": settings.regions.interaction,
-                "partial_r2": partial_r2(interaction),
-            }
-        return record
+        record.p, record.shuffles, record.scheme = described(correlation)
+        if self.interaction and self.moderators is not None:
+            found = held_out.interaction(self.moderators[~self.training], *how)
+            record.interaction = Interaction(*described(found), self.interaction, partial_r2(found))
 
 
 def _check_split(training: Array, columns: int) -> None:
@@ -158,8 +151,7 @@ def _check_split(training: Array, columns: int) -> None:
         )
 
 
-def _moderators(study: Study, training: Array, log: Log) -> Array | None:
-    interaction = study.settings.regions.interaction
+def _moderators(study: Study, interaction: str | None, training: Array, log: Log) -> Array | None:
     if interaction is None:
         return None
     terms = parse_terms(interaction, study.table.columns)

@@ -50,8 +50,8 @@ def smooth(fwhm: float, edge_preserving: bool, edge_scale: float | None, **optio
 
     OUT is written in the type of IN.
     """
-    from voxstat.commands.averaging import Averaging
     from voxstat.commands.smooth import write_smoothed
+    from voxstat.resampling.averaging import Averaging
 
     write_smoothed(Averaging(**options), fwhm, edge_preserving, edge_scale)
 
@@ -69,9 +69,10 @@ def resample(**options: Any) -> None:
 
     OUT is written in the type of IN.
     """
-    from voxstat.commands.averaging import Averaging
-    from voxstat.commands.resample import Destination, write_resampled
-    from voxstat.commands.transforms import TransformFiles
+    from voxstat.commands.resample import write_resampled
+    from voxstat.resampling.averaging import Averaging
+    from voxstat.resampling.moving import Destination
+    from voxstat.resampling.transforms import TransformFiles
 
     files = taken_from(options, TransformFiles)
     destination = taken_from(options, Destination)

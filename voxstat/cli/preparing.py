@@ -54,11 +54,11 @@ def prepare(**options: Any) -> None:
     Each COL is a column of paths, or a pattern with columns in braces. The folder gets the
     reoriented images, a table for fit, their mean, masks, and a page of checks.
     """
-    from voxstat.commands.averaging import Averaging
     from voxstat.commands.prepare.run import Running, run_prepare
     from voxstat.commands.prepare.scans import Sources
-    from voxstat.commands.resample import Destination
-    from voxstat.commands.transforms import TransformFiles
+    from voxstat.resampling.averaging import Averaging
+    from voxstat.resampling.moving import Destination
+    from voxstat.resampling.transforms import TransformFiles
 
     running = taken_from(options, Running)
     sources = taken_from(options, Sources)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from voxstat.analyses import analysis_for
+from voxstat.analyses import prepare_analysis
 from voxstat.compiled import tell_of_compiling
-from voxstat.design.table import Table
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.io.files import make_folder
@@ -19,6 +18,7 @@ from voxstat.options.settings import Settings
 from voxstat.results.provenance import describe_run
 from voxstat.study.load import load_study
 from voxstat.study.study import Study
+from voxstat.tables.table import Table
 
 _SUMMARIES: dict[str, Any] = {"mean": np.mean, "SD": np.std, "min": np.min, "max": np.max}
 
@@ -30,13 +30,13 @@ def run_check(table: Table | Path | None, settings: Settings) -> Iterator[str]:
     execution = settings.execution
     workers = Workers(Budget.of(execution.memory, execution.jobs), log)
     with threadpool_limits(1):
-        study = load_study(table, settings, log)
+        study, settings = load_study(table, settings, log)
         yield from _design_lines(study)
         if execution.scratch:
             make_folder(Path(execution.scratch))
         with tempfile.TemporaryDirectory(prefix="voxstat-", dir=execution.scratch) as work:
-            describe_run(study, workers)  # reads every file to its end
-            yield from analysis_for(study).prepare(study, Path(work), workers).describe()
+            describe_run(study, settings, workers)  # reads every file to its end
+            yield from prepare_analysis(study, settings, Path(work), workers).describe()
     yield f"Ready to fit, with {len(log.warnings)} warning(s)."
 
 

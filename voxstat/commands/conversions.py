@@ -1,4 +1,4 @@
-"""What `convert` does to the world values of each family of images."""
+"""What `convert` does to the world values of each category of images."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,14 +9,17 @@ import numpy as np
 
 from voxstat import mixtures
 from voxstat.arrays import Array, spans, unit
-from voxstat.commands.request import ImageRequest
 from voxstat.io.conventions import odfs
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.mixtures import from_mixture, repaired_mixtures, total_weights
-from voxstat.io.conventions.tensors import Tensor, below_floor, mean_diffusivity, repair_tensors
+from voxstat.io.conventions.tensors import Tensor
 from voxstat.io.conventions.warps import Deformation, deformation_tensors
+from voxstat.io.parts.repair import repair_tensors
+from voxstat.manifolds import harmonics
+from voxstat.manifolds.tensors import below_floor, mean_diffusivity
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions
+from voxstat.resampling.request import ImageRequest
 
 MEASURES = ("fa", "md", "rd", "ad", "mode", "gfa", "logdet")
 _MIXTURE_ODF_ORDER = 8
@@ -39,16 +42,16 @@ def converted(
     world: Array, source: ImageType, target: ImageType, asked: Conversion, log: Log
 ) -> Array:
     """(v, m) world values of the target, NaN where there are none."""
-    if source.family not in _CONVERTERS:
+    if source.category not in _CONVERTERS:
         return world  # its types differ only in how they are stored
-    return _CONVERTERS[source.family](world, source, target, asked, log)
+    return _CONVERTERS[source.category](world, source, target, asked, log)
 
 
 def _measured(tensors: Array, source: ImageType, asked: Conversion) -> Array:
     """The measure that was asked for, or else the tensors themselves."""
     if asked.target not in MEASURES:
         return tensors
-    values = source.measures()[asked.target](tensors)
+    values = source.measuring.functions[asked.target](tensors)
     return np.where(np.isnan(tensors[:, 0]), np.nan, values)[:, None]
 
 
@@ -96,16 +99,16 @@ def _from_odfs(
     if source.holds_roots:
         roots = source.to_points(world).values
         if target.holds_roots:
-            return unit(odfs.with_order(roots, asked.odf_order or source.order))
-        world = odfs.densities(roots)
+            return unit(harmonics.with_order(roots, asked.odf_order or source.order))
+        world = harmonics.densities(roots)
     return _from_densities(world, target, asked, log)
 
 
 def _from_densities(world: Array, target: ImageType, asked: Conversion, log: Log) -> Array:
     if asked.target == "gfa":
-        return odfs.anisotropy(world)[:, None]
+        return harmonics.anisotropy(world)[:, None]
     if not target.holds_roots:
-        return odfs.with_order(world, asked.odf_order) if asked.odf_order else world
+        return harmonics.with_order(world, asked.odf_order) if asked.odf_order else world
     points = odfs.square_roots(world, target.options.odf_order)
     assert points.repaired is not None
     if clipped := points.repaired.sum():
@@ -121,10 +124,10 @@ def _from_mixtures(
     eig_floor = asked.eig_floor or HandlingOptions.eig_floor
     normalised = repaired_mixtures(world, eig_floor, asked.image, log)
     totals = total_weights(world)
-    stays_mixture = target.family == source.family
+    stays_mixture = target.category == source.category
     # An ODF that is only a step on the way is kept as sharp as possible.
     is_a_step = asked.target == "gfa" or target.holds_roots
-    order = odfs.MOST_ORDER if is_a_step else max(_MIXTURE_ODF_ORDER, asked.odf_order or 0)
+    order = harmonics.MOST_ORDER if is_a_step else max(_MIXTURE_ODF_ORDER, asked.odf_order or 0)
     pieces = []
     for start, stop in spans(len(world), _MIXTURES_AT_ONCE):
         part = normalised[start:stop]
@@ -136,7 +139,7 @@ def _from_mixtures(
     return world if stays_mixture else _from_densities(world, target, asked, log)
 
 
-# By the family of the source.
+# By the category of the source.
 _CONVERTERS: dict[str, Callable[[Array, Any, ImageType, Conversion, Log], Array]] = {
     "tensor": _from_tensors,
     "cdt": _from_tensors,

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.commands.carrying import WarpField, carried_jacobians, carried_warp
 from voxstat.commands.conversions import MEASURES, Conversion, converted
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
@@ -23,9 +22,11 @@ from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.conventions.warps import Deformation, Warp, jacobians_at
 from voxstat.io.doubts import warn_of_headers
 from voxstat.io.fill import without_fill
-from voxstat.io.images import ImageFile, Volume, check_new_image, open_image, read_mask_on
+from voxstat.io.images import ImageFile, Volume, check_new_image, open_image
+from voxstat.io.masks import read_mask_on
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions
+from voxstat.resampling.carrying import WarpField, carried_jacobians, carried_warp
 
 _VOXELS_TO_CHECK = 100_000
 
@@ -49,7 +50,7 @@ def write_converted(asked: Conversion) -> None:
 
     if isinstance(source, Warp) and template:
         world = _carry(source, volume, template, target, index, log)
-    elif isinstance(source, Warp) and target.family != source.family:
+    elif isinstance(source, Warp) and target.category != source.category:
         world = jacobians_at(source.displacement(volume), grid, index)
     else:
         world = source.read_world(volume, index)
@@ -72,8 +73,8 @@ def _types(asked: Conversion) -> tuple[ImageType, ImageType]:
     if asked.target not in targets:
         raise InputError(f"Unknown --to '{asked.target}'. {suggest(asked.target, targets)}")
     target = TYPES.get(asked.target, TYPES["scalar"])
-    goals = (source.family, *source.converts_to)
-    possible = [name for name, kind in TYPES.items() if kind.family in goals]
+    goals = (source.category, *source.converts_to)
+    possible = [name for name, kind in TYPES.items() if kind.category in goals]
     possible += [name for name in goals if name in MEASURES]
     if asked.target not in possible:
         raise InputError(
@@ -101,9 +102,9 @@ def _check_options(asked: Conversion, source: ImageType, target: ImageType) -> N
         raise InputError(f"--components {asked.components} must be at least 1.")
     needs_directions = source.needs_directions or target.needs_directions
     applies = {
-        "mask": target.family != "warp",  # its edge would become a fold
+        "mask": target.category != "warp",  # its edge would become a fold
         "directions": needs_directions,
-        "odf_order": target.family == "odf",
+        "odf_order": target.category == "odf",
     }
     for name in ("eig_floor", "components", "template_warp", "moving"):
         applies[name] = name in source.convert_options
@@ -155,7 +156,7 @@ def _carry(
     within = WarpField(volume.grid, kind.displacement(volume))
     kind = replace(kind, moving=within.grid).matched(file, kind.options)
     template = WarpField(file.grid, kind.displacement(_read(kind, file, index, log)))
-    if target.family == kind.family:
+    if target.category == kind.category:
         log.note("For statistics use --to cdt; this warp's derivatives mix in the template warp's.")
         world = carried_warp(within, template, index)
     else:

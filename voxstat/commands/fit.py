@@ -3,13 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+from msgspec import structs
 from threadpoolctl import threadpool_limits
 
-from voxstat.analyses import analysis_for
+from voxstat.analyses import prepare_analysis
 from voxstat.compiled import tell_of_compiling
-from voxstat.design.table import Table
 from voxstat.errors import InputError, listing
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget
@@ -17,6 +16,7 @@ from voxstat.execution.workers import Workers
 from voxstat.io.files import make_folder, removed_if_left_empty
 from voxstat.messages import Log
 from voxstat.models.base import Model
+from voxstat.options.groups import ExecutionOptions
 from voxstat.options.settings import Settings
 from voxstat.report import REPORT_FILE, is_drawn, is_report_whole, write_report
 from voxstat.report.summary import summary_lines
@@ -27,15 +27,16 @@ from voxstat.results.provenance import (
     describe_run,
     files_read,
     released_shuffles,
-    same_release,
     unrecorded_inputs,
 )
-from voxstat.results.result import RUN_FILE, Result
+from voxstat.results.record import Images, ModelRecord, Run, Started
+from voxstat.results.stored import RUN_FILE, StoredResult
 from voxstat.study.load import load_study
 from voxstat.study.study import Study
+from voxstat.tables.table import Table
 
 
-def run_fit(table: Table | Path | None, settings: Settings) -> Result:
+def run_fit(table: Table | Path | None, settings: Settings) -> Path:
     if settings.output.out is None:
         raise InputError("Say where the results should go, with -o FOLDER.")
     out = Path(settings.output.out)
@@ -44,30 +45,30 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Result:
     workers = Workers(Budget.of(settings.execution.memory, settings.execution.jobs), log)
     # One BLAS thread for each worker is both faster and the same on every machine.
     with threadpool_limits(1), removed_if_left_empty(out):
-        study = load_study(table, settings, log)
+        study, settings = load_study(table, settings, log)
         make_folder(out)
         with locked(out, log):
-            record = describe_run(study, workers)
+            record = describe_run(study, settings, workers)
             folder = OutputFolder(settings.output, settings.execution.scratch, record)
-            _complete(study, folder, workers)
+            _complete(study, settings, folder, workers)
             if settings.output.report and not is_report_whole(out):
                 _try_report(out, log)
-    result = Result(out)
+    result = StoredResult(out)
     first = REPORT_FILE if (out / REPORT_FILE).exists() else RUN_FILE
-    log.say("\n".join(["", *summary_lines(result.run), "", f"Open {out / first}"]))
-    return result
+    log.say("\n".join(["", *summary_lines(result.record), "", f"Open {out / first}"]))
+    return out
 
 
-def _complete(study: Study, folder: OutputFolder, workers: Workers) -> None:
+def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: Workers) -> None:
     """Do whatever the folder still lacks."""
     earlier = None
     if finished := folder.extends:
         log = workers.log
-        complete = finished["settings"]["permutations"] == study.settings.tests.permutations
+        complete = finished.settings.tests.permutations == settings.tests.permutations
         faults = _faults(folder.path, finished)
-        if faults and complete and not study.settings.output.overwrite:
+        if faults and complete and not settings.output.overwrite:
             raise InputError(f"{faults}. {REMEDY}")
-        if not same_release(finished, folder.record):
+        if finished.release != folder.record.release:
             _tell_of_other_release(folder, finished, complete and not faults, log)
         if faults:
             log.warn(f"{faults}, so everything is computed again.")
@@ -78,28 +79,26 @@ def _complete(study: Study, folder: OutputFolder, workers: Workers) -> None:
         else:
             earlier = folder.path
     try:
-        _analyse(study, folder, workers, earlier)
+        _analyse(study, settings, folder, workers, earlier)
     except InputError:
         folder.abandon()
         raise
 
 
-def _faults(out: Path, finished: dict[str, Any]) -> str:
+def _faults(out: Path, finished: Run) -> str:
     """What has happened to a finished run's files. A lost report or figure is drawn again."""
-    found = [fault(out, finished, name) for name in finished["outputs"] if not is_drawn(name)]
+    found = [fault(out, finished, name) for name in finished.outputs if not is_drawn(name)]
     return listing(filter(None, found), most=3)
 
 
-def _tell_of_other_release(
-    folder: OutputFolder, finished: dict[str, Any], complete: bool, log: Log
-) -> None:
-    made_by = f"The result in {folder.path} was made by voxstat {finished['versions']['voxstat']}"
-    by_default = folder.record["settings"]["shuffle"] == "auto"
+def _tell_of_other_release(folder: OutputFolder, finished: Run, complete: bool, log: Log) -> None:
+    made_by = f"The result in {folder.path} was made by voxstat {finished.release}"
+    by_default = folder.record.settings.tests.shuffle == "auto"
     earlier_defaults = released_shuffles(finished) if by_default else []
     if not complete:
         log.note(f"{made_by}, so none of its shuffles is reused.")
     elif unknown := unrecorded_inputs(finished, folder.record):
-        paths = (folder.record["inputs"][role]["path"] for role in unknown)
+        paths = (folder.record.inputs[role].path for role in unknown)
         log.warn(
             f"{made_by}, which kept no checksum of {listing(paths, 3)}. If that has changed, use "
             "--overwrite in place of --resume."
@@ -117,26 +116,30 @@ def _tell_of_other_release(
         )
 
 
-def _analyse(study: Study, folder: OutputFolder, workers: Workers, earlier: Path | None) -> None:
-    folder.protect(files_read(study))
-    folder.begin(study.settings.output.resume)
+def _analyse(
+    study: Study, settings: Settings, folder: OutputFolder, workers: Workers, earlier: Path | None
+) -> None:
+    folder.protect(files_read(study, settings))
+    folder.begin(settings.output.resume)
     outputs = Outputs(folder.staging)
-    with _on_cluster(study, folder.work, workers):
-        analysis = analysis_for(study).prepare(study, folder.work, workers)
+    with _on_cluster(study, settings.execution, folder.work, workers):
+        analysis = prepare_analysis(study, settings, folder.work, workers)
         analysis.check_disk(folder.path)
         planned = analysis.planned_files()
-        if study.settings.output.report:
+        if settings.output.report:
             planned.append(REPORT_FILE)
         folder.claim(planned)
-        findings = analysis.compute(outputs, earlier)
-    log = {"timings": workers.timings, "warnings": workers.log.warnings, "notes": workers.log.notes}
-    folder.publish(outputs.meanings, _describe(study, analysis.model) | findings | log)
+        run = _described(folder.record, study, analysis.model, workers)
+        analysis.compute(outputs, run, earlier)
+    folder.publish(outputs.meanings, run)
 
 
 @contextlib.contextmanager
-def _on_cluster(study: Study, work: Path, workers: Workers) -> Iterator[None]:
+def _on_cluster(
+    study: Study, options: ExecutionOptions, work: Path, workers: Workers
+) -> Iterator[None]:
     """Send the shards to Dask, if that was asked for."""
-    scheduler = study.settings.execution.scheduler
+    scheduler = options.scheduler
     if not scheduler:
         yield
         return
@@ -146,23 +149,25 @@ def _on_cluster(study: Study, work: Path, workers: Workers) -> Iterator[None]:
         yield
 
 
-def _describe(study: Study, model: Model) -> dict[str, Any]:
+def _described(started: Started, study: Study, model: Model, workers: Workers) -> Run:
+    """The record without findings. It shares the workers' timings and messages, which go on."""
     kind = study.response.kind
-    return {
-        "model": {
-            "description": model.describe(),
-            "citations": model.traits.citations,
-            "panel": model.traits.panel,
-        },
-        "images": {
-            "rows": len(study.ids),
-            "subjects": len(study.subjects) if study.people.has_visits else 0,
-            "families": study.people.families,
-            "family": kind.family,
-            "noun": kind.noun,
-            "dimension": kind.space.dim,
-        },
-    }
+    return Run(
+        **structs.asdict(started),
+        model=ModelRecord(model.describe(), list(model.traits.citations), model.traits.panel),
+        images=Images(
+            rows=len(study.ids),
+            subjects=len(study.subjects) if study.people.has_visits else 0,
+            families=study.people.families,
+            category=kind.category,
+            noun=kind.noun,
+            dimension=kind.space.dim,
+        ),
+        tests=[],
+        timings=workers.timings,
+        warnings=workers.log.warnings,
+        notes=workers.log.notes,
+    )
 
 
 def _try_report(out: Path, log: Log) -> None:

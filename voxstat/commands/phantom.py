@@ -12,8 +12,8 @@ from voxstat.arrays import Array, norms, unit
 from voxstat.errors import InputError
 from voxstat.io.conventions import odfs
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.conventions.tensors import TENSORS, fractional_anisotropy
 from voxstat.io.grid import Grid
+from voxstat.manifolds.tensors import TENSORS, fractional_anisotropy
 
 EFFECT_CENTRE = np.array([-26.0, -14.0, 28.0])  # mm, in the left white matter
 EFFECT_RADIUS = 16.0  # mm
@@ -25,7 +25,7 @@ _GREY_ANISOTROPY = 0.15
 _WHITE_EXTRA_ANISOTROPY = 1.1
 _ODF_ORDER = 4
 _ODF_DIRECTIONS = 150
-# The number of volumes, for the families that leave it open.
+# The number of volumes, for the categories that leave it open.
 _COMPONENTS = {"odf": odfs.coefficient_count(_ODF_ORDER), "vector": 3, "mixture": 14}
 
 
@@ -90,12 +90,12 @@ def completed(kind: ImageType) -> ImageType:
         raise InputError(
             f"Simulate odf-mrtrix, then make {kind.name} of it with 'voxstat convert'."
         )
-    return replace(kind, components=kind.components or _COMPONENTS[kind.family])
+    return replace(kind, components=kind.components or _COMPONENTS[kind.category])
 
 
 def write_as(kind: ImageType, path: Path, phantom: Phantom, tensors: Array) -> None:
     """Write what this type would show of a tensor field."""
-    world = _WORLD_VALUES[kind.family](kind, tensors)
+    world = _WORLD_VALUES[kind.category](kind, tensors)
     kind.write_world(path, phantom.grid, phantom.index, world)
 
 
@@ -137,7 +137,7 @@ def _crossing_fibres(kind: ImageType, tensors: Array) -> Array:
     return np.hstack([0.6 * ones, tensors, 0.4 * ones, crossing])
 
 
-# What each family shows of (v, 6) tensors.
+# What each category shows of (v, 6) tensors.
 _WORLD_VALUES: dict[str, Callable[[ImageType, Array], Array]] = {
     "tensor": _tensors,
     "odf": _odfs,

@@ -7,10 +7,6 @@ import numpy as np
 
 from voxstat.arrays import Array, spans
 from voxstat.compiled import tell_of_compiling
-from voxstat.design.columns import read_numbers
-from voxstat.design.reading import read_table
-from voxstat.design.table import Table
-from voxstat.design.units import as_fitted
 from voxstat.errors import InputError, raise_all
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
@@ -18,12 +14,16 @@ from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
-from voxstat.results.result import Result
 from voxstat.results.saved_model import SavedModel, load_model
+from voxstat.results.stored import StoredResult
 from voxstat.study.cohort import as_sample, smoothed
 from voxstat.study.read import other_units, read_row, typical_size
 from voxstat.study.sources import ImageSet, find_images
 from voxstat.study.study import row_names
+from voxstat.tables.columns import read_numbers
+from voxstat.tables.reading import read_table
+from voxstat.tables.table import Table
+from voxstat.tables.units import as_fitted
 
 _VALUES_AT_ONCE = 2**24
 _VOXELS_AT_ONCE = 256
@@ -32,25 +32,25 @@ _VOXELS_AT_ONCE = 256
 def write_predictions(results: Path, table_path: Path, out: Path, images: str | None) -> None:
     log = Log()
     tell_of_compiling(log.say)
-    result = Result(results)
-    settings = result.run["settings"]
-    if "prediction" in result.run:
+    result = StoredResult(results)
+    settings = result.record.settings
+    if result.record.prediction:
         raise InputError(
             f"{results} measures how well a region predicts, and stores no model for new rows; "
             "held-out.tsv has the rows of the fit. To apply such a model, use voxstat.models.fit "
             "with a predictor on a Product manifold."
         )
-    if not model_class(settings["model"]).traits.predicts:
+    if not model_class(settings.fit.model).traits.predicts:
         raise InputError(
-            f"--model {settings['model']} makes no predictions. Fit a regression model."
+            f"--model {settings.fit.model} makes no predictions. Fit a regression model."
         )
     saved = load_model(result)
-    table = read_table(table_path, re.findall(r"\w+", settings["formula"] or ""), log)
+    table = read_table(table_path, re.findall(r"\w+", settings.input.formula or ""), log)
     table = as_fitted(table, saved.units, saved.design.levels)
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
     time = None
-    if settings["time"]:
-        time = read_numbers(table, settings["time"]) - saved.time_centre
+    if settings.fit.time:
+        time = read_numbers(table, settings.fit.time) - saved.time_centre
     new = saved.training.new_rows(matrix, time)
     predictor = _predictor_images(saved, table, images)
     kind = next(iter(saved.kinds.values()))
@@ -66,7 +66,9 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     rows_at_once = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))
     for start, stop in spans(len(table), rows_at_once):
         rows = np.arange(start, stop)
-        stored = _read_predictor(saved, predictor, rows, settings["smooth"]) if predictor else None
+        stored = (
+            _read_predictor(saved, predictor, rows, settings.handling.smooth) if predictor else None
+        )
         points = _predict(saved, new.rows(rows), stored)
         for row, values in zip(rows, points.swapaxes(0, 1), strict=True):
             known = np.isfinite(values.astype(np.float32)).all(1)

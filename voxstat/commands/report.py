@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from voxstat.errors import InputError
+from voxstat.findings.retabulating import retabulate
 from voxstat.io.files import make_folder
 from voxstat.messages import Log
 from voxstat.report import REPORT_FILE, write_report
 from voxstat.report.summary import summary_lines
 from voxstat.results.folder import locked
 from voxstat.results.integrity import REMEDY, fault
-from voxstat.results.result import PEAKS_FILE, Result
-from voxstat.results.retabulating import retabulate
+from voxstat.results.stored import PEAKS_FILE, StoredResult
 
 
 def rewrite_report(
@@ -23,21 +23,21 @@ def rewrite_report(
     if atlas_names and not atlas:
         raise InputError("--atlas-names needs --atlas.")
     log = Log()
-    result = Result(results)
+    result = StoredResult(results)
     _check_files(result, log)
     make_folder(results)  # refuses a folder that cannot be written
     with locked(results, log):
         if alpha or atlas:
             retabulate(result, alpha, atlas, atlas_names, log)
         write_report(results, log, background)
-    run = Result(results).run
+    run = StoredResult(results).record
     log.say("\n".join([*summary_lines(run), "", f"Open {results / REPORT_FILE}"]))
 
 
-def _check_files(result: Result, log: Log) -> None:
+def _check_files(result: StoredResult, log: Log) -> None:
     """A file may have been removed on purpose, and the report says so if it needs that one."""
-    for name in result.run["outputs"]:
-        problem = (result.folder / name).exists() and fault(result.folder, result.run, name)
+    for name in result.record.outputs:
+        problem = (result.folder / name).exists() and fault(result.folder, result.record, name)
         if problem and name == PEAKS_FILE:
             raise InputError(f"{problem}. {REMEDY}")
         if problem:

@@ -11,7 +11,8 @@ from voxstat.execution.resources import duration_text
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.images import check_new_image, open_image, read_mask_on, write_scalars
+from voxstat.io.images import check_new_image, open_image, write_scalars
+from voxstat.io.masks import read_mask_on
 from voxstat.messages import Log
 from voxstat.models.curves.dirichlet import Dirichlet
 from voxstat.models.data import Covariates, Sample
@@ -52,7 +53,7 @@ def write_clusters(
         log.warn(f"{np.sum(~present):,} voxels of the mask have no data, and get the label 0.")
     points = points[present]
     index = index[present]
-    kind.repair_image(points, HandlingOptions.eig_floor, log)
+    kind.repair.apply_alone(points, HandlingOptions.eig_floor, log)
 
     coordinates = file.grid.coordinates(index).astype(float)
     varying = np.ptp(coordinates, axis=0) > 0  # a single slice has only two such axes

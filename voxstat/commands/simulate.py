@@ -13,10 +13,9 @@ from voxstat.commands.phantom import EFFECT_CENTRE, Phantom, brain, completed, o
 from voxstat.commands.simulation_settings import Simulation
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.conventions.tensors import TENSORS
 from voxstat.io.files import check_new_folder, write_json
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
-from voxstat.results.result import FORMAT_VERSION
+from voxstat.manifolds.tensors import TENSORS
 
 AGEING = 0.002  # growth of every tensor, per year
 GROSS_ERROR = 1.5
@@ -102,8 +101,8 @@ class _WarpScanner(_Scanner):
 
 
 def _scanner(kind: ImageType, phantom: Phantom, asked: Simulation) -> _Scanner:
-    # Every other family is a function of the tensor at each voxel.
-    if kind.family == "warp":
+    # Every other category is a function of the tensor at each voxel.
+    if kind.category == "warp":
         return _WarpScanner(kind, phantom, asked)
     return _TensorScanner(kind, phantom, asked)
 
@@ -194,7 +193,7 @@ def _write_truth(
     write_scalars(out / f"mask{OUTPUT_SUFFIX}", grid, index, np.ones(len(index)))
     write_scalars(out / f"truth_effect{OUTPUT_SUFFIX}", grid, index, phantom.ball(EFFECT_CENTRE))
     truth = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2,
         "settings": dataclasses.asdict(asked),
         "effect_centre_mm": EFFECT_CENTRE.tolist(),
         "gross_errors_mm": gross_errors,

@@ -1,7 +1,6 @@
 """`voxstat smooth`: Gaussian and edge-preserving filters that stay on the manifold."""
 
 from voxstat.arrays import Array
-from voxstat.commands.averaging import Averaging, InputImage, open_input, read_input
 from voxstat.compiled import tell_of_compiling
 from voxstat.errors import InputError
 from voxstat.io.components import paths_of
@@ -9,6 +8,7 @@ from voxstat.io.images import check_new_image
 from voxstat.manifolds import Euclidean
 from voxstat.manifolds.filtering import PointField, VoxelSet, smooth_points
 from voxstat.messages import Log
+from voxstat.resampling.averaging import Averaging, InputImage, open_input, read_input
 
 WIDEST_FWHM = 100  # mm
 _LEAST_EDGE_SCALE, _MOST_EDGE_SCALE = 1e-100, 1e100  # their squares are still finite and above 0

@@ -9,17 +9,16 @@ import operator
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.design import limits
 from voxstat.errors import InputError, listing
+from voxstat.tables.table import Use
 
 Variables = Mapping[str, Array]
-# How a column stands in a formula: on its own, inside C(), or inside a transform.
-Use = Literal["bare", "factor", "number"]
 
 _SPACE = r"[\s\u200b\u2060\ufeff]"  # with the no-break and invisible ones of pasted text
 _SPLINE_DEGREE = 3

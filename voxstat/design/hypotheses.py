@@ -9,12 +9,12 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, with_intercept
 from voxstat.design.formula import Term, bare_name, parse_terms, term_label
 from voxstat.design.matrix import Design
-from voxstat.design.table import Table
 from voxstat.errors import InputError, listing, suggest
 from voxstat.io.files import slug, within_name_limit
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.null_model import Hypothesis, NullModel
+from voxstat.tables.table import Table
 
 INTERCEPT = "intercept"
 HIGH_INFLATION = 10  # of a coefficient's variance, by the other columns

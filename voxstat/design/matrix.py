@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scales
-from voxstat.design.columns import read_labels, read_numbers, read_variable
-from voxstat.design.formula import Factor, Term, Use, Variables, term_label
-from voxstat.design.table import Table
+from voxstat.design.formula import Factor, Term, Variables, term_label
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
-from voxstat.io.conventions.tensors import KINDS_OF_CHANGE
 from voxstat.io.files import distinct_slugs, slug, within_name_limit
+from voxstat.manifolds.tensors import KINDS_OF_CHANGE
 from voxstat.messages import Log
+from voxstat.tables.columns import read_labels, read_numbers, read_variable
+from voxstat.tables.table import Table, Use
 
 COLLINEAR = 1e-6  # the smallest singular value of standardised columns, relative to the largest
 _CONSTANT = 1e-12  # a column's spread, relative to its size

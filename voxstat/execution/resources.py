@@ -60,7 +60,7 @@ def allotted_memory(cgroups: Path = _CGROUPS, membership: Path = Path("/proc/sel
 @dataclass(frozen=True)
 class Allocation:
     workers: int
-    pieces: int  # tiles or blocks that each takes at a time
+    pieces: int  # tiles or chunks that each takes at a time
     memory: float
 
 

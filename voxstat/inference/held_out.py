@@ -1,4 +1,4 @@
-"""Tests of two regions' canonical scores, on the rows that took no part in choosing them."""
+"""Tests of two regions' canonical variates, on the rows that took no part in choosing them."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from voxstat.arrays import Array
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import Inference, infer, prepare_test
-from voxstat.inference.tallies import block_width
+from voxstat.inference.tallies import chunk_width
 from voxstat.manifolds import Euclidean
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.null_model import Hypothesis
@@ -16,14 +16,14 @@ from voxstat.models.regression.mmglm import MMGLM
 
 
 @dataclass(frozen=True, eq=False)
-class HeldOutScores:
+class HeldOutVariates:
     first: Array  # (N,)
     second: Array
     nuisance: Array  # (N, r)
 
     @property
     def sample(self) -> Sample:
-        """The first region's scores, as an image of one voxel."""
+        """The first region's variates, as an image of one voxel."""
         return Sample(Euclidean(1), self.first[None, :, None], np.ones((1, len(self.first))))
 
     def correlation(self, permutations: int, seed: int, shuffle: str) -> Inference:
@@ -36,7 +36,7 @@ class HeldOutScores:
     def interaction(
         self, moderators: Array, permutations: int, seed: int, shuffle: str
     ) -> Inference:
-        """Whether the slope of one score on the other depends on (N, k) moderators."""
+        """Whether the slope of one variate on the other depends on (N, k) moderators."""
         second = self.second[:, None]
         lower_order = np.hstack([self.nuisance, moderators, second])
         procedure = Procedure(permutations, seed, shuffle=shuffle)
@@ -55,9 +55,9 @@ def shuffled_correlations(inference: Inference) -> Array:
     """The signed root of each shuffle's statistic, the unshuffled data first."""
     observed = inference.observed
     (summary,) = observed.tiles
-    width = block_width(observed.test, 1)
-    blocks = (observed.test.shuffled(start, stop, width) for start, stop in observed.blocks())
-    explained = np.concatenate([observed.test.explained(summary, block)[:, 0] for block in blocks])
+    width = chunk_width(observed.test, 1)
+    chunks = (observed.test.shuffled(start, stop, width) for start, stop in observed.chunks())
+    explained = np.concatenate([observed.test.explained(summary, chunk)[:, 0] for chunk in chunks])
     return np.sign(explained) * np.sqrt(np.abs(explained))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.inference import p_values
 from voxstat.inference.enhancement import Enhancement
-from voxstat.inference.families import Regions, RegionTests, region_tests
+from voxstat.inference.multiplicity import Regions, RegionTests, region_tests
 from voxstat.inference.planning import plan_test
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.schemes.base import Summary, Test
@@ -18,7 +18,7 @@ from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.null_model import NullModel
 
-# The p map that each measure's maxima give.
+# The p map that the maxima of each map of evidence give.
 FAMILY_WISE = {
     "z": "p-fwe",
     "tfce": "p-tfce",
@@ -31,9 +31,9 @@ FAMILY_WISE = {
 class Inference:
     observed: Observed
     tally: Tally
-    measures: dict[str, Array]  # the observed z and its enhancements
+    evidence: dict[str, Array]  # the observed z and its enhancements
     p: dict[str, Array]  # by the ending of its file: p, p-fdr, p-fwe, p-tfce, …
-    with_tail: list[str]  # the measures whose p values have a Pareto tail
+    with_tail: list[str]  # the maps whose p values have a Pareto tail
     regions: RegionTests | None
 
 
@@ -56,8 +56,8 @@ def prepare_test(
 
 
 def tally_here(observed: Observed) -> Tally:
-    """Every shuffle, one block after the other."""
-    return Tally.joined(observed.tallies([block])[0] for block in observed.blocks())
+    """Every shuffle, one chunk after the other."""
+    return Tally.joined(observed.tallies([chunk])[0] for chunk in observed.chunks())
 
 
 def infer(
@@ -74,11 +74,11 @@ def infer(
     """
     observed = observe(test, tiles, enhancements, regions)
     tally = tally_all(observed)
-    measures = enhanced_maps(observed.z, test.alternative, enhancements)
+    evidence = enhanced_maps(observed.z, test.alternative, enhancements)
     uncorrected = np.maximum(tally.counts, 1) / len(tally.maxima)
     p = {"p": uncorrected, "p-fdr": p_values.false_discovery(uncorrected)}
     with_tail = []
-    for (name, values), maxima in zip(measures.items(), tally.maxima.T, strict=True):
+    for (name, values), maxima in zip(evidence.items(), tally.maxima.T, strict=True):
         refined = None
         if pareto_tail and not test.shuffles.exhaustive:
             refined = p_values.pareto_tail(values, maxima)
@@ -88,4 +88,4 @@ def infer(
             p[FAMILY_WISE[name]] = refined
             with_tail.append(name)
     by_region = region_tests(tally.region_means) if regions else None
-    return Inference(observed, tally, measures, p, with_tail, by_region)
+    return Inference(observed, tally, evidence, p, with_tail, by_region)

@@ -1,4 +1,4 @@
-"""Run blocks of shuffles over the mask, and keep what the p values need."""
+"""Run chunks of shuffles over the mask, and keep what the p values need."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,12 +8,12 @@ import numpy as np
 from voxstat.arrays import Array, Span, spans
 from voxstat.compiled import kernel
 from voxstat.inference.enhancement import Enhancement
-from voxstat.inference.families import Regions
-from voxstat.inference.normal_scores import write_z
+from voxstat.inference.multiplicity import Regions
 from voxstat.inference.p_values import tie_threshold
 from voxstat.inference.schemes.base import Summary, Test
+from voxstat.inference.z_values import write_z
 
-_MOST_BLOCK_BYTES = 2**28
+_MOST_CHUNK_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Tally:
     """All that is kept of some shuffles."""
 
     counts: Array  # (V,) how many reach each voxel's observed value
-    maxima: Array  # (shuffles, measures) over the mask
+    maxima: Array  # (shuffles, maps of evidence) over the mask
     region_means: Array  # (shuffles, regions) of the evidence
 
     @classmethod
@@ -48,13 +48,13 @@ class Observed:
     z: Array
     regions: Regions | None
 
-    def blocks(self, start: int = 0, width: int | None = None) -> list[Span]:
+    def chunks(self, start: int = 0, width: int | None = None) -> list[Span]:
         """The spans of shuffles that are computed together; `width` must divide the usual one."""
-        return spans(self.test.shuffles.count, width or block_width(self.test, len(self.z)), start)
+        return spans(self.test.shuffles.count, width or chunk_width(self.test, len(self.z)), start)
 
-    def tallies(self, blocks: list[Span], room: Array | None = None) -> list[Tally]:
-        """The tally of each block, from one pass over the tiles."""
-        maps = z_maps(self.test, self.tiles, len(self.z), blocks, room)
+    def tallies(self, chunks: list[Span], room: Array | None = None) -> list[Tally]:
+        """The tally of each chunk, from one pass over the tiles."""
+        maps = z_maps(self.test, self.tiles, len(self.z), chunks, room)
         return [
             tally(z, self.z, self.test.alternative, self.enhancements, self.regions) for z in maps
         ]
@@ -67,7 +67,7 @@ def observe(
     regions: Regions | None = None,
 ) -> Observed:
     voxels = sum(len(summary["beta of voxel"]) for summary in tiles)
-    unshuffled = test.shuffled(0, 1, block_width(test, voxels))
+    unshuffled = test.shuffled(0, 1, chunk_width(test, voxels))
     z = np.empty((1, voxels), dtype=np.float32)
     reported = []
     effects = []
@@ -85,28 +85,28 @@ def observe(
     return Observed(test, tiles, enhancements, statistic, np.concatenate(effects), z[0], regions)
 
 
-def block_width(test: Test, voxels: int) -> int:
+def chunk_width(test: Test, voxels: int) -> int:
     """Shuffles in one product. It depends on the data alone, so results never vary with it."""
     if test.has_free_width:
         return test.most_at_once
-    fitting = _MOST_BLOCK_BYTES // (4 * voxels) // 16 * 16
+    fitting = _MOST_CHUNK_BYTES // (4 * voxels) // 16 * 16
     return min(max(fitting, 16), test.most_at_once)
 
 
 def z_maps(
-    test: Test, tiles: Iterable[Summary], voxels: int, blocks: list[Span], room: Array | None = None
+    test: Test, tiles: Iterable[Summary], voxels: int, chunks: list[Span], room: Array | None = None
 ) -> list[Array]:
-    """(B, voxels) z scores for each block of shuffles, in the first rows of `room` if given."""
-    width = block_width(test, voxels)
-    shuffled = [test.shuffled(start, stop, width) for start, stop in blocks]
-    ends = np.cumsum([stop - start for start, stop in blocks])
+    """(B, voxels) z scores for each chunk of shuffles, in the first rows of `room` if given."""
+    width = chunk_width(test, voxels)
+    shuffled = [test.shuffled(start, stop, width) for start, stop in chunks]
+    ends = np.cumsum([stop - start for start, stop in chunks])
     if room is None:
         room = np.empty((ends[-1], voxels), dtype=np.float32)
     maps = np.split(room, ends)[:-1]
     first = 0
     for summary in tiles:
-        for block, out in zip(shuffled, maps, strict=True):
-            write_z(test.explained(summary, block), summary, test.signed, out, first)
+        for chunk, out in zip(shuffled, maps, strict=True):
+            write_z(test.explained(summary, chunk), summary, test.signed, out, first)
         first += len(summary["beta of voxel"])
     return maps
 
@@ -130,7 +130,7 @@ def _sides(z: Array, alternative: str) -> Iterator[Array]:
 def enhanced_maps(
     z: Array, alternative: str, enhancements: Sequence[Enhancement]
 ) -> dict[str, Array]:
-    """A map of each measure."""
+    """The evidence in z, and in each of its enhancements."""
     maps = {"z": evidence(z, alternative).astype(float)}
     for enhancement in enhancements:
         maps |= {name: np.zeros(len(z)) for name in enhancement.names}

@@ -9,12 +9,11 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.io.doubts import warn_of_headers, warn_of_soft_mask
 from voxstat.io.files import identity, make_folder
 from voxstat.io.formats import format_of, nifti, unrecognised
 from voxstat.io.formats.base import READ_ERRORS, Content, Header, Intent, damaged
 from voxstat.io.grid import Grid, is_invertible
-from voxstat.messages import Log, warn
+from voxstat.messages import warn
 
 # Of the images that voxstat names itself.
 OUTPUT_SUFFIX = nifti.COMPRESSED_SUFFIX
@@ -151,37 +150,6 @@ def detached_values(path: Path) -> Path | None:
 def inflate(path: Path, stem: Path) -> Path:
     """An uncompressed copy, in which each image of a stack can be read without the others."""
     return format_of(path).inflate(path, stem)
-
-
-def read_mask(path: Path, log: Log | None = None) -> tuple[Grid, Array]:
-    """A mask's grid, and the index of its voxels."""
-    image = open_image(path)
-    if image.components != 1:
-        raise InputError(f"The mask {path} has {image.components} volumes; give a 3D image.")
-    values = image.read().values[:, 0]
-    index = np.flatnonzero(values > 0)
-    if not len(index):
-        raise InputError(f"The mask {path} is empty: no voxel is above 0. Give another.")
-    log = log or Log()
-    warn_of_headers([image], log)
-    warn_of_soft_mask(path, values[index], log)
-    return image.grid, index
-
-
-def read_mask_on(path: Path | None, image: ImageFile) -> Array:
-    """The mask's voxels as an index into this image, which may be stored in another order.
-
-    Without a mask, all of the image's voxels.
-    """
-    if path is None:
-        return np.arange(image.grid.size)
-    grid, index = read_mask(path)
-    try:
-        return grid.locate(index, image.grid)
-    except InputError as error:
-        raise InputError(
-            f"{image.path} is not on the grid of the mask {path}: {error}. Resample one of them."
-        ) from None
 
 
 def check_new_image(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> None:

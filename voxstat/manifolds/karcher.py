@@ -1,6 +1,6 @@
 """The Karcher mean, by gradient descent at many voxels at once."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -8,16 +8,26 @@ from voxstat.arrays import Array, norms, ratio
 from voxstat.compiled import kernel, summing_kernel
 from voxstat.messages import warn
 
-if TYPE_CHECKING:
-    from voxstat.manifolds.base import Manifold
-
 TOLERANCE = 1e-7  # on the distance from the true mean; about the precision of an image
 MAX_ITERATIONS = 1000
 _LONGEST_STEP = 1.5  # in units of 1/L; descent converges below 2
 
 
+class Geometry(Protocol):
+    """What the descent needs of a `Manifold`."""
+
+    dim: int
+    flat: bool
+    negative_curvature: float
+
+    def rough_mean(self, points: Array, weights: Array) -> Array: ...
+    def frames(self, points: Array) -> Array: ...
+    def coordinates(self, frames: Array, points: Array) -> Array: ...
+    def move(self, frames: Array, steps: Array) -> Array: ...
+
+
 def mean_frames(
-    space: "Manifold", points: Array, weights: Array, start: Array | None, tolerance: float
+    space: Geometry, points: Array, weights: Array, start: Array | None, tolerance: float
 ) -> tuple[Array, Array]:
     """Frames at the means of (V, N, size) points, and the points' coordinates in them.
 
@@ -61,7 +71,7 @@ def mean_frames(
     return frames, final_coordinates
 
 
-def _warn_of_failures(space: "Manifold", errors: Array) -> None:
+def _warn_of_failures(space: Geometry, errors: Array) -> None:
     if len(errors):
         warn(
             f"{len(errors)} Karcher mean(s) on {space!r} did not converge in {MAX_ITERATIONS} "

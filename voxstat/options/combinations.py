@@ -24,12 +24,12 @@ _ONLY_VOXELWISE = (
 
 
 def check_combination(
-    settings: Settings, model: Model, has_image_term: bool, has_score: bool = False
+    settings: Settings, model: Model, has_image_term: bool, has_outcome: bool = False
 ) -> None:
     _check_fsl(settings)
     if settings.input.atlas is None:
         _refuse(settings, ["atlas_names"], "{} needs --atlas.")
-    if has_score or (settings.input.between_regions and model.traits.predicts_from_regions):
+    if has_outcome or (settings.input.between_regions and model.traits.predicts_from_regions):
         _check_prediction(settings, model)
     else:
         _check_regions(settings, model)

@@ -49,6 +49,12 @@ class Settings:
             groups[attribute] = group(**own)
         return cls(**groups, model_options=options)
 
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """The reverse of `as_record`. It loads no model, so the run's need not be registered."""
+        values = {key.replace("-", "_"): value for key, value in record.items()}
+        return cls.of(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})
+
     @property
     def procedure(self) -> "Procedure":
         from voxstat.inference.procedure import Procedure  # slow to import

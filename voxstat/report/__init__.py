@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 
 from voxstat.errors import InputError
-from voxstat.io.files import atomic, write_json, write_text
+from voxstat.io.files import atomic, write_text
 from voxstat.messages import Log
 from voxstat.report.figure_files import figure_files, is_figure
-from voxstat.results.result import RUN_FILE, Result, read_record
+from voxstat.results.stored import StoredResult, amend_record, read_record
 
 REPORT_FILE = "report.html"
 
@@ -18,15 +18,14 @@ def is_drawn(name: str) -> bool:
 
 
 def is_report_whole(folder: Path) -> bool:
-    figures = filter(is_figure, read_record(folder)["outputs"])
+    figures = filter(is_figure, read_record(folder).outputs)
     return all((folder / name).exists() for name in (REPORT_FILE, *figures))
 
 
 def write_report(folder: Path, log: Log, background: Path | None = None) -> None:
     """Write or replace the report. Without `background`, that of the run is used."""
-    Result(folder)  # refuses a run that is not complete
-    run = read_record(folder)
-    outputs = run["outputs"]
+    run = StoredResult(folder).record
+    outputs = run.outputs
     path = folder / REPORT_FILE
     if os.path.lexists(path) and REPORT_FILE not in outputs:
         raise InputError(f"{path} was not written by voxstat and would be replaced. Move it away.")
@@ -40,7 +39,7 @@ def write_report(folder: Path, log: Log, background: Path | None = None) -> None
     # Listed first, so that an interruption never leaves a file that looks like the user's.
     outputs[REPORT_FILE] = "The findings, diagnostics and methods, in one page"
     outputs |= {figure.name: figure.caption for figure in figures}
-    write_json(folder / RUN_FILE, run)
+    amend_record(folder, run)
     write_text(path, page)
     for figure in figures:
         (folder / figure.name).parent.mkdir(exist_ok=True)

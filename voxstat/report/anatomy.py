@@ -26,10 +26,10 @@ def choose_background(result: ReportedResult, asked: Path | None, log: Log) -> V
     """A bad image is refused if it was just asked for, and passed over if the run names it."""
     if asked is not None:
         return _read_background(result, asked)
-    if not result.settings["background"]:
+    if not result.settings.output.background:
         return None
     try:
-        return _read_background(result, Path(result.settings["background"]))
+        return _read_background(result, Path(result.settings.output.background))
     except InputError as error:
         log.warn(f"{error} The report is drawn without it.")
         return None
@@ -84,4 +84,4 @@ def grey_image_name(result: ReportedResult) -> str:
     if not result.has("background"):
         return "the masks"
     meaning = result.meaning("background")
-    return response_words(result.run).background or f"the {meaning[0].lower()}{meaning[1:]}"
+    return response_words(result.record).background or f"the {meaning[0].lower()}{meaning[1:]}"

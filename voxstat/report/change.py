@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.io.conventions.tensors import KINDS_OF_CHANGE
-from voxstat.report.blocks import Block, CaptionedTable, Paragraph, Picture
+from voxstat.manifolds.tensors import KINDS_OF_CHANGE
+from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
 from voxstat.report.figures import COLOURS, WIDE, new_figure, picture
 from voxstat.report.formatting import shortened
 from voxstat.report.headline import change_picture
@@ -21,7 +21,7 @@ from voxstat.report.measures import (
 )
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.summary import surviving
-from voxstat.results.migrations import Record
+from voxstat.results.record import TestRecord
 
 _MOST_MAPS = 2
 _LEAST_LABELLED_FRACTION = 0.04  # a narrower part of a bar has no room for its number
@@ -34,11 +34,11 @@ class _Bar:
     of_survivors: bool
 
 
-def kind_of_change(result: ReportedResult, test: Record) -> Iterator[Block]:
+def kind_of_change(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     columns = fitted_columns(result, test)
     if not columns or not surviving(test):
         return
-    if test["fit_ignores_blocks"]:
+    if test.fit_ignores_blocks:
         yield Paragraph(
             "This test compares within blocks, but the design lacks them. The fit, and its plots "
             "below, may therefore show another effect than the one tested.",
@@ -60,7 +60,7 @@ def kind_of_change(result: ReportedResult, test: Record) -> Iterator[Block]:
     yield from _rates(result, test)
 
 
-def _rates(result: ReportedResult, test: Record) -> Iterator[Block]:
+def _rates(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     """How the familiar scalars change: a table of all, and a map that the first screen lacks."""
     if not (found := changes(result, test)):
         return
@@ -94,7 +94,7 @@ def _bars(result: ReportedResult, columns: list[str], survivors: Array) -> list[
     return bars
 
 
-def _fractions_picture(bars: list[_Bar], test: Record) -> Picture:
+def _fractions_picture(bars: list[_Bar], test: TestRecord) -> Picture:
     figure = new_figure(WIDE, 0.55 + 0.4 * len(bars))
     axes = figure.subplots()
     for row, bar in enumerate(bars):
@@ -116,5 +116,5 @@ def _fractions_picture(bars: list[_Bar], test: Record) -> Picture:
         "The kind of change: mean shares of the squared effect (the maps coef-…_size, _shape and "
         "_orientation). Size is the determinant, shape the ratios of the eigenvalues, and "
         "orientation their axes. Noise has shares too, so compare with the rest of the mask.",
-        f"test-{test['name']}_kind-of-change",
+        f"test-{test.name}_kind-of-change",
     )

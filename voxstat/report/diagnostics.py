@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.report.blocks import Block, CaptionedTable, Paragraph, Picture
+from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
 from voxstat.report.figures import BLUE, GREY, RED, WIDE, new_figure, picture
 from voxstat.report.formatting import number, shortened
 from voxstat.report.overlays import map_overlay
@@ -15,7 +15,7 @@ from voxstat.report.scan_checks import name_ticks
 from voxstat.report.slices import map_picture, slices
 from voxstat.report.summary import voxel_counts
 from voxstat.report.vocabulary import FOLDED_Z
-from voxstat.results.migrations import Record
+from voxstat.results.record import TestRecord, Voxels
 
 _HEAT = {"cmap": "RdBu_r", "interpolation": "nearest"}
 _MOST_ANNOTATED_COLUMNS = 9
@@ -25,13 +25,13 @@ _NULL_BIN_EDGES = 45
 _LOG_SCALE_BEYOND = 8  # the largest maximum over the median one
 
 
-def messages(result: ReportedResult) -> Iterator[Block]:
-    yield from (Paragraph(warning, warning=True) for warning in result.run["warnings"])
-    if result.run["notes"]:
-        yield Paragraph(" ".join(result.run["notes"]))
+def messages(result: ReportedResult) -> Iterator[Element]:
+    yield from (Paragraph(warning, warning=True) for warning in result.record.warnings)
+    if result.record.notes:
+        yield Paragraph(" ".join(result.record.notes))
 
 
-def design(result: ReportedResult) -> Iterator[Block]:
+def design(result: ReportedResult) -> Iterator[Element]:
     columns = result.table("design").iloc[:, _IDENTIFYING_COLUMNS:]
     count = columns.shape[1]
     if not count:
@@ -91,28 +91,28 @@ def plot_null(axes: Any, maxima: Array, label: str, alpha: float) -> None:
         axes.figure.legend(loc="outside upper right", ncols=2)
 
 
-def null_distributions(result: ReportedResult) -> Iterator[Block]:
-    for test in result.run["tests"]:
+def null_distributions(result: ReportedResult) -> Iterator[Element]:
+    for test in result.record.tests:
         yield _null_picture(result, test)
 
 
-def _null_picture(result: ReportedResult, test: Record) -> Picture:
-    prefix = f"test-{test['name']}"
+def _null_picture(result: ReportedResult, test: TestRecord) -> Picture:
+    prefix = f"test-{test.name}"
     maxima = result.table(f"{prefix}_null").iloc[:, 1:]
     figure = new_figure(WIDE, 2.8)
     first, *others = figure.subplots(1, 1 + maxima.shape[1])
     p = result.array(f"{prefix}_p")[result.mask]
-    edges = np.linspace(0, 1, min(_MOST_P_BINS, test["shuffles"]) + 1)
+    edges = np.linspace(0, 1, min(_MOST_P_BINS, test.shuffles) + 1)
     # p takes few values; half a step keeps them off the edges of the bins.
-    first.hist(p - 0.5 / test["shuffles"], edges, density=True, color=BLUE, histtype="stepfilled")
+    first.hist(p - 0.5 / test.shuffles, edges, density=True, color=BLUE, histtype="stepfilled")
     first.axhline(1, color="black", linestyle="--", lw=1)
     first.set(xlabel="Uncorrected p", ylabel="Density of voxels")
-    first.set_title(shortened(test["label"], 40), loc="left", weight="bold")
+    first.set_title(shortened(test.label, 40), loc="left", weight="bold")
     for axes, name in zip(others, maxima, strict=True):
-        measure = name.removeprefix("max_").replace("tfce", "TFCE").replace("_", " ")
-        if measure == "z":
-            measure = FOLDED_Z.get(test["alternative"], "z")
-        plot_null(axes, maxima[name].to_numpy(), f"Largest {measure}", result.alpha)
+        enhanced = name.removeprefix("max_").replace("tfce", "TFCE").replace("_", " ")
+        if enhanced == "z":
+            enhanced = FOLDED_Z.get(test.alternative, "z")
+        plot_null(axes, maxima[name].to_numpy(), f"Largest {enhanced}", result.alpha)
     return picture(
         figure,
         "Without an effect, the p values are about level and the observed maximum lies among "
@@ -121,9 +121,9 @@ def _null_picture(result: ReportedResult, test: Record) -> Picture:
     )
 
 
-def voxels(result: ReportedResult) -> Iterator[Block]:
+def voxels(result: ReportedResult) -> Iterator[Element]:
     rows = []
-    for image, counts in voxel_counts(result.run).items():
+    for image, counts in voxel_counts(result.record).items():
         prefix = f"{image}: " if image else ""
         rows += [[prefix + what, f"{count:,}"] for what, count in _labelled(counts).items()]
     yield CaptionedTable("", ["Voxels and repairs", "Count"], rows)
@@ -131,25 +131,25 @@ def voxels(result: ReportedResult) -> Iterator[Block]:
         yield from _fault_maps(result)
 
 
-def _labelled(counts: Record) -> dict[str, int]:
-    labelled = {"Voxels analysed": counts["analysed"]}
-    excluded = {f"Voxels excluded: {why}": count for why, count in counts["excluded"].items()}
+def _labelled(counts: Voxels) -> dict[str, int]:
+    labelled = {"Voxels analysed": counts.analysed}
+    excluded = {f"Voxels excluded: {why}": count for why, count in counts.excluded.items()}
     labelled |= excluded or {"Voxels excluded": 0}
-    labelled["Values repaired, over all images"] = counts["repaired_values"]
-    if counts["folded_values"]:
-        labelled["Values where a warp folds, taken as missing"] = counts["folded_values"]
-    if "not_converged" in counts:
-        labelled["Voxels where the fit did not converge"] = counts["not_converged"]
+    labelled["Values repaired, over all images"] = counts.repaired_values
+    if counts.folded_values:
+        labelled["Values where a warp folds, taken as missing"] = counts.folded_values
+    if counts.not_converged is not None:
+        labelled["Voxels where the fit did not converge"] = counts.not_converged
     return labelled
 
 
 def _fault_maps(result: ReportedResult) -> Iterator[Picture]:
-    counts = result.run["voxels"]
-    if counts["excluded"]:
+    counts = voxel_counts(result.record)[""]
+    if counts.excluded:
         yield map_picture(result, "excluded", "reason")
-    if counts["repaired_values"]:
+    if counts.repaired_values:
         yield map_picture(result, "repaired", "images")
-    if counts["not_converged"]:
+    if counts.not_converged:
         stuck = result.mask & (result.array("converged") == 0)
         overlay = map_overlay(result, "", stuck.astype(np.float32))
         caption = "Where the fit did not converge (0 in the map converged)."

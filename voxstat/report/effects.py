@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
 
-from voxstat.report.blocks import Block, CaptionedTable
+from voxstat.report.elements import CaptionedTable, Element
 from voxstat.report.formatting import counted, interval, number, p_text
 from voxstat.report.measures import per_column
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.vocabulary import is_volume, measure_name
-from voxstat.results.migrations import Record
+from voxstat.results.record import Json, TestRecord
 
 MOST_ROWS = 15
 _MOST_CLUSTERS = 5
@@ -33,45 +33,45 @@ class Effect:
     prefix: str
     only_percent: bool
 
-    def change(self, row: Record) -> str:
+    def change(self, row: Json) -> str:
         return "" if self.only_percent else self._interval(row, "change", "", "")
 
-    def percent(self, row: Record) -> str:
+    def percent(self, row: Json) -> str:
         return self._interval(row, "percent", "percent_", "%")
 
-    def briefly(self, row: Record) -> str:
+    def briefly(self, row: Json) -> str:
         # The percent of a tensor's log det is that of the determinant, which needs saying.
         in_percent = self.only_percent or self.measure != "logdet"
         return (in_percent and self.percent(row)) or self.change(row)
 
-    def _interval(self, row: Record, estimate: str, bounds: str, unit: str) -> str:
+    def _interval(self, row: Json, estimate: str, bounds: str, unit: str) -> str:
         keys = (estimate, f"{bounds}low", f"{bounds}high")
         value, low, high = (row[self.prefix + key] for key in keys)
         return "" if math.isnan(value) else interval(value, low, high, unit)
 
 
-def effects_of(result: ReportedResult, test: Record) -> list[Effect]:
-    stored = test.get("effects")
+def effects_of(result: ReportedResult, test: TestRecord) -> list[Effect]:
+    stored = test.effects
     if not stored:
         return []
-    columns = stored["columns"]
+    columns = stored.columns
     return [
         Effect(
             measure=measure,
-            noun=measure_name(result.run, measure),
+            noun=measure_name(result.record, measure),
             per=per_column(result, column),
             prefix=f"{column}_{measure}_" if len(columns) > 1 else f"{measure}_",
-            only_percent=is_volume(result.run, measure),
+            only_percent=is_volume(result.record, measure),
         )
         for column in columns
-        for measure in stored["measures"]
+        for measure in stored.measures
     ]
 
 
-def cluster_effects(result: ReportedResult, test: Record) -> Iterator[Block]:
-    if not test["clusters"] or not (effects := effects_of(result, test)):
+def cluster_effects(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+    if not test.clusters or not (effects := effects_of(result, test)):
         return
-    name = f"test-{test['name']}_clusters"
+    name = f"test-{test.name}_clusters"
     rows = [
         [str(row["cluster"]), one.noun, one.per, _mean(row, one), one.change(row), one.percent(row)]
         for row in result.table(name).head(_MOST_CLUSTERS).to_dict("records")
@@ -88,14 +88,14 @@ def cluster_effects(result: ReportedResult, test: Record) -> Iterator[Block]:
     yield CaptionedTable(caption, header, rows)
 
 
-def _mean(row: Record, effect: Effect) -> str:
+def _mean(row: Json, effect: Effect) -> str:
     mean = row[f"{effect.measure}_mean"]
     return "" if effect.only_percent or math.isnan(mean) else number(mean, ".3g")
 
 
-def ranked_regions(result: ReportedResult, test: Record) -> list[Record]:
+def ranked_regions(result: ReportedResult, test: TestRecord) -> list[Json]:
     """The atlas' regions, the strongest evidence first."""
-    name = f"test-{test['name']}_regions"
+    name = f"test-{test.name}_regions"
     if not result.has(name, ".tsv"):
         return []
     table = result.table(name)
@@ -104,7 +104,7 @@ def ranked_regions(result: ReportedResult, test: Record) -> list[Record]:
     return table.to_dict("records")
 
 
-def region_effects(result: ReportedResult, test: Record) -> Iterator[Block]:
+def region_effects(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     if not (regions := ranked_regions(result, test)):
         return
     effects = effects_of(result, test)
@@ -121,7 +121,7 @@ def region_effects(result: ReportedResult, test: Record) -> Iterator[Block]:
     header = ["Region", "Voxels", "p, over regions"]
     header += [f"{one.noun}, {one.per}" if len(comparisons) > 1 else one.noun for one in effects]
     which = f"The first {len(rows)} of " if len(rows) < len(regions) else ""
-    caption = f"{which}{counted(len(regions), 'atlas region')} (test-{test['name']}_regions.tsv)."
+    caption = f"{which}{counted(len(regions), 'atlas region')} (test-{test.name}_regions.tsv)."
     if effects:
         caption += f" Changes ({'; '.join(comparisons)}) have 95% intervals. {_NOT_SELECTED}"
     yield CaptionedTable(caption, header, rows)

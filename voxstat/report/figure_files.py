@@ -9,7 +9,7 @@ from pathlib import Path
 from voxstat.errors import listing
 from voxstat.io.files import within_name_limit
 from voxstat.messages import Log
-from voxstat.report.blocks import Picture
+from voxstat.report.elements import Picture
 from voxstat.results.folder import FIGURES_FOLDER
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.errors import VoxstatWarning
-from voxstat.report.blocks import Picture
+from voxstat.report.elements import Picture
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")

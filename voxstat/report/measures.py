@@ -6,12 +6,12 @@ import numpy as np
 
 from voxstat.arrays import Array, ratio
 from voxstat.design.hypotheses import INTERCEPT
-from voxstat.io.conventions.tensors import KINDS_OF_CHANGE
+from voxstat.manifolds.tensors import KINDS_OF_CHANGE
 from voxstat.report.formatting import number, shortened
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.summary import surviving
 from voxstat.report.vocabulary import MEASURES, is_volume, measure_name, response_words
-from voxstat.results.migrations import Record
+from voxstat.results.record import Noise, TestRecord
 
 _MOST_COLUMNS = 6
 
@@ -52,11 +52,12 @@ def as_percent(log_ratio: Array) -> Array:
 def per_column(result: ReportedResult, column: str) -> str:
     """What a coefficient compares: "patient − control" for a level of a factor."""
     if column == INTERCEPT:
-        return f"the mean against {response_words(result.run).no_effect}"
+        return f"the mean against {response_words(result.record).no_effect}"
     if column not in result.table("design") and not result.has(f"coef-{column}"):
         return f"the contrast {column}"
-    for factor in result.run["noise"]["columns"]:
-        levels = [one["level"] for one in result.run["noise"]["levels"] if one["column"] == factor]
+    noise = result.record.noise or Noise({}, [])
+    for factor in noise.columns:
+        levels = [one.level for one in noise.levels if one.column == factor]
         coded = {level: f"{factor}.{level}" for level in levels}
         references = [level for level in levels if not result.has(f"coef-{coded[level]}")]
         for level in levels:
@@ -65,22 +66,22 @@ def per_column(result: ReportedResult, column: str) -> str:
     return f"per unit of {column}"
 
 
-def fitted_columns(result: ReportedResult, test: Record) -> list[str]:
-    return [name for name in test["columns"] if result.has(f"coef-{name}")][:_MOST_COLUMNS]
+def fitted_columns(result: ReportedResult, test: TestRecord) -> list[str]:
+    return [name for name in test.columns if result.has(f"coef-{name}")][:_MOST_COLUMNS]
 
 
-def by_relevance(result: ReportedResult, test: Record | None) -> list[str]:
+def by_relevance(result: ReportedResult, test: TestRecord | None) -> list[str]:
     """Every measure: first those whose own test finds most, then the images' main one."""
-    found = {key: surviving(own) for key, own in test["measures"].items()} if test else {}
-    main = response_words(result.run).main_measure
+    found = {key: surviving(own) for key, own in test.measures.items()} if test else {}
+    main = response_words(result.record).main_measure
     return sorted(MEASURES, key=lambda key: (-found.get(key, 0), key != main))
 
 
-def changes(result: ReportedResult, test: Record) -> list[Change]:
+def changes(result: ReportedResult, test: TestRecord) -> list[Change]:
     """For each column, its measures `by_relevance`. None if the fit may show another effect."""
-    if test["fit_ignores_blocks"]:
+    if test.fit_ignores_blocks:
         return []
-    run = result.run
+    run = result.record
     suffixes = {key: f"_d{key}" for key in by_relevance(result, test)}
     if response_words(run).is_single_number:
         suffixes = {"value": ""}
@@ -99,12 +100,12 @@ def changes(result: ReportedResult, test: Record) -> list[Change]:
     ]
 
 
-def is_contrast(result: ReportedResult, test: Record) -> bool:
-    names = [entry.partition(":")[0].strip() for entry in result.settings["contrast"]]
-    return bool(result.settings["fsl-mat"]) or test["label"] in names
+def is_contrast(result: ReportedResult, test: TestRecord) -> bool:
+    names = [entry.partition(":")[0].strip() for entry in result.settings.tests.contrast]
+    return bool(result.settings.input.fsl_mat) or test.label in names
 
 
-def main_change(result: ReportedResult, test: Record) -> Change | None:
+def main_change(result: ReportedResult, test: TestRecord) -> Change | None:
     """The one that can stand for a test. No coefficient does so for a contrast."""
     return None if is_contrast(result, test) else next(iter(changes(result, test)), None)
 

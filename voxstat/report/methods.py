@@ -7,24 +7,26 @@ from importlib import resources
 
 from voxstat.design.hypotheses import INTERCEPT
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS, TFCE_PRESETS
+from voxstat.models.fitted import Reduction
 from voxstat.report import panels, vocabulary
 from voxstat.report.formatting import counted, joined
 from voxstat.report.summary import study_size, voxel_counts
-from voxstat.results.migrations import Record, with_measures
+from voxstat.results.record import Prediction, Run, TestRecord, TwoRegions
 
 
 class Methods:
     """`text`, and the `references` that it cites."""
 
-    def __init__(self, run: Record) -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
-        self._settings = run["settings"]
+        self._settings = run.settings
         library = resources.files(__package__).joinpath("citations.toml")
         self._library = tomllib.loads(library.read_text(encoding="utf-8"))
         self._cited: set[str] = set()
-        analysis = self._between_regions() if "region" in run else self._voxelwise()
-        if "prediction" in run:
-            analysis = self._prediction()
+        if run.prediction:
+            analysis = self._prediction(run.prediction)
+        else:
+            analysis = self._between_regions(run.region) if run.region else self._voxelwise()
         self.text = " ".join([*self._data(), *analysis])
         self.references = sorted(self._library[key]["full"] for key in self._cited)
 
@@ -41,48 +43,48 @@ class Methods:
         settings = self._settings
         kinds = vocabulary.all_image_words(run)
         images, voxels = study_size(run)
-        preposition = "in" if "region" in run else "at"
-        version = run["versions"]["voxstat"]
+        preposition = "in" if run.region else "at"
+        version = run.versions["voxstat"]
         yield f"We analysed {images} {preposition} {voxels} with voxstat {version}."
-        if settings["drop-incomplete"]:
+        if settings.handling.drop_incomplete:
             yield "Any row with a missing covariate or image was left out."
         yield from _distinct(kind.derivation for kind in kinds)
         yield from _distinct(kind.geometry for kind in kinds)
         for sentence in _distinct(kind.resolution for kind in kinds):
-            yield sentence.format(odf_order=settings["odf-order"])
+            yield sentence.format(odf_order=settings.handling.odf_order)
         yield from self._faults(kinds)
-        if settings["smooth"]:
+        if fwhm := settings.handling.smooth:
             flat = all(kind.is_flat for kind in kinds)
             how = "with a Gaussian kernel" if flat else "by Gaussian-weighted means on the manifold"
-            yield f"Images were smoothed within the mask, {how} (FWHM {settings['smooth']:g} mm)."
+            yield f"Images were smoothed within the mask, {how} (FWHM {fwhm:g} mm)."
 
     def _faults(self, kinds: list[vocabulary.ImageWords]) -> Iterator[str]:
         settings = self._settings
         masks = voxel_counts(self._run).values()
-        if repaired := sum(counts["repaired_values"] for counts in masks):
+        if repaired := sum(counts.repaired_values for counts in masks):
             repairs = " or ".join(_distinct(kind.repair for kind in kinds))
-            how = repairs.format(floor_percent=100 * settings["eig-floor"])
+            how = repairs.format(floor_percent=100 * settings.handling.eig_floor)
             values = counted(repaired, "value")
             yield f"In {values}, {how}." if how else f"We repaired {values}."
-        if excluded := sum(sum(counts["excluded"].values()) for counts in masks):
+        if excluded := sum(sum(counts.excluded.values()) for counts in masks):
             yield f"We excluded {counted(excluded, 'further voxel')} without usable data."
-        if settings["max-missing"]:
-            yield f"Up to {100 * settings['max-missing']:g}% of images could be missing at a voxel."
+        if missing := settings.handling.max_missing:
+            yield f"Up to {100 * missing:g}% of images could be missing at a voxel."
 
     def _voxelwise(self) -> Iterator[str]:
-        model = self._run["model"]
+        model = self._run.model
         settings = self._settings
-        design = f"the formula {settings['formula']}"
-        if settings["fsl-mat"]:
+        design = f"the formula {settings.input.formula}"
+        if settings.input.fsl_mat:
             design = "an FSL design matrix"
         yield (
-            f"At each voxel, with {design}, we used {model['description']}"
-            f"{self._cite(*model['citations'])}{_reduced(self._run['reductions'])}."
+            f"At each voxel, with {design}, we used {model.description}"
+            f"{self._cite(*model.citations)}{_reduced(self._run.reductions or [])}."
         )
-        if settings["cv"]:
-            folds = ", with a subject's visits in one fold" if settings["subject"] else ""
-            yield f"Prediction error was measured by {settings['cv']}-fold cross-validation{folds}."
-        if self._run["tests"]:
+        if count := settings.fit.cv:
+            folds = ", with a subject's visits in one fold" if settings.fit.subject else ""
+            yield f"Prediction error was measured by {count}-fold cross-validation{folds}."
+        if self._run.tests:
             yield from self._tests()
             yield from self._corrections()
         else:
@@ -91,50 +93,50 @@ class Methods:
     def _tests(self) -> Iterator[str]:
         """Tests that were made in the same way are described together."""
         by_method = defaultdict(list)
-        for test in self._run["tests"]:
+        for test in self._run.tests:
             method = f"{self._statistic(test)}. {self._null_distribution(test)}."
             by_method[method].append(self._hypothesis(test))
         for method, hypotheses in by_method.items():
             yield f"We tested {joined(hypotheses)} with {method}"
 
-    def _hypothesis(self, test: Record) -> str:
-        if test["label"] == INTERCEPT:
+    def _hypothesis(self, test: TestRecord) -> str:
+        if test.label == INTERCEPT:
             return f"the mean against {vocabulary.response_words(self._run).no_effect}"
-        return str(test["label"])
+        return str(test.label)
 
-    def _statistic(self, test: Record) -> str:
-        title = test["statistic"]
-        scheme = vocabulary.scheme_words(test["scheme"])
+    def _statistic(self, test: TestRecord) -> str:
+        title = test.statistic
+        scheme = vocabulary.scheme_words(test.scheme)
         words = _as_noun(title)
-        words += vocabulary.ALTERNATIVES.get(test["alternative"], "")
+        words += vocabulary.ALTERNATIVES.get(test.alternative, "")
         words += scheme.computed_from.format(scores=panels.scores_clause(self._run, test))
         words += self._cite(*vocabulary.STATISTIC_CITATIONS.get(title, ()))
-        return words + _reduced(test["reductions"])
+        return words + _reduced(test.reductions)
 
-    def _null_distribution(self, test: Record) -> str:
-        scheme = vocabulary.scheme_words(test["scheme"])
-        count = f"all {test['shuffles']:,}" if test["exhaustive"] else f"{test['shuffles']:,}"
+    def _null_distribution(self, test: TestRecord) -> str:
+        scheme = vocabulary.scheme_words(test.scheme)
+        count = f"all {test.shuffles:,}" if test.exhaustive else f"{test.shuffles:,}"
         shuffles = "sign flips" if _flips_signs(test) else "permutations"
         words = f"The null distribution came from {count} {shuffles}{scheme.shuffled}"
         words += self._cite(*scheme.citations)
         words += self._exchangeability(test)
         words += ", counting the unshuffled data"
-        if not test["exhaustive"]:
-            words += f" (seed {self._settings['seed']})"
+        if not test.exhaustive:
+            words += f" (seed {self._settings.fit.seed})"
         words += scheme.remark
-        null = test["null_model"]
-        if null["within"] and test["block_means"]:
-            levels = joined(null["within"])
+        null = test.null_model
+        if null.within and test.block_means:
+            levels = joined(null.within)
             words += f". The means of the levels of {levels} were part of the null model"
-        if null["curves"]:
+        if null.curves:
             words += ". The null model had smooth curves of the covariates"
-        if test["too_few_to_flip"]:
+        if test.too_few_to_flip:
             words += ". Too few units carried this test for sign flips, so it assumes equal spreads"
         return words
 
-    def _exchangeability(self, test: Record) -> str:
+    def _exchangeability(self, test: TestRecord) -> str:
         """Which rows were shuffled together, and within what."""
-        unit, within = test["null_model"]["unit"], test["null_model"]["within"]
+        unit, within = test.null_model.unit, test.null_model.within
         if _flips_signs(test):
             return f", with one sign for each {unit}" if unit else ""
         words = f", with each {unit} exchanged whole" if unit else ""
@@ -142,103 +144,101 @@ class Methods:
 
     def _corrections(self) -> Iterator[str]:
         settings = self._settings
-        tests = self._run["tests"]
-        measures = ["z"]
-        if settings["tfce"]:
-            extent_power, neighbours = TFCE_PRESETS[settings["tfce-preset"]]
-            measures.append(
+        tests = self._run.tests
+        maps = ["z"]
+        if settings.correction.tfce:
+            extent_power, neighbours = TFCE_PRESETS[settings.correction.tfce_preset]
+            maps.append(
                 f"threshold-free cluster enhancement{self._cite('smith')}, integrated exactly "
                 f"with E = {extent_power:g}, H = 2 and {neighbours} neighbours"
             )
-        if settings["cluster-z"]:
-            measures.append(
-                f"the extent and mass of clusters beyond z = {settings['cluster-z']:g} "
+        if settings.correction.cluster_z:
+            maps.append(
+                f"the extent and mass of clusters beyond z = {settings.correction.cluster_z:g} "
                 f"({CLUSTER_NEIGHBOURS} neighbours)"
             )
         yield (
             "Statistics were converted to z, and family-wise error over voxels was controlled by "
-            f"the null distribution of the maximum of {', and of '.join(measures)}."
+            f"the null distribution of the maximum of {', and of '.join(maps)}."
         )
         for test in tests:
-            if tails := [name.replace("tfce", "TFCE") for name in test["pareto_tail"]]:
+            if tails := [name.replace("tfce", "TFCE") for name in test.pareto_tail]:
                 yield (
-                    f"For {test['label']}, small p values of {joined(tails)} came from a "
+                    f"For {test.label}, small p values of {joined(tails)} came from a "
                     f"generalised Pareto tail{self._cite('winkler2016')}."
                 )
-        alpha = self._run["shown"]["alpha"]
-        correction = vocabulary.correction_name(tests[0]["correction"])
+        alpha = self._run.alpha
+        correction = vocabulary.correction_name(tests[0].correction)
         yield (
             f"We report voxels with p ≤ {alpha:g}, corrected by {correction}; p values "
             f"adjusted for the false discovery rate{self._cite('benjamini')} were also computed."
         )
-        yield from self._families(tests)
+        yield from self._over_tests(tests)
 
-    def _families(self, tests: list[Record]) -> Iterator[str]:
-        if measures := self._run["settings"]["measures"]:
+    def _over_tests(self, tests: list[TestRecord]) -> Iterator[str]:
+        if measures := self._run.settings.tests.measures:
             names = joined([vocabulary.measure_name(self._run, measure) for measure in measures])
             yield f"The same model and shuffles gave tests of each image's {names}."
-        count = len(with_measures(tests))
-        if "joint" in tests[0]:
+        count = len(self._run.all_tests)
+        if tests[0].joint:
             yield (
                 f"Those p values are corrected within each test. Joint p values over all {count} "
                 "tests came from the smallest of each shuffle's corrected p values."
             )
         elif count > 1:
             yield f"The {count} tests were not corrected for each other."
-        if regions := tests[0].get("regions"):
+        if regions := tests[0].regions:
             yield (
-                f"The mean z (or |z|) of each of {regions['tested']} atlas regions was tested with "
+                f"The mean z (or |z|) of each of {regions.tested} atlas regions was tested with "
                 "the same shuffles, standardised, and corrected over regions by the maximum."
             )
-        if tests[0].get("effects"):
+        if tests[0].effects:
             yield (
                 "Effects in clusters and regions are regressions of each image's mean on the "
                 "design, with bias-reduced sandwich intervals."
             )
 
-    def _prediction(self) -> Iterator[str]:
-        prediction = self._run["prediction"]
+    def _prediction(self, prediction: Prediction) -> Iterator[str]:
         settings = self._settings
         yield (
-            f"With the formula {settings['formula']}, {prediction['response']} was predicted in "
-            f"tangent coordinates by {self._run['model']['description']}{self._cite('banerjee')}."
+            f"With the formula {settings.input.formula}, {prediction.response} was predicted in "
+            f"tangent coordinates by {self._run.model.description}{self._cite('banerjee')}."
         )
-        if prediction["adjusted_for"]:
+        if prediction.adjusted_for:
             yield "The other terms, with smooth curves of them, were removed from both sides."
-        unit = settings["family"] or settings["subject"]
+        unit = settings.fit.family or settings.fit.subject
         whole = f", keeping the rows of each {unit} together" if unit else ""
         yield (
-            f"Errors are those of {prediction['folds']}-fold cross-validation "
-            f"(seed {settings['seed']}){whole}."
+            f"Errors are those of {prediction.folds}-fold cross-validation "
+            f"(seed {settings.fit.seed}){whole}."
         )
-        if "p" in prediction:
+        if prediction.p is not None:
             shuffles = "sign flips" if _flips_signs(prediction) else "permutations"
             yield (
-                f"The held-out partial R² was tested with {prediction['shuffles']:,} {shuffles} "
+                f"The held-out partial R² was tested with {prediction.shuffles:,} {shuffles} "
                 "of the residuals, each of which repeated all fitting and tuning."
             )
 
-    def _between_regions(self) -> Iterator[str]:
-        region = self._run["region"]
+    def _between_regions(self, region: TwoRegions) -> Iterator[str]:
         settings = self._settings
         yield (
-            f"With the formula {settings['formula']}, the two regions were related by canonical "
+            f"With the formula {settings.input.formula}, the two regions were related by canonical "
             f"correlation analysis in tangent coordinates{self._cite('kim')}, any other terms "
             "removed from both sides. Weights were fitted on a random "
-            f"{region['training_rows']} rows (seed {settings['seed']}), with a ridge penalty and "
+            f"{region.training_rows} rows (seed {settings.fit.seed}), with a ridge penalty and "
             "sparsity over voxels chosen there by cross-validation."
         )
         tested = ", and not tested"
-        if "p" in region:
-            shuffles = vocabulary.scheme_words(region["scheme"]).region_shuffles
-            tested = f" and tested, one-sided, with {region['shuffles']:,} {shuffles}"
-        yield f"Their scores were correlated in the other {region['held_out_rows']}{tested}."
-        if interaction := region.get("interaction"):
-            yield f"The interaction with {interaction['column']} was tested in those rows too."
+        if region.p is not None:
+            shuffles = vocabulary.scheme_words(region.scheme).region_shuffles
+            tested = f" and tested, one-sided, with {region.shuffles:,} {shuffles}"
+        yield f"Their scores were correlated in the other {region.held_out_rows}{tested}."
+        if interaction := region.interaction:
+            yield f"The interaction with {interaction.column} was tested in those rows too."
 
 
-def _flips_signs(test: Record) -> bool:
-    return bool(test["shuffle"] == "flip")
+def _flips_signs(test: TestRecord | Prediction) -> bool:
+    return test.shuffle == "flip"
 
 
 def _as_noun(title: str) -> str:
@@ -253,10 +253,10 @@ def _distinct(phrases: Iterable[str]) -> list[str]:
     return [phrase for phrase in dict.fromkeys(phrases) if phrase]
 
 
-def _reduced(reductions: list[Record]) -> str:
+def _reduced(reductions: list[Reduction]) -> str:
     parts = [
-        f"the {reduction['image']} image reduced to its {reduction['kept']} leading principal "
-        f"components of {reduction['dimensions']}"
+        f"the {reduction.image} image reduced to its {reduction.kept} leading principal "
+        f"components of {reduction.dimensions}"
         for reduction in reductions
     ]
     return f", with {joined(parts)}" if parts else ""

@@ -5,55 +5,53 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.report.blocks import Block, CaptionedTable
+from voxstat.report.elements import CaptionedTable, Element
 from voxstat.report.figures import GREY, WIDE, colour, new_figure, picture
 from voxstat.report.formatting import shortened
 from voxstat.report.reported_result import ReportedResult
-from voxstat.results.migrations import Record
+from voxstat.results.record import Noise
 
 _MOST_PLOTTED_COLUMNS = 3
 _MOST_PLOTTED_LEVELS = 20
 
 
-def noise_by_group(result: ReportedResult) -> Iterator[Block]:
-    noise = result.run.get("noise")
-    if not noise or not noise["levels"]:
+def noise_by_group(result: ReportedResult) -> Iterator[Element]:
+    noise = result.record.noise
+    if not noise or not noise.levels:
         return
     scans = result.table("scans")
     if plotted := _plotted_columns(noise):
         yield _picture(scans, noise, plotted)
     rows = [
         [
-            level["column"],
-            level["level"],
-            f"{level['scans']:,}",
-            "" if level["noise"] is None else f"{level['noise']:.2f}",
-            f"{level['weight']:.2f}",
+            level.column,
+            level.level,
+            f"{level.scans:,}",
+            "" if level.noise is None else f"{level.noise:.2f}",
+            f"{level.weight:.2f}",
         ]
-        for level in noise["levels"]
+        for level in noise.levels
     ]
     caption = "Noise and weight by group; scans.tsv has those of each scan."
     yield CaptionedTable(caption, ["Column", "Level", "Scans", "Noise", "Weight"], rows)
 
 
-def _levels(noise: Record, column: str) -> list[str]:
-    return [level["level"] for level in noise["levels"] if level["column"] == column]
+def _levels(noise: Noise, column: str) -> list[str]:
+    return [level.level for level in noise.levels if level.column == column]
 
 
-def _plotted_columns(noise: Record) -> list[str]:
+def _plotted_columns(noise: Noise) -> list[str]:
     """Those whose levels differ most in noise."""
 
     def unevenness(column: str) -> float:
-        values = [level["noise"] or 1 for level in noise["levels"] if level["column"] == column]
+        values = [level.noise or 1 for level in noise.levels if level.column == column]
         return float(np.ptp(values))
 
-    legible = [
-        name for name in noise["columns"] if len(_levels(noise, name)) <= _MOST_PLOTTED_LEVELS
-    ]
+    legible = [name for name in noise.columns if len(_levels(noise, name)) <= _MOST_PLOTTED_LEVELS]
     return sorted(legible, key=unevenness, reverse=True)[:_MOST_PLOTTED_COLUMNS]
 
 
-def _picture(scans: Any, noise: Record, columns: list[str]) -> Block:
+def _picture(scans: Any, noise: Noise, columns: list[str]) -> Element:
     figure = new_figure(WIDE, 4.2)
     widths = [len(_levels(noise, column)) + 1 for column in columns]
     grid = figure.subplots(
@@ -61,7 +59,7 @@ def _picture(scans: Any, noise: Record, columns: list[str]) -> Block:
     )
     for pair, column in zip(grid.T, columns, strict=True):
         levels = _levels(noise, column)
-        level_of_scan = scans[noise["columns"][column]]
+        level_of_scan = scans[noise.columns[column]]
         for axes, measure in zip(pair, ("noise", "weight"), strict=True):
             axes.axhline(1, color=GREY, lw=1, zorder=0)
             for position, level in enumerate(levels):

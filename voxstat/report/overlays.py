@@ -11,7 +11,7 @@ from voxstat.report.measures import Change
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume
 from voxstat.report.summary import surviving
-from voxstat.results.migrations import Record
+from voxstat.results.record import TestRecord
 
 _LEAST_Z_LIMIT = 4.0  # so that a map of noise looks pale
 _LIMIT_PERCENTILE = 99
@@ -44,9 +44,9 @@ class Overlay:
         return colours
 
 
-def z_overlay(result: ReportedResult, test: Record) -> Overlay:
+def z_overlay(result: ReportedResult, test: TestRecord) -> Overlay:
     """z where it survives correction; if nowhere, all of it, in other colours."""
-    z = result.array(f"test-{test['name']}_z")
+    z = result.array(f"test-{test.name}_z")
     if surviving(test):
         return survivor_overlay(result, test, z, "z", percentile=100)
     top = max(float(np.abs(z).max()), _LEAST_Z_LIMIT)
@@ -55,13 +55,13 @@ def z_overlay(result: ReportedResult, test: Record) -> Overlay:
     )
 
 
-def change_overlay(result: ReportedResult, test: Record, change: Change) -> Overlay:
+def change_overlay(result: ReportedResult, test: TestRecord, change: Change) -> Overlay:
     return survivor_overlay(result, test, change.values(result), change.label)
 
 
 def survivor_overlay(
     result: ReportedResult,
-    test: Record,
+    test: TestRecord,
     values: Array,
     label: str,
     percentile: float = _LIMIT_PERCENTILE,
@@ -143,8 +143,8 @@ def bright_colours(signed: bool) -> Any:
     return LinearSegmentedColormap.from_list("cool-warm", list(stops))
 
 
-def _highest_peak(result: ReportedResult, test: Record) -> list[float]:
-    clusters = result.table(f"test-{test['name']}_clusters")
+def _highest_peak(result: ReportedResult, test: TestRecord) -> list[float]:
+    clusters = result.table(f"test-{test.name}_clusters")
     highest = clusters["peak_z"].abs().idxmax()
     return [float(clusters[axis][highest]) for axis in "xyz"]
 

@@ -8,8 +8,8 @@ from voxstat.errors import InputError
 from voxstat.messages import Log
 from voxstat.report import diagnostics, effects, findings, headline, panels, scan_checks, summary
 from voxstat.report.anatomy import choose_background
-from voxstat.report.blocks import Block, Paragraph, Picture
 from voxstat.report.change import kind_of_change
+from voxstat.report.elements import Element, Paragraph, Picture
 from voxstat.report.figures import drawing
 from voxstat.report.methods import Methods
 from voxstat.report.noise import noise_by_group
@@ -21,14 +21,14 @@ from voxstat.report.viewer import viewer_data
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: list[Block]
+    elements: list[Element]
 
 
 def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[Picture]]:
     """The page, and the pictures in it."""
     result = ReportedResult(folder)
-    run = result.run
-    tests = run["tests"]
+    run = result.record
+    tests = run.tests
     with drawing():
         result.background = choose_background(result, background, log)
         sentences = _section("Findings", log, *(headline.findings(result, one) for one in tests))
@@ -38,13 +38,13 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
             viewer = viewer_data(result)
         except Exception as error:
             viewer = None
-            overview.blocks.append(_failure("Viewer", error, log))
-        sections = [section for section in _sections(result, log) if section.blocks]
+            overview.elements.append(_failure("Viewer", error, log))
+        sections = [section for section in _sections(result, log) if section.elements]
     page = template("page.html").render(
         run=run,
         study=summary.study_line(run),
         findings=sentences,
-        families=summary.family_lines(run),
+        multiplicity=summary.multiplicity_lines(run),
         other_findings=summary.other_findings(run),
         cautions=summary.cautions(run),
         overview=overview,
@@ -52,8 +52,8 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
         sections=sections,
         methods=Methods(run),
     )
-    blocks = [block for section in (overview, *sections) for block in section.blocks]
-    return page, [block for block in blocks if isinstance(block, Picture)]
+    elements = [element for section in (overview, *sections) for element in section.elements]
+    return page, [element for element in elements if isinstance(element, Picture)]
 
 
 def _sections(result: ReportedResult, log: Log) -> Iterator[Section]:
@@ -66,11 +66,11 @@ def _sections(result: ReportedResult, log: Log) -> Iterator[Section]:
         kind_of_change,
         findings.peaks,
     )
-    for test in result.run["tests"]:
-        yield _section(f"Test: {test['label']}", log, *(part(result, test) for part in parts))
+    for test in result.record.tests:
+        yield _section(f"Test: {test.label}", log, *(part(result, test) for part in parts))
     yield _section("The fit", log, findings.peaks(result, test=None))
-    if panel := panels.load(result.run["model"]["panel"]):
-        yield _section(panel.TITLE, log, panel.blocks(result))
+    if panel := panels.load(result.record.model.panel):
+        yield _section(panel.TITLE, log, panel.elements(result))
     checks = (
         diagnostics.messages,
         diagnostics.design,
@@ -83,15 +83,15 @@ def _sections(result: ReportedResult, log: Log) -> Iterator[Section]:
     yield _section("Diagnostics", log, *(check(result) for check in checks))
 
 
-def _section(title: str, log: Log, *parts: Iterable[Block]) -> Section:
+def _section(title: str, log: Log, *parts: Iterable[Element]) -> Section:
     """A part that fails leaves a notice in its place, and the rest is still drawn."""
-    blocks: list[Block] = []
+    elements: list[Element] = []
     for part in parts:
         try:
-            blocks.extend(part)
+            elements.extend(part)
         except Exception as error:
-            blocks.append(_failure(title, error, log))
-    return Section(title, blocks)
+            elements.append(_failure(title, error, log))
+    return Section(title, elements)
 
 
 def _failure(title: str, error: Exception, log: Log) -> Paragraph:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.io.conventions.odfs import amplitudes
-from voxstat.report.blocks import Picture
+from voxstat.manifolds.harmonics import amplitudes
+from voxstat.report.elements import Picture
 from voxstat.report.figures import GREY, HALF, WIDE, colour, new_figure, picture
 from voxstat.report.formatting import shortened
 from voxstat.report.measures import as_percent
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.vocabulary import is_volume, measure_name
-from voxstat.results.migrations import Record
+from voxstat.results.record import Json, Run
 
 # Each plane's name, its world axes, and the letters at its left and right.
 _PLANES = (("sagittal", [1, 2], "PA"), ("coronal", [0, 2], "LR"), ("axial", [0, 1], "LR"))
@@ -26,10 +26,10 @@ _LEVEL_WIDTH = 0.6  # of all the groups at one level of a factor; levels are 1 a
 
 
 def peak_picture(
-    result: ReportedResult, peak: Record, measures: list[str], title: str, name: str
+    result: ReportedResult, peak: Json, measures: list[str], title: str, name: str
 ) -> Picture:
     """`measures` says which to prefer, if the peak has more than there is room for."""
-    views = in_measures(result.run, peak, measures)[:_MOST_MEASURES]
+    views = in_measures(result.record, peak, measures)[:_MOST_MEASURES]
     drawn = [curve for curve in peak["curves"] if curve.get("glyphs")][:_MOST_GLYPH_ROWS]
     figure = new_figure(WIDE if drawn else HALF, max(2.9, 2.1 * len(drawn)))
     widths = [1.5 + 1.7 * len(views), _GLYPHS_WIDTH]
@@ -52,7 +52,7 @@ def peak_picture(
     return picture(figure, caption, name)
 
 
-def in_measures(run: Record, rows: Record, measures: list[str]) -> list[Record]:
+def in_measures(run: Run, rows: Json, measures: list[str]) -> list[Json]:
     """A peak or its visits, once in the units of each measure. Else along the effect."""
     stored = rows.get("measured", {})
     views = []
@@ -68,7 +68,7 @@ def in_measures(run: Record, rows: Record, measures: list[str]) -> list[Record]:
     return views or [_along_effect(run, rows, measures)]
 
 
-def _along_effect(run: Record, rows: Record, measures: list[str]) -> Record:
+def _along_effect(run: Run, rows: Json, measures: list[str]) -> Json:
     """A position along the effect has no sign of its own, so it takes that of a measure."""
     if rows.get("y_label") == "Value":
         return rows | {"y_label": measure_name(run, "value")}
@@ -88,16 +88,16 @@ def _along_effect(run: Record, rows: Record, measures: list[str]) -> Record:
     }
 
 
-def is_against_factor(peak: Record) -> bool:
+def is_against_factor(peak: Json) -> bool:
     return isinstance(peak["x"][0], str)
 
 
-def group_of_rows(rows: Record) -> Array:
+def group_of_rows(rows: Json) -> Array:
     """For a peak or its visits. Without groups, all rows are in the one named ""."""
     return np.array(rows["groups"] or [""] * len(rows["x"]))
 
 
-def plot_data(axes: Any, peak: Record, with_legend: bool = True) -> None:
+def plot_data(axes: Any, peak: Json, with_legend: bool = True) -> None:
     """Each group's rows as dots, and its fit as a line, or for a factor as bars."""
     curves = peak["curves"]
     x, y = np.array(peak["x"]), np.array(peak["y"])
@@ -141,7 +141,7 @@ def outline(glyph: Array, plane: list[int]) -> Array:
     return (circle * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
-def _plot_glyphs(figure: Any, curve: Record, variable: str) -> None:
+def _plot_glyphs(figure: Any, curve: Json, variable: str) -> None:
     """The three planes side by side, each in a square of side 2."""
     glyphs = [np.array(glyph) for glyph in curve["glyphs"]]
     outlines = np.array([[outline(glyph, plane) for glyph in glyphs] for _, plane, _ in _PLANES])

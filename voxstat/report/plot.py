@@ -13,7 +13,6 @@ from voxstat.report.overlays import Overlay, map_overlay, survivor_overlay, z_ov
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import map_figure
 from voxstat.report.summary import summary_lines
-from voxstat.results.migrations import with_measures
 
 
 def plot_result(folder: Path, test: str | None, map: str | None, background: Path | None) -> Any:
@@ -28,7 +27,7 @@ def plot_result(folder: Path, test: str | None, map: str | None, background: Pat
 
 
 def _overlay(result: ReportedResult, name: str | None, map: str | None) -> Overlay:
-    tests = {test["name"]: test for test in with_measures(result.run["tests"])}
+    tests = {test.name: test for test in result.record.all_tests}
     if name is not None and name not in tests:
         raise InputError(f"{result.folder} has no test '{name}'. {suggest(name, list(tests))}")
     test = tests[name] if name else next(iter(tests.values()), None)
@@ -51,7 +50,7 @@ def _overlay(result: ReportedResult, name: str | None, map: str | None) -> Overl
 def notebook_html(folder: Path) -> str:
     """The summary of the terminal, and the z map of each test."""
     result = ReportedResult(folder)
-    parts = [f"<p>{html.escape(line)}</p>" for line in summary_lines(result.run)]
+    parts = [f"<p>{html.escape(line)}</p>" for line in summary_lines(result.record)]
     for name in result.tests:
         png = base64.b64encode(plot_result(folder, name, None, None)._repr_png_()).decode()
         caption = f"<figcaption>{html.escape(name)}</figcaption>"

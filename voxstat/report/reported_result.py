@@ -10,21 +10,21 @@ from voxstat.arrays import Array
 from voxstat.io.files import read_json
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.report.sampling import Volume
-from voxstat.results.migrations import Record
-from voxstat.results.result import PEAKS_FILE, Result
+from voxstat.results.record import Json, TestRecord
+from voxstat.results.stored import PEAKS_FILE, StoredResult
 
 _COARSEST_SKELETON_MM = 1.5
 _NARROWEST_SKELETON = 20  # voxels
 _THICK_FRACTION = 0.05
 
 
-class ReportedResult(Result):
+class ReportedResult(StoredResult):
     """What sections and panels draw from."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self.settings: Record = self.run["settings"]
-        self.alpha: float = self.run["shown"]["alpha"]
+        self.settings = self.record.settings
+        self.alpha = self.record.alpha
         self.background: Volume | None = None  # the user's image, once the page has read it
         self._images: dict[str, Any] = {}
 
@@ -45,15 +45,15 @@ class ReportedResult(Result):
         return sum(extent > 1 for extent in extents) == 1
 
     def has(self, name: str, suffix: str = OUTPUT_SUFFIX) -> bool:
-        return name + suffix in self.run["outputs"]
+        return name + suffix in self.record.outputs
 
     def meaning(self, name: str) -> str:
-        return str(self.run["outputs"][f"{name}{OUTPUT_SUFFIX}"])
+        return str(self.record.outputs[f"{name}{OUTPUT_SUFFIX}"])
 
     @property
     def region_images(self) -> list[str]:
         """The names of the two images, if the run relates a region of each."""
-        return list(self.run["region"]["sides"]) if "region" in self.run else []
+        return list(self.record.region.sides) if self.record.region else []
 
     @property
     def mask_names(self) -> list[str]:
@@ -71,7 +71,7 @@ class ReportedResult(Result):
 
         if self.region_images:
             return False
-        if self.settings["tfce-preset"] == "skeleton":
+        if self.settings.correction.tfce_preset == "skeleton":
             return True
         is_fine = max(self.image("mask").header.get_zooms()) <= _COARSEST_SKELETON_MM
         if not is_fine or np.ptp(np.argwhere(self.mask), axis=0).min() < _NARROWEST_SKELETON:
@@ -79,22 +79,22 @@ class ReportedResult(Result):
         return bool(ndimage.binary_erosion(self.mask).sum() < _THICK_FRACTION * self.mask.sum())
 
     @functools.cached_property
-    def peaks(self) -> dict[str, list[Record]]:
+    def peaks(self) -> dict[str, list[Json]]:
         """By test, the highest first. A run without tests has its best voxel under ""."""
         if not self.has(PEAKS_FILE, suffix=""):
             return {}
         return read_json(self.path(PEAKS_FILE))["peaks"]
 
-    def top_peaks(self) -> list[tuple[str, Record]]:
+    def top_peaks(self) -> list[tuple[str, Json]]:
         """Each test's highest peak, if it is a new place, with words that say how it was chosen."""
-        tests = {test["name"]: test for test in self.run["tests"]}
-        by_place: dict[tuple[float, ...], tuple[str, Record]] = {}
+        tests = {test.name: test for test in self.record.tests}
+        by_place: dict[tuple[float, ...], tuple[str, Json]] = {}
         for name, peaks in self.peaks.items():
             if not peaks:
                 continue
             reason = "the voxel of highest R²"
             if test := tests.get(name):
-                reason = f"the peak of {test['label']}"
+                reason = f"the peak of {test.label}"
                 if self.p_at(test, peaks[0]["mm"]) > self.alpha:
                     reason += ", which is not significant"
             by_place.setdefault(tuple(peaks[0]["mm"]), (reason, peaks[0]))
@@ -102,23 +102,23 @@ class ReportedResult(Result):
 
     def untested_maps(self) -> list[tuple[str, str, str]]:
         """The maps that stand for a run without voxelwise tests: name, mask and label."""
-        if self.run["tests"]:
+        if self.record.tests:
             return []
-        if "prediction" in self.run and self.region_images:
+        if self.record.prediction and self.region_images:
             return [("cv-partial-r2", self.mask_names[0], "partial R²")]
         if images := self.region_images:
             return [(f"weights-{image}_norm", f"mask-{image}", "weight") for image in images]
         labels = {"cv-r2": "held-out R²", "r2": "R²", "correlation": "r"}
         return [(name, "mask", label) for name, label in labels.items() if self.has(name)]
 
-    def corrected_p(self, test: Record) -> Array:
-        return self.array(f"test-{test['name']}_p-{test['correction']}")
+    def corrected_p(self, test: TestRecord) -> Array:
+        return self.array(f"test-{test.name}_p-{test.correction}")
 
-    def p_at(self, test: Record, mm: list[float]) -> float:
+    def p_at(self, test: TestRecord, mm: list[float]) -> float:
         p = Volume(self.corrected_p(test), self.image("mask").affine)
         return float(p.at(np.array([mm]))[0])
 
-    def survivors(self, test: Record) -> Array:
+    def survivors(self, test: TestRecord) -> Array:
         # In double precision, as when the run counted them.
         return self.corrected_p(test).astype(float) <= self.alpha
 

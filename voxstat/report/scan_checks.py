@@ -9,14 +9,14 @@ import numpy as np
 
 from voxstat.errors import listing
 from voxstat.report import anatomy
-from voxstat.report.blocks import Block, CaptionedTable
+from voxstat.report.elements import CaptionedTable, Element
 from voxstat.report.figures import BLUE, GREY, RED, WIDE, new_figure, picture
 from voxstat.report.formatting import counted, shortened
 from voxstat.report.overlays import bright_colours, map_overlay
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import slices
 from voxstat.report.vocabulary import measure_name
-from voxstat.results.worst_scan import DISTANCE_MAP, VALUES_MAP
+from voxstat.results.stored import WORST_DISTANCE_MAP, WORST_VALUES_MAP
 
 _MOST_NAMED = 12
 _FEWEST_NAMED = 3
@@ -67,7 +67,7 @@ def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
     name_ticks(axes, scans["id"])
 
 
-def images(result: ReportedResult) -> Iterator[Block]:
+def images(result: ReportedResult) -> Iterator[Element]:
     if not result.has("scans", ".tsv"):
         return
     scans = result.table("scans")
@@ -79,7 +79,7 @@ def images(result: ReportedResult) -> Iterator[Block]:
     axes.set_ylim(min(low, 0.8), max(high, 1.25))
     centre = "fit" if result.has("rss") else "mean"
     verdict = "No image stands out."
-    if outliers := result.run["outliers"]:
+    if outliers := result.record.outliers:
         verdict = f"Look at {counted(len(outliers), 'image')}: {listing(outliers, 40)}."
     yield picture(
         figure,
@@ -103,11 +103,11 @@ def _worst_images(scans: Any) -> Iterator[CaptionedTable]:
         yield CaptionedTable(caption, ["Image", "Relative residual", *_FAULTS.values()], rows)
 
 
-def worst_scan(result: ReportedResult) -> Iterator[Block]:
+def worst_scan(result: ReportedResult) -> Iterator[Element]:
     """Folders of format 1 hold no such maps."""
-    if not (worst := result.run.get("worst_scan")):
+    if not (worst := result.record.worst_scan):
         return
-    distance = result.array(DISTANCE_MAP)
+    distance = result.array(WORST_DISTANCE_MAP)
     overlay = replace(
         map_overlay(result, "relative distance", distance),
         shown=distance > _FAR,
@@ -115,18 +115,18 @@ def worst_scan(result: ReportedResult) -> Iterator[Block]:
         colours=bright_colours(signed=False),
         least_opacity=0.2,
     )
-    caption = f"{worst['name']}, the scan that fits worst"
+    caption = f"{worst.name}, the scan that fits worst"
     if result.is_line("mask"):
         caption += ": its distance from the cohort's centre, over the typical one."
     else:
-        if worst["measure"] and distance.any():
-            own = anatomy.windowed(result.volume(VALUES_MAP), distance > 0)
+        if worst.measure and distance.any():
+            own = anatomy.windowed(result.volume(WORST_VALUES_MAP), distance > 0)
             overlay = replace(overlay, grey=own)
-            caption += f", with its own map of {measure_name(result.run, worst['measure'])} in grey"
+            caption += f", with its own map of {measure_name(result.record, worst.measure)} in grey"
         caption += (
             f". Colour marks where it lies over {_FAR:g} times as far from the cohort's centre as "
             "is typical."
         )
-    if not result.run["outliers"]:
+    if not result.record.outliers:
         caption += " Some scan is always the worst; this one is no outlier."
     yield slices(result, overlay, caption, "worst-scan")

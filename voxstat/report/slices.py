@@ -7,7 +7,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.report import anatomy
-from voxstat.report.blocks import Picture
+from voxstat.report.elements import Picture
 from voxstat.report.figures import DOTS_PER_INCH, WIDE, new_figure, picture
 from voxstat.report.formatting import millimetres, number
 from voxstat.report.overlays import Overlay, map_overlay, thickened

@@ -25,7 +25,7 @@ from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume, box_around
 from voxstat.report.summary import surviving
 from voxstat.report.vocabulary import measure_name
-from voxstat.results.migrations import Record
+from voxstat.results.record import Json, TestRecord
 
 _COLOUR_STEPS = 128
 _MOST_GREY_VOXELS_ACROSS = 140
@@ -34,14 +34,14 @@ _Z_STEP = 0.1
 _LEAST_STEPS = 20  # between 0 and the end of a colour scale
 
 
-def viewer_data(result: ReportedResult) -> Record | None:
+def viewer_data(result: ReportedResult) -> Json | None:
     """None if the run has no map to show in planes. Tests that found something come first."""
     if all(map(result.is_line, result.mask_names)):
         return None
     packer = _Packer(result)
-    tests = sorted(result.run["tests"], key=lambda test: not surviving(test))
+    tests = sorted(result.record.tests, key=lambda test: not surviving(test))
     for test in tests:
-        packer.add(test["name"], f"{test['label']}: z", z_overlay(result, test), test)
+        packer.add(test.name, f"{test.label}: z", z_overlay(result, test), test)
     for name, mask, label in result.untested_maps():
         packer.add(name, name, map_overlay(result, label, result.first_volume(name), mask=mask))
     if not packer.layers:
@@ -63,23 +63,23 @@ def viewer_data(result: ReportedResult) -> Record | None:
     }
 
 
-_Layer = tuple[str, str, Overlay, Record]  # its name, title and map, and the test that masks it
+_Layer = tuple[str, str, Overlay, TestRecord]  # its name, title and map, and the test that masks it
 
 
-def _measure_layers(result: ReportedResult, test: Record) -> Iterator[_Layer]:
-    for measure, own in test["measures"].items():
-        title = f"{test['label']}: z of {measure_name(result.run, measure)} alone"
-        yield own["name"], title, z_overlay(result, own), own
+def _measure_layers(result: ReportedResult, test: TestRecord) -> Iterator[_Layer]:
+    for measure, own in test.measures.items():
+        title = f"{test.label}: z of {measure_name(result.record, measure)} alone"
+        yield own.name, title, z_overlay(result, own), own
 
 
-def _effect_layers(result: ReportedResult, test: Record) -> Iterator[_Layer]:
-    name = f"test-{test['name']}_effect"
+def _effect_layers(result: ReportedResult, test: TestRecord) -> Iterator[_Layer]:
+    name = f"test-{test.name}_effect"
     if result.has(name):
         overlay = survivor_overlay(result, test, result.array(name), "η²")
-        yield name, f"{test['label']}: effect size (partial η²)", overlay, test
+        yield name, f"{test.label}: effect size (partial η²)", overlay, test
     for change in changes(result, test):
-        title = f"{test['label']}: c{change.title[1:]}"
-        yield f"{test['name']} {change.map}", title, change_overlay(result, test, change), test
+        title = f"{test.label}: c{change.title[1:]}"
+        yield f"{test.name} {change.map}", title, change_overlay(result, test, change), test
 
 
 class _Packer:
@@ -88,15 +88,15 @@ class _Packer:
     def __init__(self, result: ReportedResult) -> None:
         self._result = result
         self._boxes = {mask: box_around(result.array(mask)) for mask in result.mask_names}
-        self.layers: list[Record] = []
-        self.p_maps: dict[str, Record] = {}
+        self.layers: list[Json] = []
+        self.p_maps: dict[str, Json] = {}
         self.size = 0
 
-    def add(self, name: str, title: str, overlay: Overlay, test: Record | None = None) -> None:
+    def add(self, name: str, title: str, overlay: Overlay, test: TestRecord | None = None) -> None:
         result = self._result
-        if test and test["name"] not in self.p_maps:
+        if test and test.name not in self.p_maps:
             p = np.where(result.mask, result.corrected_p(test), 0)
-            self.p_maps[test["name"]] = self._boxed(p, overlay.mask, np.float32)
+            self.p_maps[test.name] = self._boxed(p, overlay.mask, np.float32)
         # Whole steps compress several times better than floats.
         top = np.abs(overlay.limits).max()
         step = _Z_STEP if overlay.label == "z" else 10 ** np.floor(np.log10(top / _LEAST_STEPS))
@@ -108,7 +108,7 @@ class _Packer:
                 "name": name,
                 "title": title,
                 "label": overlay.label,
-                "test": test and test["name"],
+                "test": test and test.name,
                 "grey": overlay.mask,
                 "centre": overlay.centre,
                 "limits": overlay.limits,
@@ -118,7 +118,7 @@ class _Packer:
             }
         )
 
-    def _boxed(self, values: Array, mask: str, dtype: Any) -> Record:
+    def _boxed(self, values: Array, mask: str, dtype: Any) -> Json:
         affine = self._result.volume(mask).affine.copy()
         affine[:3, 3] -= affine[:3, :3].sum(1)
         start, stop = self._boxes[mask]
@@ -127,7 +127,7 @@ class _Packer:
         return packed
 
 
-def _grey(grey: Volume) -> Record:
+def _grey(grey: Volume) -> Json:
     """Of a fine image, only every few voxels."""
     grey = grey.cropped(*box_around(grey.values))
     strides = -(-np.array(grey.values.shape) // _MOST_GREY_VOXELS_ACROSS)
@@ -135,7 +135,7 @@ def _grey(grey: Volume) -> Record:
     return _packed(Volume(255 * values, grey.affine @ np.diag([*strides, 1])), np.uint8)
 
 
-def _packed(volume: Volume, dtype: Any) -> Record:
+def _packed(volume: Volume, dtype: Any) -> Json:
     """The last axis is fastest."""
     values = np.ascontiguousarray(volume.values, dtype=dtype)
     return {

@@ -8,7 +8,7 @@ is in its panel.
 from dataclasses import dataclass, replace
 
 from voxstat.io.conventions import TYPES
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run
 
 # The familiar scalars of an image, by the suffix of their maps.
 MEASURES = {
@@ -151,7 +151,7 @@ _WARPS = replace(
     derivation="The Jacobian J of each warp gave its Cauchy deformation tensor, √(JᵀJ).",
 )
 _ROOT_ODFS = ImageWords(geometry="ODFs were taken to square-root densities on a unit sphere.")
-# By family, or by the name of a type that differs from its family.
+# By category, or by the name of a type that differs from its category.
 _IMAGES = {
     "tensor": ImageWords(
         geometry=f"Tensors were compared in world axes, {_METRIC}.", repair=_EIGENVALUE_FLOOR
@@ -173,30 +173,30 @@ _IMAGES = {
 }
 
 
-def response_words(run: Record) -> ImageWords:
-    """For the family of the image on the left of the formula."""
-    return _IMAGES.get(run["images"]["family"], ImageWords())
+def response_words(run: Run) -> ImageWords:
+    """For the category of the image on the left of the formula."""
+    return _IMAGES.get(run.images.category, ImageWords())
 
 
-def measure_name(run: Record, measure: str) -> str:
+def measure_name(run: Run, measure: str) -> str:
     """Scalar images go by their name in the formula."""
     if measure == "value":
-        return (run["settings"]["formula"] or "").partition("~")[0].strip() or "value"
+        return (run.settings.input.formula or "").partition("~")[0].strip() or "value"
     names = MEASURES | _OF_DEFORMATIONS if response_words(run).is_deformation else MEASURES
     return names.get(measure, measure)
 
 
-def is_volume(run: Record, measure: str) -> bool:
+def is_volume(run: Run, measure: str) -> bool:
     """Whether a measure is the logarithm of a volume, whose changes are given in percent."""
     return measure == "logdet" and response_words(run).is_deformation
 
 
-def all_image_words(run: Record) -> list[ImageWords]:
+def all_image_words(run: Run) -> list[ImageWords]:
     """For each kind of image in the formula, in the order of the table."""
-    names = [entry.rpartition("=")[2].strip() for entry in run["settings"]["type"]]
-    families = {name: TYPES[name].family if name in TYPES else "" for name in names}
-    keys = {name if name in _IMAGES else family for name, family in families.items()}
-    if run["images"]["family"] not in families.values():
-        keys.add(run["images"]["family"])
+    names = [entry.rpartition("=")[2].strip() for entry in run.settings.input.type]
+    categories = {name: TYPES[name].category if name in TYPES else "" for name in names}
+    keys = {name if name in _IMAGES else category for name, category in categories.items()}
+    if run.images.category not in categories.values():
+        keys.add(run.images.category)
     known = [words for key, words in _IMAGES.items() if key in keys]
     return known if keys <= _IMAGES.keys() else [*known, ImageWords()]

@@ -9,14 +9,16 @@ import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from msgspec import convert, structs
+
 from voxstat.errors import InputError, listing
 from voxstat.io.files import PARTIAL_SUFFIX, identity, make_folder, read_json, write_json
 from voxstat.messages import Log
 from voxstat.options.groups import OutputOptions
 from voxstat.results.integrity import model_checksums
-from voxstat.results.migrations import Record
-from voxstat.results.provenance import differences, same_release
-from voxstat.results.result import FORMAT_VERSION, RUN_FILE, read_record
+from voxstat.results.provenance import differences
+from voxstat.results.record import Run, Started
+from voxstat.results.stored import RUN_FILE, read_record
 
 FIGURES_FOLDER = "figures"
 _LOCK = ".voxstat-lock"
@@ -55,26 +57,24 @@ class OutputFolder:
     A finished result and its run.json stay as they are until the new files are all written.
     """
 
-    def __init__(self, options: OutputOptions, scratch: str | None, record: Record) -> None:
+    def __init__(self, options: OutputOptions, scratch: str | None, record: Started) -> None:
         assert options.out is not None
         self.path = Path(options.out)
         self.record = record
         self.work = _work_folder(self.path, scratch)  # checkpoints
         self.staging = self.path / STAGING  # results, until all are written
         self.earlier = self._earlier_record()
-        self._holds_result = self.earlier is not None and self.earlier["status"] == "complete"
+        self._holds_result = isinstance(self.earlier, Run)
         self._claimed = False
         self._resumes_replacement = options.resume and self._is_successor()
         self.continues = not self._resumes_replacement and self._may_continue(options)
 
     def _is_successor(self) -> bool:
         """Whether this run was begun with --overwrite, and stopped before it was whole."""
-        path = self.path / _SUCCESSOR
-        return (
-            self._holds_result and path.exists() and not differences(read_json(path), self.record)
-        )
+        begun = _begun(self.path / _SUCCESSOR)
+        return self._holds_result and begun is not None and not differences(begun, self.record)
 
-    def _earlier_record(self) -> Record | None:
+    def _earlier_record(self) -> Started | None:
         if not (self.path / RUN_FILE).exists():
             return None
         try:
@@ -106,41 +106,40 @@ class OutputFolder:
         )
 
     @property
-    def extends(self) -> Record | None:
+    def extends(self) -> Run | None:
         """The record of a finished run that this one goes on from."""
-        return self.earlier if self.continues and self._holds_result else None
+        return self.earlier if self.continues and isinstance(self.earlier, Run) else None
 
     def begin(self, resume: bool) -> None:
         """Keep checkpoints only if this release made them from the same inputs and settings."""
         marker = self.work / "identity.json"
-        if not (resume and marker.exists() and self._can_use_work_of(read_json(marker))):
+        if not (resume and self._can_use_work_of(_begun(marker))):
             shutil.rmtree(self.work, ignore_errors=True)
         shutil.rmtree(self.staging, ignore_errors=True)
         half_written = f".*{PARTIAL_SUFFIX}"
         for path in [*self.path.glob(half_written), *self.work.rglob(half_written)]:
             path.unlink()
         make_folder(self.work)
-        write_json(marker, self.record)
+        write_json(marker, self.record.as_json())
         successor = self.path / _SUCCESSOR
-        if successor.exists():
-            self._remove_work_of(read_json(successor))
-            successor.unlink()
+        self._remove_work_of(_begun(successor))
+        successor.unlink(missing_ok=True)
         if self._holds_result and not self.continues:
-            write_json(successor, self.record)
+            write_json(successor, self.record.as_json())
         if self.earlier is None:
             self._write("running", {})
 
-    def _can_use_work_of(self, begun: Record) -> bool:
-        if not same_release(begun, self.record) or differences(begun, self.record):
+    def _can_use_work_of(self, begun: Started | None) -> bool:
+        if not begun or begun.release != self.record.release or differences(begun, self.record):
             return False
         # Tiles that were fitted without tests lack what shuffling needs.
-        was_tested = begun["settings"]["permutations"] > 0
-        is_tested = self.record["settings"]["permutations"] > 0
+        was_tested = begun.settings.tests.permutations > 0
+        is_tested = self.record.settings.tests.permutations > 0
         return was_tested == is_tested
 
     def _own_files(self) -> list[Path]:
         """What run.json lists, if it is really inside this folder."""
-        listed = read_record(self.path).get("outputs", {}) if self.earlier else {}
+        listed = read_record(self.path).outputs if self.earlier else {}
         root = self.path.resolve()
         return [
             self.path / name
@@ -165,7 +164,7 @@ class OutputFolder:
         if not self._holds_result:
             self._remove(own, incoming={})
             self._write("running", {})
-        self._remove_work_of(self.earlier or {})
+        self._remove_work_of(self.earlier)
         (self.staging / "model").mkdir(parents=True)
         self._claimed = True
 
@@ -178,9 +177,9 @@ class OutputFolder:
         with contextlib.suppress(OSError):  # unless it holds a file of the user's
             (self.path / FIGURES_FOLDER).rmdir()
 
-    def _remove_work_of(self, run: Record) -> None:
+    def _remove_work_of(self, run: Started | None) -> None:
         """An earlier run may have had another --scratch."""
-        work = _work_folder(self.path, run.get("settings", {}).get("scratch"))
+        work = _work_folder(self.path, run.settings.execution.scratch if run else None)
         if work != self.work:
             shutil.rmtree(work, ignore_errors=True)
 
@@ -195,7 +194,7 @@ class OutputFolder:
                 "replace. Move that away and add --resume, or choose another --out."
             )
 
-    def publish(self, outputs: dict[str, str], findings: Record) -> None:
+    def publish(self, outputs: dict[str, str], run: Run) -> None:
         """Move the finished files into place; run.json turns complete only after the last."""
         own = self._own_files()
         self._refuse_foreign(outputs, own)
@@ -206,7 +205,7 @@ class OutputFolder:
             target = self.path / file.relative_to(self.staging)
             target.parent.mkdir(exist_ok=True)
             file.replace(target)
-        self.record = self.record | findings | {"checksums": checksums}
+        self.record = structs.replace(run, checksums=checksums)
         self._write("complete", outputs)
         self.clean()
 
@@ -225,8 +224,13 @@ class OutputFolder:
             (self.path / RUN_FILE).unlink(missing_ok=True)
 
     def _write(self, status: str, outputs: dict[str, str]) -> None:
-        head = {"format_version": FORMAT_VERSION, "status": status}
-        write_json(self.path / RUN_FILE, head | self.record | {"outputs": outputs})
+        stored = structs.replace(self.record, status=status).as_json()
+        write_json(self.path / RUN_FILE, stored | {"outputs": outputs})
+
+
+def _begun(path: Path) -> Started | None:
+    """The record that an unfinished run left in this file. Before format 3 it had no number."""
+    return convert({"format_version": 2} | read_json(path), Started) if path.exists() else None
 
 
 def _work_folder(out: Path, scratch: str | None) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.io.files import checksum, read_json
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run
 
 REMEDY = "Restore it from a copy, or repeat the fit with --overwrite."
 READ_FAILURES = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error)
@@ -23,14 +23,14 @@ def model_checksums(folder: Path, outputs: dict[str, str]) -> dict[str, str]:
     return {name: checksum(folder / name) for name in outputs if _is_internal(name)}
 
 
-def fault(folder: Path, run: Record, name: str) -> str | None:
+def fault(folder: Path, run: Run, name: str) -> str | None:
     """What is wrong with one of the run's outputs, if anything."""
     path = folder / name
     if not path.exists():
         return f"{path} has been removed"
     if not _is_internal(name):
         return None
-    expected = run.get("checksums", {}).get(name)
+    expected = (run.checksums or {}).get(name)
     try:
         intact = checksum(path) == expected if expected else _opens(path)
     except PermissionError:

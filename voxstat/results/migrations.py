@@ -2,32 +2,29 @@
 
 import copy
 import re
-from typing import Any
 
-Record = dict[str, Any]
+from voxstat.results.record import Json
 
 # Format 1 recorded a reduction to principal components only in this note.
 _REDUCTION_NOTE = r"the test of '{}' uses the (\d+) leading principal components of the (\d+) "
 
 
-def upgraded(run: Record) -> Record:
+def upgraded(run: Json) -> Json:
     """A copy with every field of the present format, and the `format_version` that is stored."""
     run = copy.deepcopy(run)
     if run["format_version"] < 2:
         _from_format_1(run)
     if run["format_version"] < 3:
         _from_format_2(run)
-    # What the tables and the report show. Only `voxstat report` stores other values.
-    run.setdefault("shown", {"alpha": run["settings"]["alpha"], "atlas": run["settings"]["atlas"]})
     return run
 
 
-def with_measures(tests: list[Record]) -> list[Record]:
+def with_measures(tests: list[Json]) -> list[Json]:
     """Each test, followed by those of its measures."""
     return [one for test in tests for one in (test, *test.get("measures", {}).values())]
 
 
-def _from_format_1(run: Record) -> None:
+def _from_format_1(run: Json) -> None:
     run["reductions"] = []
     run["settings"] |= {"measures": [], "atlas": None, "atlas-names": None}
     run["settings"] |= {"family": None, "random-slope": None}
@@ -51,7 +48,7 @@ def _from_format_1(run: Record) -> None:
             test["reductions"].append({"image": "response", "kept": kept, "dimensions": dimensions})
 
 
-def _from_format_2(run: Record) -> None:
+def _from_format_2(run: Json) -> None:
     settings, images = run["settings"], run["images"]
     settings["strata"] = None
     blocks = settings["blocks"] or ("the FSL groups" if settings["fsl-grp"] else "")
@@ -61,4 +58,5 @@ def _from_format_2(run: Record) -> None:
         flips = test["shuffle"] == "flip"
         unit = nouns.get(test["units"], f"level of {blocks}" if blocks and flips else "")
         within = [blocks] if blocks and (test["block_means"] or not flips) else []
+        test.setdefault("measures", {})
         test["null_model"] = {"within": within, "unit": unit, "curves": False}

@@ -13,8 +13,8 @@ from voxstat.io.files import checksum
 from voxstat.io.images import detached_values
 from voxstat.models.registry import model_class
 from voxstat.options.groups import InputOptions
-from voxstat.options.settings import WITHOUT_EFFECT, all_options
-from voxstat.results.migrations import Record
+from voxstat.options.settings import WITHOUT_EFFECT, Settings, all_options
+from voxstat.results.record import FORMAT_VERSION, InputFile, Run, Started
 from voxstat.study.study import Study
 from voxstat.version import __version__
 
@@ -29,9 +29,8 @@ _NOT_COMPARED = {
 }
 
 
-def input_files(study: Study) -> dict[str, Path]:
+def input_files(study: Study, options: InputOptions) -> dict[str, Path]:
     """Each input file, by its role."""
-    options = study.settings.input
     files = {"table": study.table_path} if study.table_path else {}
     for name, option in _INPUT_OPTIONS.items():
         if isinstance(option.type, Location) and (path := getattr(options, name)):
@@ -51,10 +50,10 @@ def input_files(study: Study) -> dict[str, Path]:
     return files
 
 
-def files_read(study: Study) -> list[Path]:
+def files_read(study: Study, settings: Settings) -> list[Path]:
     """The inputs, and the files that are read but cannot change a result."""
-    others = [study.settings.output.background, study.settings.config_file]
-    return [*input_files(study).values(), *(Path(path) for path in others if path)]
+    others = [settings.output.background, settings.config_file]
+    return [*input_files(study, settings.input).values(), *(Path(path) for path in others if path)]
 
 
 def _image_files(role: str, path: Path) -> dict[str, Path]:
@@ -66,16 +65,16 @@ def _checksum(_: None, path: Path) -> str:
     return checksum(path)
 
 
-def _describe_inputs(study: Study, workers: Workers) -> Record:
-    files = input_files(study)
+def _describe_inputs(study: Study, options: InputOptions, workers: Workers) -> dict[str, InputFile]:
+    files = input_files(study, options)
     paths = list(files.values())
     digests = workers.map("Checksums", _checksum, None, paths, workers.budget.jobs, here=True)
     inputs = {
-        role: {"path": str(path.absolute()), "sha256": digest}
+        role: InputFile(str(path.absolute()), digest)
         for (role, path), digest in zip(files.items(), digests, strict=True)
     }
     if study.table_path is None:
-        inputs["table"] = {"path": study.table.source, "sha256": _checksum_of_cells(study)}
+        inputs["table"] = InputFile(study.table.source, _checksum_of_cells(study))
     return inputs
 
 
@@ -86,60 +85,56 @@ def _checksum_of_cells(study: Study) -> str:
     return hashlib.sha256(json.dumps([columns, study.table.levels]).encode()).hexdigest()
 
 
-def _table_argument(study: Study) -> str | None:
+def _table_argument(study: Study, options: InputOptions) -> str | None:
     """What stands for the table in the command that repeats the run."""
     if study.table_path:
         return str(study.table_path.absolute())
-    return None if study.settings.input.fsl_mat else "TABLE"
+    return None if options.fsl_mat else "TABLE"
 
 
-def describe_run(study: Study, workers: Workers) -> Record:
+def describe_run(study: Study, settings: Settings, workers: Workers) -> Started:
     """The part of run.json that is known before any voxel is read."""
     # The model's options, with its own defaults filled in.
     resolved = {key_of(name): getattr(study.model, name) for name in declared(type(study.model))}
     if not study.is_voxelwise:
         resolved["solver"] = "tangent"
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {
-        "command": study.settings.command_line(_table_argument(study)),
-        "versions": {"voxstat": __version__, "python": platform.python_version()} | versions,
-        "settings": study.settings.as_record() | resolved,
-        "inputs": _describe_inputs(study, workers),
-    }
+    return Started(
+        format_version=FORMAT_VERSION,
+        command=settings.command_line(_table_argument(study, settings.input)),
+        versions={"voxstat": __version__, "python": platform.python_version()} | versions,
+        stored_settings=settings.as_record() | resolved,
+        inputs=_describe_inputs(study, settings.input, workers),
+    )
 
 
-def same_release(earlier: Record, now: Record) -> bool:
-    return earlier["versions"]["voxstat"] == now["versions"]["voxstat"]
-
-
-def released_shuffles(run: Record) -> list[str]:
+def released_shuffles(run: Started) -> list[str]:
     """The values of --shuffle that repeat those tests of format 1 whose default has changed."""
-    if run.get("format_version") != 1 or run["settings"]["shuffle"] != "auto":
+    if run.format_version != 1 or run.settings.tests.shuffle != "auto" or not isinstance(run, Run):
         return []
-    tests = [test for test in run.get("tests", []) if test["scheme"] in ("score", "flip")]
-    kinds = {test["shuffle"] for test in tests}
-    if "p" in run.get("region", {}):
+    kinds = {test.shuffle for test in run.tests if test.scheme in ("score", "flip")}
+    if run.region and run.region.p is not None:
         kinds.add("permute")
     return sorted(kinds)
 
 
-def unrecorded_inputs(earlier: Record, now: Record) -> list[str]:
+def unrecorded_inputs(earlier: Started, now: Started) -> list[str]:
     """The roles of files that a folder of an earlier format has no checksum of."""
-    if earlier.get("format_version", 3) >= 3:
+    if earlier.format_version >= 3:
         return []
-    return [role for role in now["inputs"] if role.endswith(SIDECAR) or role == "atlas values"]
+    return [role for role in now.inputs if role.endswith(SIDECAR) or role == "atlas values"]
 
 
-def differences(earlier: Record, now: Record) -> list[str]:
+def differences(earlier: Started, now: Started) -> list[str]:
     """Why `now` cannot go on from `earlier`."""
     unknown = unrecorded_inputs(earlier, now)
-    inputs = {role: one for role, one in now["inputs"].items() if role not in unknown}
-    return _changed_settings(earlier, now) + _changed_inputs(earlier["inputs"], inputs)
+    inputs = {role: one for role, one in now.inputs.items() if role not in unknown}
+    return _changed_settings(earlier, now) + _changed_inputs(earlier.inputs, inputs)
 
 
-def _changed_settings(earlier: Record, now: Record) -> list[str]:
-    before = earlier["settings"]
-    after = now["settings"]
+def _changed_settings(earlier: Started, now: Started) -> list[str]:
+    before = earlier.stored_settings
+    after = now.stored_settings
     if [after["shuffle"]] == released_shuffles(earlier):
         before = before | {"shuffle": after["shuffle"]}
     changes = [
@@ -162,13 +157,13 @@ def _changed_settings(earlier: Record, now: Record) -> list[str]:
     return changes
 
 
-def _changed_inputs(before: Record, after: Record) -> list[str]:
+def _changed_inputs(before: dict[str, InputFile], after: dict[str, InputFile]) -> list[str]:
     changes = []
     for role, entry in (before | after).items():
         if role not in before:
-            changes.append(f"{entry['path']} is new")
+            changes.append(f"{entry.path} is new")
         elif role not in after:
-            changes.append(f"{entry['path']} is no longer used")
-        elif before[role]["sha256"] != entry["sha256"]:
-            changes.append(f"{entry['path']} has changed")
+            changes.append(f"{entry.path} is no longer used")
+        elif before[role].sha256 != entry.sha256:
+            changes.append(f"{entry.path} has changed")
     return changes

@@ -1,7 +1,5 @@
 """The fitted model in a result folder: all that `predict` needs, in model/."""
 
-import dataclasses
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +8,11 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.design.matrix import Design
-from voxstat.design.table import Unit
 from voxstat.errors import InputError
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.conventions.sidecars import Sidecar
-from voxstat.io.files import read_json, slug, write_json
+from voxstat.io.files import read_json, slug
 from voxstat.io.formats.base import Intent
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, open_image
@@ -23,93 +20,15 @@ from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.integrity import REMEDY
-from voxstat.results.outputs import Outputs
-from voxstat.results.result import FORMAT_VERSION, Result
-from voxstat.results.tiled_fit import TiledFit
-from voxstat.study.read import typical_size
-from voxstat.study.sources import ImageSet
-from voxstat.study.study import Study
+from voxstat.results.stored import StoredResult
+from voxstat.tables.table import Unit
 
 MODEL_FILE = "model/model.json"
 VOXELS_FILE = "model/voxels.npz"
-_VOXELS_FOR_PREDICTOR_SIZE = 256
 
 
 def state_file(key: str) -> str:
     return f"model/state-{slug(key)}.npy"
-
-
-def planned_files(state: Iterable[str]) -> list[str]:
-    return [MODEL_FILE, VOXELS_FILE, *map(state_file, state)]
-
-
-def _describe_images(images: ImageSet) -> dict[str, Any]:
-    options = images.kind.options
-    sidecar = images.kind.sidecar
-    return {
-        "name": images.name,
-        "type": images.kind.name,
-        "axes": images.kind.asked_axes,
-        "sidecar": sidecar and {"frame": sidecar.frame, "basis": sidecar.basis},
-        "trailing": images.files[0].trailing,
-        "odf_order": options.odf_order,
-        "directions": None if options.directions is None else options.directions.tolist(),
-        "keep_zeros": options.keep_zeros,
-    }
-
-
-def _predictor_size(fit: TiledFit) -> float | None:
-    """By this, `predict` notices a new predictor image in other units."""
-    if not fit.study.predictor:
-        return None
-    predictor = fit.cohort.spread_sample(_VOXELS_FOR_PREDICTOR_SIZE).predictor
-    assert predictor is not None
-    return typical_size(predictor.points.reshape(-1, predictor.space.size))
-
-
-def _grouping_columns(study: Study) -> list[str]:
-    fit, tests = study.settings.fit, study.settings.tests
-    return list(filter(None, [fit.family, fit.subject, fit.time, tests.strata, tests.blocks]))
-
-
-def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
-    """`state` is that of a few voxels, and gives the keys and shapes."""
-    study = fit.study
-    cohort = fit.cohort
-    description = {
-        "format_version": FORMAT_VERSION,
-        "model": study.settings.fit.model,
-        "options": dataclasses.asdict(fit.model),
-        "design": study.design.to_json(),
-        "rows": len(study.ids),
-        "adjusting": study.covariates.matrix[:, len(study.design.names) :].T.tolist(),
-        "time_centre": study.time_centre,
-        "units": study.table.units,
-        "row_labels": {name: study.table.cells(name) for name in _grouping_columns(study)},
-        "images": [_describe_images(variable.images) for variable in study.image_variables],
-        "predictor_size": _predictor_size(fit),
-        "state": list(state),
-    }
-    write_json(outputs.file(MODEL_FILE, "The model and its design, for predict"), description)
-    floors = cohort.screening.floors[cohort.screening.excluded == 0]
-    np.savez_compressed(
-        outputs.file(VOXELS_FILE, "The voxels fitted, and their floors"),
-        index=cohort.index,
-        floors=floors.astype(np.float32),
-    )
-    for key, example in state.items():
-        path = outputs.file(state_file(key), f"The fitted '{key}' of each voxel, for predict")
-        shape = (len(cohort.positions), *example.shape[1:])
-        _write_npy(path, shape, fit.by_tile(f"state {key}"))
-
-
-def _write_npy(path: Path, shape: tuple[int, ...], parts: Iterable[Array]) -> None:
-    """Float32 parts, one at a time, since the whole may not fit in memory."""
-    header = {"descr": "<f4", "fortran_order": False, "shape": shape}
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        for part in parts:
-            file.write(part.tobytes())
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +78,7 @@ def _restored_types(images: list[dict[str, Any]], mask: ImageFile) -> dict[str, 
     return kinds
 
 
-def load_model(result: Result) -> SavedModel:
+def load_model(result: StoredResult) -> SavedModel:
     try:
         return _read_model(result)
     except (KeyError, TypeError) as error:  # format 1 has no checksums to notice this sooner
@@ -168,7 +87,7 @@ def load_model(result: Result) -> SavedModel:
         ) from None
 
 
-def _read_model(result: Result) -> SavedModel:
+def _read_model(result: StoredResult) -> SavedModel:
     stored = read_json(result.path(MODEL_FILE))
     mask = open_image(result.path("mask", OUTPUT_SUFFIX))
     design = Design.from_json(stored["design"])

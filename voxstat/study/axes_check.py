@@ -12,7 +12,7 @@ def check_axes(image_sets: list[ImageSet], response: str, log: Log) -> None:
     """`response` names the images whose options need no NAME=, and that results follow."""
     for images in image_sets:
         report_sidecars(images.kinds, log)
-        if images.kind.has_fibres:
+        if images.kind.turning.has_fibres:
             _examine(images, "" if images.name == response else f"{images.name}=", log)
         if images.name == response:
             note_how_results_are_stored(images.kind, log)

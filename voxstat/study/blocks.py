@@ -5,11 +5,12 @@ import numpy as np
 from voxstat.arrays import constant_within, indicators, orthonormal_basis
 from voxstat.design.fsl import FSL_GROUPS
 from voxstat.errors import InputError, listing
-from voxstat.inference.residuals import residual_basis
+from voxstat.inference.residuals import residual_basis, unit_means
 from voxstat.messages import Log
 from voxstat.models.null_model import NullModel, Partition
 
 _FEWEST_BLOCKS_TO_FLIP = 20
+_LEAST_SHARE_WITHIN = 0.25
 
 
 def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
@@ -32,7 +33,8 @@ def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
     if as_strata := [null for null in nulls if not (null.matched or null.whole)]:
         log.note(f"{opening(as_strata)} strata: each level has its own mean and noise.")
     if matched := [null for null in nulls if null.matched]:
-        log.note(
+        tell = log.warn if min(map(_share_within, matched)) < _LEAST_SHARE_WITHIN else log.note
+        tell(
             f"{opening(matched)} families: rows are compared only within each of the "
             f"{blocks.levels}. To compare between them too, give them to --family instead."
         )
@@ -49,6 +51,16 @@ def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
                 f"'{null.label}' is tested within blocks, but its maps also show what differs "
                 f"between them. Give the blocks to --strata, and the fit has their means too."
             )
+
+
+def _share_within(null: NullModel) -> float:
+    """Of the tested columns' variation, which is about the share of the rows that the test uses."""
+    assert null.matched is not None
+    if null.hypothesis.of_image:
+        return 1.0
+    tested = residual_basis(null.tested, orthonormal_basis(null.span))
+    within = tested - unit_means(tested, null.matched.codes)[null.matched.codes]
+    return float(np.sum(within**2) / tested.shape[1])
 
 
 def compares_the_blocks(null: NullModel) -> bool:

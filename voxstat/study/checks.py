@@ -13,12 +13,11 @@ from voxstat.inference.schemes.base import Test
 from voxstat.messages import Log
 from voxstat.models.null_model import Hypothesis
 from voxstat.study.blocks import compares_the_blocks, tell_of_blocks
-from voxstat.study.prediction import check_prediction
 from voxstat.study.repeats import people_of, repeated_id_column, repeated_labels
 from voxstat.study.study import Study
 
 
-def check_tests(study: Study, log: Log) -> None:
+def check_tests(study: Study, alpha: float, log: Log) -> None:
     """Plan each test now, so that an invalid one is refused before any image is read."""
     kind = study.response.kind
     unsigned = []
@@ -32,17 +31,15 @@ def check_tests(study: Study, log: Log) -> None:
             )
         test = plan_test(null, study.model, kind.space, study.procedure)
         if not compares_the_blocks(null):
-            _warn_of_test(study, test, log)
+            _warn_of_test(study, test, alpha, log)
         if null.hypothesis.one_sided and not test.signed:
             unsigned.append(null.hypothesis)
     if study.blocks:
         tell_of_blocks(study.blocks, nulls, log)
     _tell_of_lost_signs(unsigned, log)
-    folds = study.settings.fit.cv
+    folds = study.cv
     if folds and folds > len(study.subjects or study.ids):
         raise InputError(f"--cv {folds} asks for more folds than there are subjects.")
-    if study.predicts_from_region:
-        check_prediction(study, log)
 
 
 def _tell_of_lost_signs(contrasts: list[Hypothesis], log: Log) -> None:
@@ -62,9 +59,8 @@ def _tell_of_lost_signs(contrasts: list[Hypothesis], log: Log) -> None:
         log.note(f"'{contrast.label}' finds a difference in any direction. {remedy}")
 
 
-def _warn_of_test(study: Study, test: Test, log: Log) -> None:
+def _warn_of_test(study: Study, test: Test, alpha: float, log: Log) -> None:
     label = test.hypothesis.label
-    alpha = study.settings.correction.alpha
     flips = test.shuffles.kind == "flip"
     # A shuffle and its mirror image can tie, which doubles the smallest p.
     smallest_count = 2 if test.signed or flips else 1
@@ -76,7 +72,7 @@ def _warn_of_test(study: Study, test: Test, log: Log) -> None:
     for warning in design_warnings(test):
         log.warn(warning)
     if test.caveat:
-        columns_by_voxel = study.settings.handling.max_missing or study.predictor
+        columns_by_voxel = study.handling.max_missing or study.predictor
         tell = log.warn if columns_by_voxel else log.note
         tell(test.caveat)
 
@@ -86,20 +82,20 @@ def advise(study: Study, log: Log) -> None:
     if study.is_voxelwise:
         for note in study.model.notes(study.response.kind.space):
             log.note(note)
-    if not study.null_models and study.settings.tests.permutations:
-        log.note(f"--model {study.settings.fit.model} is fitted without tests; see --null refit.")
+    if not study.null_models and study.procedure.permutations:
+        log.note(f"--model {study.model_name} is fitted without tests; see --null refit.")
     for name, levels in study.design.levels.items():
         log.note(f"The reference level of {name} is {levels[0]}.")
-    time = study.settings.fit.time
+    time = study.columns.time
     of_visits = not all(null.hypothesis.on_subjects for null in study.null_models)
     if time and of_visits and not study.covariates.time_columns:
         log.warn(f"--time alone adjusts no test for time. Add '{time}' to the formula.")
-    slope = study.settings.fit.random_slope
+    slope = study.columns.random_slope
     if slope and study.table.find(slope) not in map(study.table.find, study.design.training):
         log.warn(
             f"The subjects' slopes on '{slope}' are taken to average 0. Add it to the formula."
         )
-    if study.people.families and not study.settings.fit.subject:
+    if study.people.families and not study.columns.subject:
         _warn_of_visits_in_families(study, log)
     elif not (study.model.traits.repeated_measures or study.predicts_from_region):
         _warn_of_repeated_subjects(study, log)
@@ -113,7 +109,7 @@ def _each_in_one_block(study: Study, column: str) -> bool:
 
 def _warn_of_visits_in_families(study: Study, log: Log) -> None:
     column = study.table.id_column
-    if not column or column == study.table.find(str(study.settings.fit.family)):
+    if not column or column == study.table.find(str(study.columns.family)):
         return
     if repeated := repeated_labels(study.table, column):
         log.warn(f"'{column}' repeats ({listing(repeated, 3)}). For visits, add --subject.")
@@ -137,17 +133,16 @@ def _warn_of_likely_subjects(study: Study, log: Log) -> None:
 
 
 def _warn_of_repeated_subjects(study: Study, log: Log) -> None:
-    options = study.settings.fit
-    column = options.subject or study.table.id_column
+    column = study.columns.subject or study.table.id_column
     repeated = repeated_labels(study.table, column) if column else []
     if not column or not repeated:
-        if not options.subject:
+        if not study.columns.subject:
             _warn_of_likely_subjects(study, log)
         return
     consequence = "The p values are too small"
-    if options.subject or _each_in_one_block(study, column):
+    if study.columns.subject or _each_in_one_block(study, column):
         consequence = "The shuffles allow for that, the fit does not"
-    if options.cv and not options.subject:
+    if study.cv and not study.columns.subject:
         consequence += ", and --cv predicts visits from the same person's others"
     log.warn(
         f"'{column}' repeats ({listing(repeated, 3)}), so rows are not independent. "

@@ -116,7 +116,9 @@ class Cohort:
         kind = self.stored[0].images.kind
         chosen = self._spread(count)
         groups = (chosen[start:stop] for start, stop in spans(len(chosen), 4 * self.tile_size))
-        return _joined([kind.measured(next(self.samples([group])), measure) for group in groups])
+        return _joined(
+            [kind.measuring.of_sample(next(self.samples([group])), measure) for group in groups]
+        )
 
     def _spread(self, count: int) -> Array:
         return np.unique(np.linspace(0, len(self.positions) - 1, count).round().astype(int))
@@ -130,8 +132,8 @@ class Cohort:
             stored, exact = response.row(row, self.positions[voxels])
             points = stored.astype(float)
             if self.floors is not None:
-                kind.repair(points, self.floors[voxels, 0])
-            return kind.measure_values(measures, points, exact)
+                kind.repair.apply(points, self.floors[voxels, 0])
+            return kind.measuring.values(measures, points, exact)
 
         return read
 
@@ -155,7 +157,7 @@ def as_sample(kind: ImageType, stored: Array, floor: Array | None) -> Sample:
     points = np.array(stored, dtype=float, order="C")
     present = ~np.isnan(points[..., 0])
     if floor is not None:
-        kind.repair(points, floor[:, None])
+        kind.repair.apply(points, floor[:, None])
     if not present.all():
         voxels, rows = np.nonzero(~present)
         points[voxels, rows] = points[voxels, present.argmax(1)[voxels]]
@@ -168,7 +170,7 @@ def smoothed(
 ) -> Array:
     """One image's (v, size) points, repaired and then smoothed within `index`."""
     points = points.astype(float)
-    kind.repair(points, floor)
+    kind.repair.apply(points, floor)
     return smooth_points(kind.space, points, grid.coordinates(index), grid.zooms, fwhm)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
-from voxstat.io.conventions.base import IMPLAUSIBLY_LARGE
+from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE
 from voxstat.messages import Log
 from voxstat.study.screen import Screening, exclusions
 from voxstat.study.study import CohortRequest
@@ -19,7 +19,7 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
         )
     repaired = screening.by_row["repaired"]
     if repaired.any():
-        repairs = {variable.images.kind.repair_words for variable in request.variables}
+        repairs = {variable.images.kind.repair.words for variable in request.variables}
         what = " or ".join(sorted(filter(None, repairs), reverse=True))
         fraction = repaired.sum() / (np.sum(screening.excluded == 0) * len(request.ids))
         log.warn(

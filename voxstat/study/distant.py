@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from voxstat.arrays import TINY, Array, norms
-from voxstat.design.table import Table
 from voxstat.errors import listing
 from voxstat.messages import Log
 from voxstat.models.data import Sample
 from voxstat.study.study import Study
+from voxstat.tables.table import Table
 
 FAR_FROM_GROUP = 2.5  # times the median distance, at most voxels
 # Robust standard deviations among the images, on a log scale. People differ more in some measures.

@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
-from voxstat.design.reading import from_frame
-from voxstat.design.table import Table
 from voxstat.errors import InputError
+from voxstat.tables.reading import from_frame
+from voxstat.tables.table import Table
 
 _IMAGE_OPTIONS = ("images", "mask", "background")
 

@@ -7,13 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.design import hypotheses
-from voxstat.design.columns import read_groups, read_measurement, read_numbers
 from voxstat.design.formula import Term, parse_terms, split_formula
 from voxstat.design.fsl import FSL_GROUPS, FslDesign, read_blocks, read_vest
 from voxstat.design.limits import MOST_VALUES_OF_TESTS
 from voxstat.design.matrix import Design, build_design
 from voxstat.design.random_terms import split_random_terms
-from voxstat.design.table import Table
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
 from voxstat.io.atlas import read_atlas
@@ -31,15 +29,18 @@ from voxstat.options.unused import warn_of_unused
 from voxstat.study.checks import advise, check_tests
 from voxstat.study.measures import measure_hypotheses
 from voxstat.study.people import People, read_people, with_mixed_model, with_random_terms
-from voxstat.study.prediction import is_score
+from voxstat.study.prediction import check_prediction, is_outcome
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
-from voxstat.study.study import Score, Study, row_names
+from voxstat.study.study import Outcome, RowColumns, Study, row_names
 from voxstat.study.variables import image_columns, open_image_variables, separate_images
+from voxstat.tables.columns import read_groups, read_measurement, read_numbers
+from voxstat.tables.table import Table
 
 FSL_RESPONSE = "image"
 
 
-def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Study:
+def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tuple[Study, Settings]:
+    """The study, and the settings with those that the formula's random terms imply."""
     random_terms = split_random_terms(settings.input.formula or "")
     settings = with_mixed_model(settings, random_terms)
     model = build_model(settings.fit.model, settings.model_options)
@@ -50,12 +51,14 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
     all_terms = parse_terms(right_side, whole_table.columns)
     terms, image_names = separate_images(all_terms, response, settings.input)
     image_term = image_names[1] if len(image_names) > 1 else None
-    has_score = image_term is not None and is_score(response, whole_table, settings.input)
-    check_combination(settings, model, has_image_term=image_term is not None, has_score=has_score)
-    if has_score:
+    has_outcome = image_term is not None and is_outcome(response, whole_table, settings.input)
+    check_combination(
+        settings, model, has_image_term=image_term is not None, has_outcome=has_outcome
+    )
+    if has_outcome:
         image_names.remove(response)
     needed = image_columns(image_names, settings.input) + _covariate_columns(terms, settings)
-    needed += [response] if has_score else []
+    needed += [response] if has_outcome else []
     rows = complete_rows(whole_table, needed, settings.handling.drop_incomplete, log)
     table = with_settled_units(whole_table.select(rows), terms, settings, log)
 
@@ -88,10 +91,10 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
         files = settings.input
         atlas = read_atlas(files.atlas, files.atlas_names) if files.atlas else None
     with collecting(problems):
-        score = Score(response, read_measurement(table, response, log)) if has_score else None
+        outcome = Outcome(response, read_measurement(table, response, log)) if has_outcome else None
     raise_all(problems)
 
-    if has_score or settings.input.between_regions:
+    if has_outcome or settings.input.between_regions:
         model = model.for_regions()
     kind = image_variables[0].images.kind
     expanded = [part for test in asked for part in model.expand(test, covariates, kind.space)]
@@ -99,25 +102,32 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> Stu
     of_measures = measure_hypotheses(asked, settings.tests.measures, kind, model, covariates)
     hypotheses.check_distinct(expanded + of_measures)
     study = Study(
-        settings=settings,
         table=table,
         table_path=source if isinstance(source, Path) else None,
         ids=row_names(table, settings.fit.subject),
+        columns=_row_columns(settings),
         people=people,
         design=design,
         adjusting=adjusting,
         time_centre=time_centre,
         model=model,
+        model_name=settings.fit.model,
+        cv=settings.fit.cv,
+        measures=settings.tests.measures,
+        handling=settings.handling,
+        between_regions=settings.input.between_regions,
         null_models=list(map(adjusting.null_model, expanded)),
         of_measures=list(map(adjusting.null_model, of_measures)),
         atlas=atlas,
         image_variables=image_variables,
-        score=score,
+        outcome=outcome,
     )
     warn_of_unused(settings, model, [variable.images.kind for variable in image_variables], log)
-    check_tests(study, log)
+    check_tests(study, settings.correction.alpha, log)
+    if study.predicts_from_region:
+        check_prediction(study, bool(settings.tests.test), log)
     advise(study, log)
-    return study
+    return study, settings
 
 
 def _marked_if_unsigned(test: Hypothesis, model: Model, space: Manifold) -> Hypothesis:
@@ -144,18 +154,16 @@ def _formula(options: InputOptions, fsl: FslDesign | None) -> tuple[str, str]:
     return FSL_RESPONSE, " + ".join(slopes) or "1"
 
 
+def _row_columns(settings: Settings) -> RowColumns:
+    fit, tests = settings.fit, settings.tests
+    return RowColumns(
+        fit.family, fit.subject, fit.time, fit.random_slope, tests.strata, tests.blocks
+    )
+
+
 def _covariate_columns(terms: list[Term], settings: Settings) -> list[str]:
     in_formula = [name for term in terms for factor in term for name in factor.variables]
-    in_options = [
-        settings.fit.subject,
-        settings.fit.family,
-        settings.fit.random_slope,
-        settings.fit.time,
-        settings.tests.strata,
-        settings.tests.blocks,
-        settings.regions.interaction,
-    ]
-    return in_formula + [name for name in in_options if name]
+    return [*in_formula, *filter(None, [*_row_columns(settings), settings.regions.interaction])]
 
 
 def _references(entries: tuple[str, ...]) -> dict[str, str]:

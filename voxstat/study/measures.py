@@ -42,20 +42,22 @@ def whole_name(hypothesis: Hypothesis) -> str:
 
 
 def measure_title(measure: str, kind: ImageType) -> str:
-    if measure == "fa" and kind.anisotropy != measure:  # of a deformation, which has no fibres
+    if (
+        measure == "fa" and kind.measuring.anisotropy != measure
+    ):  # of a deformation, which has no fibres
         return "anisotropy"
     return {"logdet": "log det", "mode": "mode"}.get(measure, measure.upper())
 
 
 def check_measure(measure: str, kind: ImageType) -> None:
-    known = kind.measures()
+    known = kind.measuring.functions
     if measure not in known:
         remedy = f"They have {listing(known)}." if known else "Drop the option."
         raise InputError(f"--measures: {kind.noun} have no '{measure}'. {remedy}")
 
 
 def _check_one_sample(measure: str, kind: ImageType, asked: list[Hypothesis]) -> None:
-    if measure not in kind.signed_measures and not all(test.intercept for test in asked):
+    if measure not in kind.measuring.signed and not all(test.intercept for test in asked):
         raise InputError(
             f"--measures: '{measure}' does not vary about zero, so a one-sample test of it would "
             "always reject. Drop it."

@@ -7,14 +7,14 @@ import numpy as np
 
 from voxstat.arrays import Array, constant_within
 from voxstat.declarations import flag
-from voxstat.design.columns import read_groups
 from voxstat.design.random_terms import RandomTerms
-from voxstat.design.table import Table
 from voxstat.errors import InputError, listing
 from voxstat.inference.adjusting import FEWEST_WHOLE_BLOCKS, LARGEST_WHOLE_BLOCK
 from voxstat.messages import Log
 from voxstat.options.groups import FitOptions
 from voxstat.options.settings import Settings
+from voxstat.tables.columns import read_groups
+from voxstat.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,9 @@
-"""Studies that predict from a whole region: a score, or the images of another region."""
+"""Studies that predict from a whole region: an outcome, or the images of another region."""
 
 import numpy as np
 
 from voxstat.arrays import orthonormal_basis, project_out
 from voxstat.declarations import split_name
-from voxstat.design.columns import is_number
-from voxstat.design.table import Table
 from voxstat.errors import InputError, listing
 from voxstat.messages import Log
 from voxstat.models.from_regions import RegionPredictor
@@ -13,13 +11,15 @@ from voxstat.models.validation import TUNING_FOLDS
 from voxstat.options.groups import InputOptions
 from voxstat.study.repeats import repeated_id_column, repeated_labels
 from voxstat.study.study import Study
+from voxstat.tables.columns import is_number
+from voxstat.tables.table import Table
 
 _FEWEST_SUBJECTS = 4 * TUNING_FOLDS
 _LEAST_FREEDOM = 5  # of the rows that an inner fold trains on
-_NO_VARIANCE = 1e-20  # relative to the score's sum of squares
+_NO_VARIANCE = 1e-20  # relative to the outcome's sum of squares
 
 
-def is_score(response: str, table: Table, options: InputOptions) -> bool:
+def is_outcome(response: str, table: Table, options: InputOptions) -> bool:
     """Whether the left side is a column of numbers, with --type given for other names only."""
     typed = {name for name, _ in map(split_name, options.type)}
     if typed & {None, response} or table.find(response) is None:
@@ -27,11 +27,9 @@ def is_score(response: str, table: Table, options: InputOptions) -> bool:
     return any(map(is_number, table.cells(response)))
 
 
-def check_prediction(study: Study, log: Log) -> None:
+def check_prediction(study: Study, names_tests: bool, log: Log) -> None:
     """Refuse what would make the held-out error or its test mean something else."""
-    if study.settings.tests.test and not all(
-        null.hypothesis.of_image for null in study.null_models
-    ):
+    if names_tests and not all(null.hypothesis.of_image for null in study.null_models):
         raise InputError(
             f"Only the region of '{study.image_variables[-1].images.name}' is tested here, and "
             "the other terms are adjusted for. Drop --test."
@@ -40,12 +38,12 @@ def check_prediction(study: Study, log: Log) -> None:
     assert isinstance(study.model, RegionPredictor)
     adjusting = study.model.adjusting_columns(study.covariates)
     _check_size(study, adjusting.shape[1])
-    if study.score is not None:
-        values = study.score.values[:, None]
+    if study.outcome is not None:
+        values = study.outcome.values[:, None]
         left = project_out(values, orthonormal_basis(adjusting))
         if np.sum(left**2) <= _NO_VARIANCE * np.sum(values**2):
             raise InputError(
-                f"'{study.score.name}' is constant, or follows from the other terms, so nothing "
+                f"'{study.outcome.name}' is constant, or follows from the other terms, so nothing "
                 "is left to predict. Choose another score, or drop those terms."
             )
 
@@ -59,7 +57,7 @@ def _units(study: Study) -> int:
 def _check_visits(study: Study, log: Log) -> None:
     table = study.table
     if study.covariates.units is not None:
-        if _units(study) < len(study.ids) and study.settings.tests.shuffle == "permute":
+        if _units(study) < len(study.ids) and study.procedure.shuffle == "permute":
             raise InputError(
                 "--shuffle permute cannot exchange a subject's visits, or relatives, with other "
                 "rows. Leave the option out, and signs are flipped."
@@ -72,7 +70,7 @@ def _check_visits(study: Study, log: Log) -> None:
             f"'{column}' repeats ({listing(repeated, 3)}), so {consequence}. "
             f"Add --subject '{column}'."
         )
-    used = [*study.design.training, *([study.score.name] if study.score else [])]
+    used = [*study.design.training, *([study.outcome.name] if study.outcome else [])]
     if column := repeated_id_column(table, [table.find(name) or name for name in used]):
         log.warn(
             f"'{column}' repeats ({listing(repeated_labels(table, column), 3)}) as the IDs of "

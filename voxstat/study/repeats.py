@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from voxstat.arrays import Array
-from voxstat.design.table import Table, is_missing
+from voxstat.tables.table import Table, is_missing
 
 _COLUMNS_SEARCHED = 30  # from the left, where IDs and visits stand
 _FEWEST_PEOPLE = 5

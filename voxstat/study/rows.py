@@ -5,12 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from voxstat.declarations import split_name
-from voxstat.design.columns import read_measurement
 from voxstat.design.formula import Term, split_formula
 from voxstat.design.fsl import FslDesign
-from voxstat.design.reading import read_table
-from voxstat.design.table import Table
-from voxstat.design.units import with_units
 from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.conventions import image_type
 from voxstat.io.images import open_image
@@ -18,6 +14,10 @@ from voxstat.messages import Log
 from voxstat.options.groups import InputOptions
 from voxstat.options.settings import Settings
 from voxstat.study.sources import is_stack, source_columns
+from voxstat.tables.columns import read_measurement
+from voxstat.tables.reading import read_table
+from voxstat.tables.table import Table
+from voxstat.tables.units import with_units
 
 FEWEST_ROWS = 3
 

@@ -110,7 +110,7 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
         points = arrays["points"]
         missing |= np.isnan(points[..., 0])
         excluded[_is_constant(points)] = CONSTANT
-        if faults := stored.images.kind.faults(points, task.eig_floor):
+        if faults := stored.images.kind.repair.faults(points, task.eig_floor):
             floors[:, number] = faults.floors
             repaired |= faults.repaired
             large |= faults.large

@@ -6,13 +6,13 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from voxstat.design.columns import is_number
-from voxstat.design.table import Table
 from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.components import COMPONENT, is_present, open_as, open_stack_as, paths_of
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile
+from voxstat.tables.columns import is_number
+from voxstat.tables.table import Table
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
 _IMAGES_THAT_VOTE = 9  # on which grid is the usual one

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from voxstat.arrays import Array
 from voxstat.design.matrix import Design, TwoValues
-from voxstat.design.table import Table
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
 from voxstat.io.atlas import Atlas
@@ -17,9 +17,9 @@ from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
 from voxstat.models.null_model import Hypothesis, NullModel, Partition
 from voxstat.options.groups import HandlingOptions
-from voxstat.options.settings import Settings
 from voxstat.study.people import People
 from voxstat.study.sources import ImageSet
+from voxstat.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,22 @@ class ImageVariable:
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class Outcome:
     """A column of numbers on the left side of the formula."""
 
     name: str
     values: Array
+
+
+class RowColumns(NamedTuple):
+    """The table's columns that say whose a row is, when it was taken, and where."""
+
+    family: str | None
+    subject: str | None
+    time: str | None
+    random_slope: str | None
+    strata: str | None
+    blocks: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +64,25 @@ class CohortRequest:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    settings: Settings
     table: Table  # the rows used
     table_path: Path | None
     ids: list[str]
+    columns: RowColumns
     people: People
     design: Design
     adjusting: Adjusting
     time_centre: float
     model: Model
+    model_name: str
+    cv: int | None  # folds
+    measures: tuple[str, ...]
+    handling: HandlingOptions
+    between_regions: bool
     null_models: list[NullModel]  # of the tests of whole images
     of_measures: list[NullModel]
     atlas: Atlas | None
     image_variables: list[ImageVariable]  # the response, then a predictor image if there is one
-    score: Score | None = None  # with it, the only images are those that predict it
+    outcome: Outcome | None = None  # with it, the only images are those that predict it
 
     @property
     def covariates(self) -> Covariates:
@@ -99,16 +115,12 @@ class Study:
         visits = [f"line {line}" for line in self.table.lines]
         if len(set(files)) == len(files):
             visits = files
-        if time := self.settings.fit.time:
+        if time := self.columns.time:
             times = zip(self.table.cells(time), visits, strict=True)
             visits = [f"{time} {cell}, {visit}" for cell, visit in times]
         counts = Counter(self.ids)
         rows = zip(self.ids, visits, strict=True)
         return [f"{name} ({visit})" if counts[name] > 1 else name for name, visit in rows]
-
-    @property
-    def between_regions(self) -> bool:
-        return self.settings.input.between_regions
 
     @property
     def predicts_from_region(self) -> bool:
@@ -121,12 +133,12 @@ class Study:
     @property
     def folds(self) -> int:
         """Of a prediction from a region, which is always cross-validated."""
-        return self.settings.fit.cv or DEFAULT_FOLDS
+        return self.cv or DEFAULT_FOLDS
 
     @property
     def tested(self) -> list[NullModel]:
         """The tests of whole images, then those of their measures."""
-        if not self.settings.tests.permutations:
+        if not self.procedure.permutations:
             return []
         if self.predicts_from_region:
             return [null for null in self.null_models if null.hypothesis.of_image]
@@ -141,14 +153,16 @@ class Study:
     def shown_measures(self) -> dict[str, Callable[[Array], Array]]:
         """The scalars in whose terms effects are given."""
         kind = self.response.kind
-        shown = {*kind.usual_measures, *self.settings.tests.measures}
-        return {name: measure for name, measure in kind.measures().items() if name in shown}
+        shown = {*kind.measuring.usual, *self.measures}
+        return {
+            name: measure for name, measure in kind.measuring.functions.items() if name in shown
+        }
 
     def sample_for(self, hypothesis: Hypothesis, sample: Sample) -> Sample:
         """The images of a sample, or the measure of them that this hypothesis is about."""
         if not hypothesis.measure:
             return sample
-        return self.response.kind.measured(sample, hypothesis.measure)
+        return self.response.kind.measuring.of_sample(sample, hypothesis.measure)
 
     def cohort_request(self, variables: list[ImageVariable]) -> CohortRequest:
         return CohortRequest(
@@ -156,8 +170,8 @@ class Study:
             response=self.response.name,
             ids=self.image_names,
             design_matrix=self.covariates.matrix,
-            handling=self.settings.handling,
-            seed=self.settings.fit.seed,
+            handling=self.handling,
+            seed=self.procedure.seed,
             tests=sum(not null.hypothesis.measure for null in self.tested),
         )
 

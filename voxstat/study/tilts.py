@@ -55,9 +55,9 @@ def find_tilts(kind: ImageType, points: Array, present: Array) -> Tilts | None:
     from scipy.spatial.transform import Rotation
 
     voxels, rows, size = points.shape
-    if not kind.has_fibres or voxels < _FEWEST_VOXELS:
+    if not kind.turning.has_fibres or voxels < _FEWEST_VOXELS:
         return None
-    fibres = kind.fibre_tensors(points.reshape(-1, size)).reshape(voxels, rows, -1)
+    fibres = kind.turning.fibre_tensors(points.reshape(-1, size)).reshape(voxels, rows, -1)
     fibres = np.where(present[..., None] > 0, fibres, 0)
     mean = fibres.sum(1) / present.sum(1, keepdims=True)
     generators = _generators()

@@ -4,15 +4,15 @@ from pathlib import Path
 
 from voxstat.declarations import split_name, values_by_name
 from voxstat.design.formula import Term
-from voxstat.design.table import Table
 from voxstat.errors import InputError, collecting, raise_all, suggest
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.odfs import read_options
-from voxstat.io.images import read_mask
+from voxstat.io.masks import read_mask
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions, InputOptions
 from voxstat.study.sources import find_images, source_columns
 from voxstat.study.study import ImageVariable
+from voxstat.tables.table import Table
 
 
 def separate_images(

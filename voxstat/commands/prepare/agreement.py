@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, unit
-from voxstat.commands.transforms import Pull
 from voxstat.errors import listing
 from voxstat.io.grid import Grid
 from voxstat.messages import Log
+from voxstat.resampling.transforms import Pull
 
 _PROBES = 100_000  # at most, of which a brain holds about a quarter
 _FEWEST_PROBES = 100

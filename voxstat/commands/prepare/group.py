@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.commands.averaging import world_values
 from voxstat.commands.prepare.warping import WarpedScan, anatomy_of
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, open_image, write_scalars
 from voxstat.manifolds.rotations import principal_axes
 from voxstat.report.strips import Strip
+from voxstat.resampling.averaging import world_values
+from voxstat.resampling.filters import filter_for
 from voxstat.study.tilts import Tilts, find_tilts
 
 _VOXELS_FOR_TILTS = 2048
@@ -21,8 +22,12 @@ _OUTLINED_PERCENTILE = 70  # where the type cannot tell white matter
 
 def planned_files(kind: ImageType) -> list[str]:
     names = ["mean", "coverage", "mask"]
-    if kind.anisotropy:
-        names += [f"mean_{kind.anisotropy}", f"mean_colour_{kind.anisotropy}", "mask_wm"]
+    if kind.measuring.anisotropy:
+        names += [
+            f"mean_{kind.measuring.anisotropy}",
+            f"mean_colour_{kind.measuring.anisotropy}",
+            "mask_wm",
+        ]
     return [name + OUTPUT_SUFFIX for name in names]
 
 
@@ -50,7 +55,7 @@ class Group:
         volume = open_image(scan.path).read()
         index = np.flatnonzero(scan.covered(self.grid))
         points = kind.read_points(volume, index).values
-        totals = kind.totals(volume, index)
+        totals = filter_for(kind).totals(volume, index)
         self._samples.append(_at(self._sampled, index, points, np.nan))
         self._sums += np.nan_to_num(_at(self.shown, index, kind.space.embed(points), 0))
         if totals is not None:
@@ -78,15 +83,15 @@ class Group:
         kind.write_world(folder / f"mean{OUTPUT_SUFFIX}", self.grid, self.shown, world)
         write("coverage", np.arange(self.grid.size), self.coverage)
         write("mask", self.common, np.ones(len(self.common)))
-        outlined = kind.white_matter(world)
+        outlined = kind.drawing.white_matter(world)
         if outlined is None:
             anatomy = anatomy_of(kind, points, totals)
             outlined = anatomy > np.percentile(anatomy, _OUTLINED_PERCENTILE)
         else:
-            anisotropy = kind.measures()[kind.anisotropy](points)
-            write(f"mean_{kind.anisotropy}", self.shown, anisotropy)
+            anisotropy = kind.measuring.functions[kind.measuring.anisotropy](points)
+            write(f"mean_{kind.measuring.anisotropy}", self.shown, anisotropy)
             colours = anisotropy[:, None] * _directions(kind, points)
-            write(f"mean_colour_{kind.anisotropy}", self.shown, colours)
+            write(f"mean_colour_{kind.measuring.anisotropy}", self.shown, colours)
             white = np.intersect1d(self.shown[outlined], self.common)
             write("mask_wm", white, np.ones(len(white)))
         picture = self.strip.picture(self.shown, _colours(kind, points, totals))
@@ -101,7 +106,7 @@ def _at(wanted: Array, index: Array, values: Array, fill: float) -> Array:
 
 def _directions(kind: ImageType, points: Array) -> Array:
     """Red for left to right, green for front to back, and blue for up and down."""
-    return np.abs(principal_axes(kind.fibre_tensors(points))[:, 0])
+    return np.abs(principal_axes(kind.turning.fibre_tensors(points))[:, 0])
 
 
 def _colours(kind: ImageType, points: Array, totals: Array | None) -> Array:
@@ -110,5 +115,5 @@ def _colours(kind: ImageType, points: Array, totals: Array | None) -> Array:
         return np.empty((0, 3))
     brightness = np.abs(anatomy_of(kind, points, totals))[:, None]
     brightness /= np.percentile(brightness, _BRIGHTEST_PERCENTILE) or 1
-    hues = _directions(kind, points) if kind.has_fibres else np.ones(3)
+    hues = _directions(kind, points) if kind.turning.has_fibres else np.ones(3)
     return np.clip(brightness * hues, 0, 1)

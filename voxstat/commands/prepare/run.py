@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from voxstat.commands.averaging import Averaging
 from voxstat.commands.prepare import group as group_maps
 from voxstat.commands.prepare.agreement import find_agreement, warn_of_disagreement
 from voxstat.commands.prepare.folder import TABLE_FILE, PreparedFolder
@@ -20,10 +19,7 @@ from voxstat.commands.prepare.group import Group
 from voxstat.commands.prepare.scans import NativeCohort, Sources, open_cohort
 from voxstat.commands.prepare.table import prepared_table
 from voxstat.commands.prepare.warping import WarpedScan, Warping
-from voxstat.commands.resample import Destination, resampling_bytes
-from voxstat.commands.transforms import TransformFiles
 from voxstat.compiled import tell_of_compiling
-from voxstat.design.writing import write_table
 from voxstat.errors import InputError, listing, raise_all
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget, check_disk
@@ -32,10 +28,14 @@ from voxstat.io.files import make_folder, removed_if_left_empty, write_text, wri
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.report.checks_page import CheckedScan, checks_page
+from voxstat.resampling.averaging import Averaging
+from voxstat.resampling.moving import Destination, resampling_bytes
+from voxstat.resampling.transforms import TransformFiles
 from voxstat.results.folder import locked
-from voxstat.results.scans import SCANS_FILE
+from voxstat.results.stored import SCANS_FILE
 from voxstat.study.sources import briefly
 from voxstat.study.tilts import warn_of_tilted_images
+from voxstat.tables.writing import write_table
 
 PAGE_FILE = "checks.html"
 _BRAIN_FRACTION = 0.3  # of a template's grid
@@ -153,7 +153,7 @@ def _check_all(
     _repeat_messages(names, [scan.notes for scan in scans], log.note)
     _report_folds(columns, log)
     agreement = find_agreement([scan.samples for scan in scans])
-    warn_of_disagreement(agreement, names, bool(cohort.kind.anisotropy), log)
+    warn_of_disagreement(agreement, names, bool(cohort.kind.measuring.anisotropy), log)
     columns |= {"correlation": agreement.warped, "correlation_unwarped": agreement.unwarped}
 
     group = Group(cohort.kind, cohort.grid, scans)
@@ -231,7 +231,7 @@ def _record(
 
 
 def _fit_command(cohort: NativeCohort, column: str, folder: PreparedFolder) -> str:
-    mask = "mask_wm" if cohort.kind.anisotropy else "mask"
+    mask = "mask_wm" if cohort.kind.measuring.anisotropy else "mask"
     name = column if column.isidentifier() else f"`{column}`"
     words = ["voxstat", "fit", folder.path / TABLE_FILE, "--formula", f"{name} ~ TERMS"]
     words += ["--type", cohort.kind.name, "--mask", folder.path / f"{mask}{OUTPUT_SUFFIX}"]

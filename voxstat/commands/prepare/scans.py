@@ -5,19 +5,18 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from voxstat.commands.averaging import Averaging, open_input
-from voxstat.commands.resample import Destination, plan_resampling
-from voxstat.commands.transforms import Transform, TransformFiles
-from voxstat.design.reading import read_table
-from voxstat.design.table import Table
 from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.components import paths_of
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import numbered_slugs
 from voxstat.io.grid import Grid
-from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, detached_values, read_mask_on
+from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, detached_values
+from voxstat.io.masks import read_mask_on
 from voxstat.messages import Log
+from voxstat.resampling.averaging import Averaging, open_input
+from voxstat.resampling.moving import Destination, plan_resampling
+from voxstat.resampling.transforms import Transform, TransformFiles
 from voxstat.study.rows import FEWEST_ROWS, complete_rows
 from voxstat.study.sources import (
     briefly,
@@ -28,6 +27,8 @@ from voxstat.study.sources import (
     usual_grid,
 )
 from voxstat.study.study import row_names
+from voxstat.tables.reading import read_table
+from voxstat.tables.table import Table
 
 IMAGES_FOLDER = "images"
 

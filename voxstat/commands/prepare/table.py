@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from voxstat.commands.prepare.scans import NativeCohort, Sources, is_column
-from voxstat.design.table import Table, is_missing
+from voxstat.tables.table import Table, is_missing
 
 
 def prepared_table(cohort: NativeCohort, sources: Sources, folder: Path) -> tuple[Table, str]:

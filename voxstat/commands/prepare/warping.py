@@ -9,10 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.commands.averaging import InputImage, read_input, world_values
 from voxstat.commands.prepare.agreement import sampled_three_ways
 from voxstat.commands.prepare.scans import Scan
-from voxstat.commands.resample import Destination, resampled
 from voxstat.errors import InputError
 from voxstat.execution import checkpoints
 from voxstat.io.conventions.base import ImageType
@@ -21,6 +19,8 @@ from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.manifolds.filtering import PointField
 from voxstat.messages import KeptLog
+from voxstat.resampling.averaging import InputImage, read_input, world_values
+from voxstat.resampling.moving import Destination, resampled
 from voxstat.version import __version__
 
 
@@ -113,9 +113,9 @@ def anatomy_of(kind: ImageType, points: Array, totals: Array | None) -> Array:
     """(v,) numbers that show the tracts, or failing that whatever the image shows."""
     if kind.is_single_number:
         return points[:, 0]
-    if not kind.anisotropy:
+    if not kind.measuring.anisotropy:
         return norms(points)
-    strength = norms(kind.fibre_tensors(points))
+    strength = norms(kind.turning.fibre_tensors(points))
     return strength if totals is None else strength * totals[:, 0]
 
 

@@ -183,8 +183,8 @@ def row_permutations(values: Array, blocks: Array, asked: Procedure) -> Permutat
 
 
 def padded(rows: Array, start: int, width: int) -> tuple[Array, slice]:
-    """(B, …) rows placed in a float32 block of `width`, and where they are."""
+    """(B, …) rows placed in a float32 chunk of `width`, and where they are."""
     where = slice(start % width, start % width + len(rows))
-    block = np.zeros((width, *rows.shape[1:]), dtype=np.float32)
-    block[where] = rows
-    return block, where
+    chunk = np.zeros((width, *rows.shape[1:]), dtype=np.float32)
+    chunk[where] = rows
+    return chunk, where

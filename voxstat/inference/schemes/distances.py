@@ -1,6 +1,6 @@
 """Permutation of two groups' labels, for statistics of the distances between images.
 
-−qᵀDq/2 is linear in D, so a block of shuffles again takes one matrix product.
+−qᵀDq/2 is linear in D, so a chunk of shuffles again takes one matrix product.
 """
 
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ import numpy as np
 
 from voxstat.arrays import Array, classes_of, constant_within, norms, orthonormal_basis, ratio
 from voxstat.errors import InputError
-from voxstat.inference.normal_scores import Beta, effective_dimension
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import residual_basis, sums_of_squares
 from voxstat.inference.schemes.base import Summary, Test, padded
 from voxstat.inference.shuffles import Permutations
 from voxstat.inference.statistics.base import DistanceStatistic
+from voxstat.inference.z_values import Beta, effective_dimension
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.null_model import NullModel

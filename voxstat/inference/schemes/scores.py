@@ -1,7 +1,7 @@
 """Fit once, then shuffle with one matrix product.
 
 With R the null model's normalised scores and Q an orthonormal basis of the shuffled tested
-columns, the statistic is ‖QᵀR‖². Q is the same at every voxel, so a block of shuffles over a
+columns, the statistic is ‖QᵀR‖². Q is the same at every voxel, so a chunk of shuffles over a
 tile of voxels is a single product.
 """
 

@@ -10,7 +10,7 @@ fₛuₛ − gₛa, with gₛ = QₛᵀZₛ. These parts sum to T = Σ fₛuₛ,
 
     Σ‖uₛ‖² − 2·tr(aᵀb) + tr(aᵀGa),   b = Σ fₛgₛᵀuₛ,   G = Σ gₛᵀgₛ.
 
-T, a and b are linear in f, so a block of flips over a tile is still one matrix product.
+T, a and b are linear in f, so a chunk of flips over a tile is still one matrix product.
 """
 
 from dataclasses import dataclass
@@ -20,10 +20,10 @@ import numpy as np
 
 from voxstat.arrays import Array, ratio
 from voxstat.compiled import kernel
-from voxstat.inference.normal_scores import Beta, effective_dimension
 from voxstat.inference.schemes.base import Summary, padded
 from voxstat.inference.schemes.scores import PlainFlipTest
 from voxstat.inference.shuffles import Flips
+from voxstat.inference.z_values import Beta, effective_dimension
 from voxstat.models.data import Sample
 
 _ROUNDING = 1e-5  # of the sum of squares, which is a difference of float32 terms

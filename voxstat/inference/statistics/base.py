@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.inference.normal_scores import Beta
+from voxstat.inference.z_values import Beta
 
 
 class Statistic(ABC):

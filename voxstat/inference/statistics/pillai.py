@@ -3,9 +3,9 @@
 import numpy as np
 
 from voxstat.arrays import Array, squared_norms, whiten
-from voxstat.inference.normal_scores import Beta
 from voxstat.inference.statistics.base import ScoreStatistic
 from voxstat.inference.statistics.whitening import whitened_whole
+from voxstat.inference.z_values import Beta
 
 
 class Pillai(ScoreStatistic):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from voxstat.arrays import Array, ratio
-from voxstat.inference.normal_scores import Beta, effective_dimension
 from voxstat.inference.statistics.base import ScoreStatistic, f_ratio
+from voxstat.inference.z_values import Beta, effective_dimension
 
 
 class PseudoF(ScoreStatistic):

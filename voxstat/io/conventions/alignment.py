@@ -13,8 +13,8 @@ from voxstat.arrays import Array, norms
 from voxstat.errors import listing
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import AXES, ImageType
-from voxstat.io.conventions.tensors import TENSORS, dyads
 from voxstat.io.images import Volume
+from voxstat.manifolds.tensors import TENSORS, dyads
 
 _STEP_MM = 6.0
 _STEPS_ACROSS_A_BRAIN = 16  # which shortens the step in small animals
@@ -98,7 +98,7 @@ class _Fibres:
 
 def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
     """Judges the whole image, whatever the mask. None unless other axes win clearly."""
-    if not kind.has_fibres or np.cbrt(volume.grid.zooms.prod()) > _COARSEST_VOXEL_MM:
+    if not kind.turning.has_fibres or np.cbrt(volume.grid.zooms.prod()) > _COARSEST_VOXEL_MM:
         return None
     with_data = np.flatnonzero(volume.values.any(1) & np.isfinite(volume.values[:, 0]))
     seeds = _seeds(kind, volume, with_data)
@@ -139,7 +139,7 @@ def _anisotropy_at(kind: ImageType, volume: Volume, coordinates: Array) -> Array
     inside = ((coordinates >= 0) & (coordinates < volume.grid.shape)).all(1)
     found = np.full((len(coordinates), TENSORS.size), np.nan)
     world = kind.read_world(volume, volume.grid.index_of(coordinates[inside]))
-    found[inside] = kind.fibre_tensors(world)
+    found[inside] = kind.turning.fibre_tensors(world)
     return found
 
 

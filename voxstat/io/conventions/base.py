@@ -1,7 +1,7 @@
 """What an image type knows: how its files map to world axes, and to points of a manifold."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, Self
@@ -14,15 +14,12 @@ from voxstat.io.conventions.sidecars import Sidecar, read_sidecar
 from voxstat.io.formats.base import Intent
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, Volume, write_volumes
-from voxstat.manifolds import Euclidean, Manifold
-from voxstat.manifolds.filtering import PointField
-from voxstat.manifolds.rotations import principal_direction
-from voxstat.messages import Log
-from voxstat.mixtures.field import MixtureField
-from voxstat.models.data import Sample
-from voxstat.models.fitted import Map
+from voxstat.io.parts.drawing import Drawing
+from voxstat.io.parts.measuring import Measuring
+from voxstat.io.parts.repair import Repair
+from voxstat.io.parts.turning import Turning
+from voxstat.manifolds import Manifold
 
-IMPLAUSIBLY_LARGE = 10  # times the voxel's median size
 AXES = ("fsl", "voxel", "world")  # the frames that --axes can name
 
 
@@ -31,17 +28,6 @@ class ReadOptions:
     odf_order: int = 4
     directions: Array | None = None
     keep_zeros: bool = False
-
-
-@dataclass(frozen=True)
-class FilterOptions:
-    """How `smooth` and `resample` take means. A type lists in `filter_options` those it uses."""
-
-    eig_floor: float
-    intrinsic: bool = False
-    components: int | None = None
-    method: str | None = None
-    odf_order: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,25 +48,18 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Faults:
-    """What comparing a cohort's images at v voxels shows."""
-
-    floors: Array  # (v,) what `repair` needs
-    unusable: Array  # (v,) where no floor can be set
-    repaired: Array  # (v, N) what `repair` will change
-    large: Array  # (v, N) implausibly so
-
-
-@dataclass(frozen=True, eq=False)
 class ImageType(ABC):
     """File values ↔ values in world axes (linear and lossless) ↔ points of a manifold."""
 
-    family: ClassVar[str]
+    category: ClassVar[str]
     noun: ClassVar[str]
-    usual_measures: ClassVar[tuple[str, ...]] = ()  # whose changes every fit maps
-    tabulated_measures: ClassVar[tuple[str, ...]] = ()  # and tabulates
-    signed_measures: ClassVar[tuple[str, ...]] = ()  # that are 0 at the origin, and vary about it
-    repair_words: ClassVar[str] = ""  # what is done to a value that is off the manifold
+
+    # What is done with its points is left to these parts.
+    repair: ClassVar[Repair] = Repair()
+    measuring: ClassVar[Measuring] = Measuring()
+    turning: ClassVar[Turning] = Turning()
+    drawing: ClassVar[Drawing] = Drawing()
+
     zero_may_be_data: ClassVar[bool] = False
     is_single_number: ClassVar[bool] = False
     # How far an image's typical size may lie from the group's before its units must differ.
@@ -91,10 +70,7 @@ class ImageType(ABC):
     may_hold_fill: ClassVar[bool] = True  # a region of one exact value is no measurement
     holds_roots: ClassVar[bool] = False  # its files hold the square roots of densities
     has_axes: ClassVar[bool] = False  # --axes and sidecars can set its frame
-    has_fibres: ClassVar[bool] = False  # it gives `fibre_tensors`
-    follows_fibres_in_warps: ClassVar[bool] = False  # by default, in place of finite strain
-    anisotropy: ClassVar[str] = ""  # the one of its `measures` that shows the tracts
-    # The other families and the measures that `convert` makes of it.
+    # The other categories and the measures that `convert` makes of it.
     converts_to: ClassVar[tuple[str, ...]] = ()
     # Which of the options that depend on the type apply: in `convert`, and in the filters.
     convert_options: ClassVar[tuple[str, ...]] = ()
@@ -128,74 +104,6 @@ class ImageType(ABC):
     def marks_missing(self) -> bool:
         """Whether a voxel that is written as background is read back as missing."""
         return True
-
-    @property
-    def has_orientation(self) -> bool:
-        """Whether turning an image changes its values."""
-        return self.has_axes
-
-    @property
-    def has_principal_direction(self) -> bool:
-        return self.has_fibres
-
-    def measures(self) -> dict[str, Callable[[Array], Array]]:
-        """The familiar scalars of (…, size) points."""
-        return {}
-
-    def measured(self, sample: Sample, measure: str) -> Sample:
-        """One scalar of each point, as a sample of scalar images."""
-
-        def compute() -> Sample:
-            values = sample.measures.get(measure)
-            if values is None:
-                values = self.measures()[measure](sample.points)
-            # Rounded as an image of it would be; NaN stands only in rows that are missing.
-            points = np.nan_to_num(values.astype(np.float32)).astype(float)[..., None]
-            return replace(
-                sample, space=Euclidean(1), points=points, origin=np.zeros(1), measures={}
-            )
-
-        return sample.remember(("measure", measure), compute)
-
-    def summary_measures(self, asked: tuple[str, ...]) -> tuple[str, ...]:
-        """What the tables of clusters and regions average."""
-        return tuple(dict.fromkeys([*self.tabulated_measures, *asked]))
-
-    def measure_values(
-        self, names: tuple[str, ...], points: Array, exact: Mapping[str, Array]
-    ) -> Array:
-        """(names, v) of (v, size) points, NaN where missing. Any `exact` values are preferred."""
-        functions = self.measures()
-        values = [exact[name] if name in exact else functions[name](points) for name in names]
-        return np.where(np.isnan(points[:, 0]), np.nan, values)
-
-    def kinds_of_change(self, start: Array, ends: Array) -> dict[str, Array]:
-        """The (v,) fractions into which the ways to (v, K, size) `ends` split, if they do."""
-        return {}
-
-    def background(self, sample: Sample, base: Array) -> Map:
-        """The study's own anatomy, for the report to draw on."""
-        return Map(sample.spread(), "Root mean square distance from the mean")
-
-    def white_matter(self, world: Array) -> Array | None:
-        """Which of a brain's (v, m) values are white matter, if this type can tell."""
-        return None
-
-    def glyphs(self, points: Array) -> Array | None:
-        """What the report draws for each point: a 3×3 matrix or SH coefficients, in world axes."""
-        return None
-
-    # Repairs
-
-    def faults(self, points: Array, eig_floor: float) -> Faults | None:
-        """Of (v, N, size) points, NaN where missing. None if this type needs no `repair`."""
-        return None
-
-    def repair(self, points: Array, floor: Array) -> None:  # noqa: B027
-        """Bring points onto the manifold, in place."""
-
-    def repair_image(self, points: Array, eig_floor: float, log: Log) -> None:  # noqa: B027
-        """`repair` for a single image, which has no cohort to take each voxel's floor from."""
 
     # Images that come as several files
 
@@ -260,34 +168,9 @@ class ImageType(ABC):
         """What a sidecar would call the basis of its coefficients, if it has a name for it."""
         return None
 
-    def fibre_tensors(self, world: Array) -> Array:
-        """(v, 6) packed tensors without trace, along the fibres and as large as they are clear."""
-        raise NotImplementedError
-
     def lookalikes(self, types: Mapping[str, "ImageType"]) -> list["ImageType"]:
         """Those other `types` from which only the course of its fibres tells this file apart."""
         return []
-
-    # Smoothing and resampling
-
-    def for_filtering(self, options: FilterOptions) -> Self:
-        """This type as the filters read it. Refuses options that do not suit the file."""
-        return self
-
-    def as_field(
-        self, points: Array, options: FilterOptions, name: object, log: Log
-    ) -> PointField | MixtureField:
-        """The points of the image called `name`, repaired and ready to be averaged."""
-        self.repair_image(points, options.eig_floor, log)
-        return PointField(self.space, points, options.intrinsic)
-
-    def totals(self, volume: Volume, index: Array) -> Array | None:
-        """(v, 1) sizes, if the points are densities that leave them out."""
-        return None
-
-    def with_totals(self, world: Array, totals: Array) -> Array:
-        """The world values of densities, scaled to these `totals`."""
-        raise NotImplementedError
 
     # File values, world values and points
 
@@ -306,14 +189,6 @@ class ImageType(ABC):
     def from_vectors(self, vectors: Array, at: Array) -> Array:
         """Tangent vectors at the points `at`, as rates of change of the world values."""
         return vectors
-
-    def rotated(self, points: Array, rotations: Array) -> Array:
-        """Points turned by (v, 3, 3) orthogonal matrices in world axes, or all by (1, 3, 3)."""
-        return points
-
-    def along_principal_direction(self, points: Array, jacobians: Array) -> Array:
-        """Points turned so that their fibres go where the inverse of each Jacobian takes them."""
-        return self.rotated(points, principal_direction(jacobians, self.fibre_tensors(points)))
 
     def read_world(self, volume: Volume, index: Array) -> Array:
         """(v, m) values in world axes, NaN where the file holds NaN or only zeros."""

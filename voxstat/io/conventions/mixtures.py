@@ -1,45 +1,52 @@
 """Images of Gaussian mixtures, which are filtered and converted but not analysed."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.io.conventions.base import FilterOptions, ImageType
-from voxstat.io.conventions.tensors import TENSORS, below_floor, repair_tensors
+from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
-from voxstat.io.images import Volume
+from voxstat.io.parts.repair import repair_tensors
+from voxstat.io.parts.turning import Turning
 from voxstat.manifolds import Manifold
 from voxstat.manifolds.rotations import principal_direction
+from voxstat.manifolds.tensors import TENSORS, below_floor
 from voxstat.messages import Log
 from voxstat.mixtures import Mixture
-from voxstat.mixtures.field import MixtureField
-from voxstat.mixtures.reduction import check_request
 
 # A weight, the diagonal, and the off-diagonal entries, which are packed times √2.
 _PACKING = np.array([1, 1, 1, 1, *[np.sqrt(2)] * 3])
 VOLUMES_PER_GAUSSIAN = len(_PACKING)
 
 
+class MixtureTurning(Turning):
+    has_orientation = has_principal_direction = True
+
+    def rotated(self, points: Array, rotations: Array) -> Array:
+        gaussians = _by_gaussian(points).copy()
+        gaussians[..., 1:] = TENSORS.congruence(rotations[:, None], gaussians[..., 1:])
+        return gaussians.reshape(points.shape)
+
+    def along_principal_direction(self, points: Array, jacobians: Array) -> Array:
+        """Each Gaussian is a fibre of its own, so a shear changes the angle of a crossing."""
+        gaussians = _by_gaussian(points).copy()
+        for tensors in gaussians[..., 1:].swapaxes(0, 1):
+            tensors[:] = TENSORS.congruence(principal_direction(jacobians, tensors), tensors)
+        return gaussians.reshape(points.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianMixture(ImageType):
     """Seven volumes for each zero-mean component: its weight, then its tensor as in MRtrix3."""
 
-    family = "mixture"
+    category = "mixture"
     noun = "Gaussian mixtures"
+    turning = MixtureTurning()
     converts_to = ("odf", "gfa")
     convert_options = ("eig_floor", "components")
     filter_options = ("eig_floor", "components", "method")
-
-    @property
-    def has_orientation(self) -> bool:
-        return True
-
-    @property
-    def has_principal_direction(self) -> bool:
-        return True
 
     @property
     def space(self) -> Manifold:
@@ -53,43 +60,11 @@ class GaussianMixture(ImageType):
             return f"{VOLUMES_PER_GAUSSIAN} for each component"
         return None
 
-    def for_filtering(self, options: FilterOptions) -> Self:
-        held = self.components // VOLUMES_PER_GAUSSIAN
-        kept = held if options.components is None else options.components
-        check_request(held, kept, options.method)
-        return self
-
-    def as_field(
-        self, points: Array, options: FilterOptions, name: object, log: Log
-    ) -> MixtureField:
-        mixtures = repaired_mixtures(points, options.eig_floor, name, log)
-        kept = options.components or mixtures.weights.shape[1]
-        return MixtureField(mixtures, kept, options.method)
-
-    def totals(self, volume: Volume, index: Array) -> Array:
-        return total_weights(self.read_world(volume, index))
-
-    def with_totals(self, world: Array, totals: Array) -> Array:
-        mixtures = as_mixture(world)
-        return from_mixture(replace(mixtures, weights=mixtures.weights * totals))
-
     def to_world(self, values: Array, grid: Grid) -> Array:
         return values * np.tile(_PACKING, values.shape[1] // VOLUMES_PER_GAUSSIAN)
 
     def from_world(self, world: Array, grid: Grid) -> Array:
         return world / np.tile(_PACKING, world.shape[1] // VOLUMES_PER_GAUSSIAN)
-
-    def rotated(self, points: Array, rotations: Array) -> Array:
-        gaussians = _by_gaussian(points).copy()
-        gaussians[..., 1:] = TENSORS.congruence(rotations[:, None], gaussians[..., 1:])
-        return gaussians.reshape(points.shape)
-
-    def along_principal_direction(self, points: Array, jacobians: Array) -> Array:
-        """Each Gaussian is a fibre of its own, so a shear changes the angle of a crossing."""
-        gaussians = _by_gaussian(points).copy()
-        for tensors in gaussians[..., 1:].swapaxes(0, 1):
-            tensors[:] = TENSORS.congruence(principal_direction(jacobians, tensors), tensors)
-        return gaussians.reshape(points.shape)
 
 
 def _by_gaussian(world: Array) -> Array:

@@ -1,7 +1,7 @@
 """Warps and Jacobians, which are analysed as Cauchy deformation tensors √(JᵀJ)."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, Self
@@ -11,11 +11,12 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
-from voxstat.io.conventions.tensors import CDT, TENSORS, OnTensors
+from voxstat.io.conventions.tensors import CDT, OnTensors
 from voxstat.io.formats.base import Intent
 from voxstat.io.grid import LPS_FROM_RAS, Grid, transform
 from voxstat.io.images import ImageFile, Volume
 from voxstat.manifolds.rotations import determinants
+from voxstat.manifolds.tensors import TENSORS
 
 # Reading positions as displacements doubles every length; the reverse collapses them.
 _LEAST_SCALE, _MOST_SCALE = 0.45, 1.7
@@ -74,9 +75,8 @@ def _is_plausible(points: Points) -> bool:
 class Deformation(OnTensors):
     noun = CDT.noun
     may_hold_fill = False  # where nothing moves, all are equal
-    usual_measures = CDT.usual_measures
-    tabulated_measures = CDT.tabulated_measures
-    signed_measures = CDT.signed_measures
+    measuring = CDT.measuring
+    drawing = CDT.drawing
     converts_to: ClassVar[tuple[str, ...]] = ("cdt", "logdet", "fa")
     convert_options: ClassVar[tuple[str, ...]] = ("moving",)
 
@@ -91,9 +91,6 @@ class Deformation(OnTensors):
     @property
     def origin(self) -> Array:
         return CDT.origin
-
-    def measures(self) -> dict[str, Callable[[Array], Array]]:
-        return CDT.measures()
 
     def matched(self, image: ImageFile, options: ReadOptions) -> Self:
         if image.intent is Intent.FNIRT_COEFFICIENTS:
@@ -129,7 +126,7 @@ class Deformation(OnTensors):
 class Jacobian(Deformation):
     """Nine volumes, column by column. World values are the matrix by rows."""
 
-    family = "jacobian"
+    category = "jacobian"
 
     components: int = 9
 
@@ -151,7 +148,7 @@ class Jacobian(Deformation):
 class Warp(Deformation):
     """A field on the template that points into the subject. World values are RAS displacements."""
 
-    family = "warp"
+    category = "warp"
     reading_bytes_per_value = 56  # it is differentiated
     converts_to = ("jacobian", *Deformation.converts_to)
     convert_options = ("moving", "template_warp")
@@ -206,7 +203,7 @@ class Warp(Deformation):
         fitting = [
             other.name
             for other in types.values()
-            if other.family == self.family and _is_plausible(other.read_points(volume, index))
+            if other.category == self.category and _is_plausible(other.read_points(volume, index))
         ]
         if fitting:
             return f"It is plausible as {listing(fitting)}."

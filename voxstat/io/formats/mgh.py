@@ -42,10 +42,10 @@ class Mgh(Format):
 def _fields(path: Path) -> tuple[Any, bool]:
     """The header, and whether it says where the image lies; nibabel would fill in a default."""
     with Storage.by_suffix(path).open() as stream:
-        block = stream.read(header_dtype.itemsize)
-    is_placed = np.frombuffer(block, header_dtype, 1)["goodRASFlag"][0] != 0
+        start = stream.read(header_dtype.itemsize)
+    is_placed = np.frombuffer(start, header_dtype, 1)["goodRASFlag"][0] != 0
     try:
-        fields = MGHHeader(block)
+        fields = MGHHeader(start)
         fields.get_data_dtype()
     except (HeaderDataError, MGHError, KeyError) as error:
         raise ValueError(error) from None

@@ -80,13 +80,13 @@ class Nifti(Format):
 def _fields(path: Path) -> Any:
     """The header without its extensions, for which nibabel takes whatever memory they claim."""
     with Storage.by_suffix(path).open() as stream:
-        block = stream.read(nib.Nifti2Header.sizeof_hdr)
+        start = stream.read(nib.Nifti2Header.sizeof_hdr)
     versions = (nib.Nifti1Header, nib.Nifti2Header)
-    version = next((each for each in versions if each.may_contain_header(block)), None)
+    version = next((each for each in versions if each.may_contain_header(start)), None)
     if version is None:
         raise ValueError("not NIfTI")
     try:
-        header = version(block[: version.sizeof_hdr])
+        header = version(start[: version.sizeof_hdr])
         header.get_slope_inter()
         shape = _shape(header)
     except HeaderDataError as error:

@@ -37,7 +37,7 @@ ROUNDING = 1e-13  # of a sum of squares, relative to the one it was left from
 class Canonical:
     correlations: Array  # (V, k), descending
     axes: tuple[Array, Array]  # (V, dim) unit coordinates of the first pair
-    scores: tuple[Array, Array]  # (V, N) positions along them
+    variates: tuple[Array, Array]  # (V, N) positions along them
     converged: Array
 
 
@@ -119,7 +119,7 @@ class RCCA(Model):
             maps["axis-{other}"] = Map(other_axis.values, meaning)
         else:
             maps["axis-{other}"] = replace(other_axis, of_predictor=True)
-        state = {"scores": sign[..., None] * np.stack(canonical.scores, axis=1)}
+        state = {"scores": sign[..., None] * np.stack(canonical.variates, axis=1)}
         return Fit(sample.frames_at_mean(), canonical.converged, maps=maps, state=state)
 
     def scores(self, sample: Sample, null: NullModel) -> Scores:
@@ -153,7 +153,7 @@ def _kept_components(sample: Sample, other: Sample, nuisance_basis: Array) -> tu
 def _signs(sample: Sample, other: Sample, canonical: Canonical) -> Array:
     """Point the response's axis towards growth, or towards more of the first tested column."""
     if sample.predictor is None:
-        agreement = np.einsum("vn,vn->v", canonical.scores[1], other.coordinates()[..., 0])
+        agreement = np.einsum("vn,vn->v", canonical.variates[1], other.coordinates()[..., 0])
     else:
         growth = sample.space.growth(sample.frames_at_mean())
         agreement = np.einsum("vd,vd->v", canonical.axes[0], growth)
@@ -193,7 +193,7 @@ def correlate(
     tangent = Canonical(
         correlations=correlations,
         axes=(first_axis, second_axis),
-        scores=(
+        variates=(
             _positions(first.coordinates(), first_axis),
             _positions(second.coordinates(), second_axis),
         ),
@@ -205,8 +205,8 @@ def correlate(
 
 
 def partial_correlation(first: Array, second: Array, basis: Array) -> Array:
-    """Correlation of (V, N) scores after the nuisance basis is removed from both."""
-    a, b = (unit(project_out(scores[..., None], basis)[..., 0]) for scores in (first, second))
+    """Correlation of (V, N) variates after the nuisance basis is removed from both."""
+    a, b = (unit(project_out(variates[..., None], basis)[..., 0]) for variates in (first, second))
     return np.einsum("vn,vn->v", a, b)
 
 
@@ -227,7 +227,7 @@ def _refined(
     axes = start.axes
     voxels = len(start.correlations)
     active = np.arange(voxels)
-    current = [project(side, active, axes[side], start.scores[side]) for side in (0, 1)]
+    current = [project(side, active, axes[side], start.variates[side]) for side in (0, 1)]
     best = partial_correlation(current[0].positions, current[1].positions, basis)
     length = np.ones(voxels)
     for _ in range(MAX_ROUNDS):
@@ -266,6 +266,6 @@ def _refined(
     start.correlations[:, 0] = best * (start.correlations[:, 0] > 0)
     return replace(
         start,
-        scores=(current[0].positions, current[1].positions),
+        variates=(current[0].positions, current[1].positions),
         converged=~np.isin(np.arange(voxels), active),
     )

@@ -24,7 +24,7 @@ POWER_ITERATIONS = 10
 @dataclass(frozen=True, eq=False)
 class RegionFit:
     weights: tuple[Array, Array]  # (V, dim) coordinates, of unit length over the region
-    scores: Array  # (N, 2), for every row
+    variates: Array  # (N, 2), for every row
     kept: tuple[float, float]  # the fraction of each region's voxels
     ridge: float
     validation_correlation: float
@@ -56,7 +56,9 @@ def fit_regions(
     weights = _ridge_weights(regions, kept, ridges=(ridge,))[0]
     return RegionFit(
         weights=(regions[0].unscaled(weights[0]), regions[1].unscaled(weights[1])),
-        scores=np.stack([regions[0].scores(weights[0]), regions[1].scores(weights[1])], axis=1),
+        variates=np.stack(
+            [regions[0].variates(weights[0]), regions[1].variates(weights[1])], axis=1
+        ),
         kept=kept,
         ridge=ridge,
         validation_correlation=validation_correlation,
@@ -76,8 +78,8 @@ def _cross_validate(
         constant = orthonormal_basis(design[held, :1])
         for row, kept in enumerate(sparsities):
             for column, weights in enumerate(_ridge_weights(regions, kept, RIDGES)):
-                first_scores = regions[0].scores(weights[0])[None, held]
-                second_scores = regions[1].scores(weights[1])[None, held]
+                first_scores = regions[0].variates(weights[0])[None, held]
+                second_scores = regions[1].variates(weights[1])[None, held]
                 totals[row, column] += partial_correlation(first_scores, second_scores, constant)[0]
     best_row, best_column = np.unravel_index(np.argmax(totals), totals.shape)
     return sparsities[best_row], RIDGES[best_column], float(totals.max() / FOLDS)
@@ -95,7 +97,7 @@ class _Region:
         self.field = self.all_rows[training]  # (n, V, dim)
         self.matrix = self.field.reshape(len(self.field), -1)
 
-    def scores(self, weights: Array) -> Array:
+    def variates(self, weights: Array) -> Array:
         return self.all_rows.reshape(len(self.all_rows), -1) @ weights.ravel()
 
     def unscaled(self, weights: Array) -> Array:
@@ -118,10 +120,10 @@ def _select_voxels(regions: list[_Region], kept: tuple[float, float]) -> tuple[A
     values, vectors = np.linalg.eig(
         (second.matrix @ second.matrix.T) @ (first.matrix @ first.matrix.T)
     )
-    scores = vectors[:, np.argmax(values.real)].real
+    variates = vectors[:, np.argmax(values.real)].real
     for _ in range(POWER_ITERATIONS):
-        scores, first_voxels = first.sparse_scores(scores, kept[0])
-        scores, second_voxels = second.sparse_scores(scores, kept[1])
+        variates, first_voxels = first.sparse_scores(variates, kept[0])
+        variates, second_voxels = second.sparse_scores(variates, kept[1])
     return first_voxels, second_voxels
 
 

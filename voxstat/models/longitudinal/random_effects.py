@@ -61,13 +61,13 @@ class Grouping:
         unit = self.family_of_subject[subject] if len(self.family_of_subject) else subject
         loadings = np.column_stack([theta[0] + theta[1] * self.z, theta[2] * self.z])
         order = np.argsort(unit, kind="stable")
-        blocks = []
+        by_unit = []
         for rows in np.split(order, np.flatnonzero(np.diff(unit[order])) + 1):
             own = (loadings[rows] @ loadings[rows].T) * (subject[rows, None] == subject[rows])
             values, vectors = np.linalg.eigh(np.diag(variances[rows]) + own + theta[3] ** 2)
-            blocks.append(vectors / np.sqrt(values) @ vectors.T)
+            by_unit.append(vectors / np.sqrt(values) @ vectors.T)
         back = np.argsort(order)
-        return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
+        return sparse.csr_array(sparse.block_diag(by_unit))[back][:, back]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A model's own section of the report: the module here that its `panel` names.
 
-A panel has a `TITLE`, and a generator `blocks(result)` of pictures, tables and paragraphs. With
+A panel has a `TITLE`, and a generator `elements(result)` of pictures, tables and paragraphs. With
 `scores_clause(run, test)`, it tells the methods paragraph what the model's tests are computed from.
 """
 
@@ -9,7 +9,7 @@ import pkgutil
 from types import ModuleType
 
 from voxstat.report.vocabulary import MODEL_SCORES, UNKNOWN_SCORES
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run, TestRecord
 
 
 def load(name: str) -> ModuleType | None:
@@ -19,8 +19,8 @@ def load(name: str) -> ModuleType | None:
     return importlib.import_module(f"{__name__}.{name}")
 
 
-def scores_clause(run: Record, test: Record) -> str:
-    panel = load(run["model"]["panel"])
+def scores_clause(run: Run, test: TestRecord) -> str:
+    panel = load(run.model.panel)
     if panel and hasattr(panel, "scores_clause"):
         return str(panel.scores_clause(run, test))
-    return MODEL_SCORES.get(run["settings"]["model"], UNKNOWN_SCORES)
+    return MODEL_SCORES.get(run.settings.fit.model, UNKNOWN_SCORES)

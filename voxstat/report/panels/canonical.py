@@ -4,26 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voxstat.report.blocks import Block, Picture
 from voxstat.report.diagnostics import plot_null
+from voxstat.report.elements import Element, Picture
 from voxstat.report.figures import BLUE, GREY, HALF, WIDE, new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import map_picture
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run, TestRecord
 
 TITLE = "Canonical scores"
 
 
-def scores_clause(run: Record, test: Record) -> str:
+def scores_clause(run: Run, test: TestRecord) -> str:
     return "the residuals in the tangent space at the mean"
 
 
-def blocks(result: ReportedResult) -> Iterator[Block]:
+def elements(result: ReportedResult) -> Iterator[Element]:
     if result.region_images:
         yield _region_picture(result)
         return
-    response = result.settings["formula"].partition("~")[0].strip()
+    response = (result.settings.input.formula or "").partition("~")[0].strip()
     for reason, peak in result.top_peaks():
         y, x = peak["state"]["scores"]
         figure = new_figure(HALF, 3.4)
@@ -36,12 +36,13 @@ def blocks(result: ReportedResult) -> Iterator[Block]:
             "make these agree, so they correlate even in noise; trust the corrected p.",
             "scores",
         )
-    if result.run["tests"]:  # otherwise it is on the first screen
+    if result.record.tests:  # otherwise it is on the first screen
         yield map_picture(result, "correlation", "first r")
 
 
 def _region_picture(result: ReportedResult) -> Picture:
-    region = result.run["region"]
+    region = result.record.region
+    assert region is not None
     held_out, y, x = result.table("scores").iloc[:, 1:].to_numpy(float).T
     response, predictor = result.region_images
     tested = result.has("null", ".tsv")
@@ -55,9 +56,9 @@ def _region_picture(result: ReportedResult) -> Picture:
         null = np.asarray(result.table("null")["correlation"])
         plot_null(panes[2], null, "Held-out correlation", result.alpha)
     kept = [
-        f"{used:,} of the {counts['analysed']:,} voxels of {name}"
+        f"{used:,} of the {counts.analysed:,} voxels of {name}"
         for used, counts, name in zip(
-            region["voxels_kept"], region["voxels"], result.region_images, strict=True
+            region.voxels_kept, region.voxels, result.region_images, strict=True
         )
     ]
     return picture(

@@ -4,34 +4,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voxstat.report.blocks import Block
+from voxstat.report.elements import Element
 from voxstat.report.figures import GREY, WIDE, colour, new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.measures import by_relevance
 from voxstat.report.peak_plots import group_of_rows, in_measures, is_against_factor, plot_data
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import map_picture
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run, TestRecord
 
 TITLE = "Fitted curve"
 # The maps that a model of curves may store, and the label of each colour bar.
 _MAPS = {"bandwidth": "SDs", "cluster-count": "clusters", "r-hat": "R-hat", "cv-error": "error"}
 
 
-def scores_clause(run: Record, test: Record) -> str:
-    weighted = "L1-weighted " if run["settings"].get("estimator") == "median" else ""
+def scores_clause(run: Run, test: TestRecord) -> str:
+    weighted = "L1-weighted " if run.settings.model_options.get("estimator") == "median" else ""
     return (
         f"the {weighted}residuals in the tangent space, with tested and other terms expanded in "
         "fixed smooth bases that do not depend on the bandwidth"
     )
 
 
-def blocks(result: ReportedResult) -> Iterator[Block]:
+def elements(result: ReportedResult) -> Iterator[Element]:
     for reason, peak in result.top_peaks():
         if is_against_factor(peak):
             continue
         # Only along the effect do the dots scatter about the curve itself.
-        peak = in_measures(result.run, peak | {"measured": {}}, by_relevance(result, None))[0]
+        peak = in_measures(result.record, peak | {"measured": {}}, by_relevance(result, None))[0]
         x, y = np.array(peak["x"]), np.array(peak["y"])
         figure = new_figure(WIDE, 3.1)
         left, right = figure.subplots(1, 2, sharex=True)

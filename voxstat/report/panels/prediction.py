@@ -2,27 +2,28 @@
 
 from collections.abc import Iterator
 
-from voxstat.report.blocks import Block
 from voxstat.report.diagnostics import plot_null
+from voxstat.report.elements import Element
 from voxstat.report.figures import BLUE, GREY, HALF, WIDE, new_figure, picture
 from voxstat.report.reported_result import ReportedResult
 
 TITLE = "Held-out predictions"
 
 
-def blocks(result: ReportedResult) -> Iterator[Block]:
-    prediction = result.run["prediction"]
+def elements(result: ReportedResult) -> Iterator[Element]:
+    prediction = result.record.prediction
+    assert prediction is not None
     rows = result.table("held-out")
-    tested = "p" in prediction
+    tested = prediction.p is not None
     figure = new_figure(WIDE if tested else HALF, 3.2)
     (panes,) = figure.subplots(1, 1 + tested, squeeze=False)
     if "observed" in rows:
         x, y = rows["observed"], rows["predicted"]
-        panes[0].set(xlabel=prediction["response"], ylabel="Predicted")
+        panes[0].set(xlabel=prediction.response, ylabel="Predicted")
         reading = "A perfect prediction would lie on the line."
     else:
         x, y = rows["error_without"], rows["error"]
-        panes[0].set(xlabel=f"Error without {prediction['predictor']}", ylabel="Error with it")
+        panes[0].set(xlabel=f"Error without {prediction.predictor}", ylabel="Error with it")
         reading = "Below the line, the predicting region helps."
     panes[0].scatter(x, y, s=18, color=BLUE, alpha=0.7, linewidths=0)
     panes[0].axline((x.mean(), x.mean()), slope=1, color=GREY, linestyle="--")

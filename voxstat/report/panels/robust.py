@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from voxstat.arrays import Array
-from voxstat.report.blocks import Block, CaptionedTable
+from voxstat.report.elements import CaptionedTable, Element
 from voxstat.report.figures import WIDE, new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.overlays import map_overlay
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.scan_checks import plot_rows, scan_names
 from voxstat.report.slices import slices
-from voxstat.results.migrations import Record
+from voxstat.results.record import Run, TestRecord
 
 TITLE = "Robust fit"
 _MOST_ROWS = 15
@@ -45,11 +45,11 @@ _DAMAGE_MAPS = {
 }
 
 
-def scores_clause(run: Record, test: Record) -> str:
+def scores_clause(run: Run, test: TestRecord) -> str:
     return "the null model's residuals, each times its robust weight"
 
 
-def blocks(result: ReportedResult) -> Iterator[Block]:
+def elements(result: ReportedResult) -> Iterator[Element]:
     name = next(filter(result.has, _DAMAGE_MAPS), None)
     if name is None:
         return

@@ -1,0 +1,1 @@
+"""Data with a known answer, and what is measured on them. Tests and scripts both use these."""

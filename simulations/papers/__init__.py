@@ -1,0 +1,1 @@
+"""The synthetic experiments of the papers. Each module lists its own in `TABLES`."""

@@ -1,0 +1,115 @@
+"""Real images, as the pipeline reads them."""
+
+import functools
+import os
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from voxstat.arrays import orthonormal_basis, project_out, with_intercept
+from voxstat.io.conventions import image_type
+from voxstat.io.conventions.base import ReadOptions
+from voxstat.io.images import open_image
+from voxstat.io.masks import read_mask
+from voxstat.manifolds import SPD
+from voxstat.manifolds.tensors import below_floor, fractional_anisotropy, mean_diffusivity
+from voxstat.models.data import Sample
+
+TENSORS = SPD(3)
+DATA_VARIABLE = "VOXSTAT_TEST_DATA"
+
+
+def data_folder():
+    """The folder of real images, or None."""
+    folder = os.environ.get(DATA_VARIABLE)
+    return Path(folder) if folder and Path(folder).is_dir() else None
+
+
+def _points(path, kind, grid, index):
+    """An image's points at the voxels of `grid`, by nearest neighbour; NaN outside it."""
+    image = open_image(path)
+    volume = image.read()
+    nearest = grid.positions(index) - volume.grid.affine[:3, 3]
+    nearest = np.rint(nearest @ np.linalg.inv(volume.grid.affine[:3, :3]).T).astype(int)
+    inside = np.all((nearest >= 0) & (nearest < volume.grid.shape), axis=1)
+    reader = image_type(kind).matched(image, ReadOptions())
+    points = np.full((len(index), 6), np.nan)
+    points[inside] = reader.read_points(volume, volume.grid.index_of(nearest[inside])).values
+    return points
+
+
+@functools.cache
+def scan_to_scan_noise(folder):
+    """(M, 6) residuals of five scans of one head in white matter, each in its mean's own axes."""
+    grid, index = read_mask(folder / "ortho_mask.nii.gz")
+    scans = ("ortho", "axis", "pitch", "roll", "yaw")
+    points = np.stack(
+        [_points(folder / f"{scan}_fsl.nii.gz", "tensor-fsl", grid, index) for scan in scans], 1
+    )
+    points = points[np.isfinite(points).all((1, 2))]
+    points = points[~below_floor(points, 0.05 * np.median(mean_diffusivity(points))).any(1)]
+    means = TENSORS.mean(TENSORS.unpack(points))
+    white = fractional_anisotropy(TENSORS.pack(means)) > 0.4
+    axes = np.linalg.eigh(means[white])[1][:, None, :, ::-1]
+    turned = axes.mT @ TENSORS.unpack(points[white]) @ axes
+    sample = Sample(TENSORS, TENSORS.pack(turned), np.ones(turned.shape[:2]))
+    return sample.tangent()[1].reshape(-1, 6) * np.sqrt(len(scans) / (len(scans) - 1))
+
+
+def _ixi(folder, choose):
+    """The table, the CDTs at the mask's voxels that `choose` picks, and their coordinates."""
+    frame = pd.read_csv(folder / "participants.csv")
+    grid, index = read_mask(folder / "mask.nii.gz")
+    index = index[choose(grid, index)]
+    points = np.stack([_points(folder / path, "warp-ants", grid, index) for path in frame.warp], 1)
+    whole = np.isfinite(points).all((1, 2))
+    table = {"age": frame.age.to_numpy(float), "sex": (frame.sex == "M").to_numpy(float)}
+    sample = Sample(TENSORS, points[whole], np.ones((whole.sum(), len(frame))))
+    return table, sample, grid.coordinates(index[whole])
+
+
+def ixi_slice(folder, height=21.0):
+    """The axial slice at this z in mm."""
+
+    def in_slice(grid, index):
+        return np.abs(grid.positions(index)[:, 2] - height) < grid.zooms[2] / 2
+
+    return _ixi(folder, in_slice)
+
+
+@functools.cache
+def _ixi_residuals():
+    """A (X, Y, Z, subjects, 6) box of residuals at every second voxel; NaN outside the mask."""
+
+    def every_second(grid, index):
+        return ~(grid.coordinates(index) % 2).any(1)
+
+    table, sample, coordinates = _ixi(data_folder() / "ixi", every_second)
+    design = orthonormal_basis(with_intercept(np.column_stack(list(table.values()))))
+    residuals = project_out(sample.tangent()[1], design)
+    box = np.full((*(coordinates.max(0) // 2 + 1), *residuals.shape[1:]), np.nan, np.float32)
+    box[*(coordinates // 2).T] = residuals / residuals.std()
+    return box
+
+
+def ixi_noise(rng, rows, side):
+    """(side³, rows, 6) residual log CDTs of random people, in a random cube of the brain."""
+    box = _ixi_residuals()
+    while True:
+        corner = rng.integers(np.array(box.shape[:3]) - side + 1)
+        cube = box[*(slice(start, start + side) for start in corner)]
+        if np.isfinite(cube[..., 0, 0]).all():
+            people = rng.choice(box.shape[3], rows, replace=False)
+            return cube[..., people, :].reshape(side**3, rows, -1).astype(float)
+
+
+@functools.cache
+def tract_profiles():
+    """(points, people) FA along the corpus callosum of controls and of patients, each centred."""
+    folder = data_folder() / "ms-tracts"
+    group = pd.read_csv(folder / "participants.csv").group
+    values = np.asarray(nib.load(folder / "participants_fa.nii.gz").dataobj, float).squeeze()
+    groups = values[:, group == "control"], values[:, group != "control"]
+    return [profiles - profiles.mean(1, keepdims=True) for profiles in groups]

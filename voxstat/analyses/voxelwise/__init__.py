@@ -1,0 +1,1 @@
+"""The analysis voxel by voxel. `analysis.py` runs its stages."""

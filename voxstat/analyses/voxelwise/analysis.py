@@ -1,0 +1,185 @@
+"""The voxelwise analysis, stage by stage."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from voxstat.analyses import common_files
+from voxstat.analyses.base import Analysis
+from voxstat.analyses.voxelwise import fit_maps, model_files, p_maps, scans, tabulating, worst_scan
+from voxstat.analyses.voxelwise.fitting import fit_tiles
+from voxstat.analyses.voxelwise.joint_maps import add_joint_maps
+from voxstat.analyses.voxelwise.peaks import describe_peak
+from voxstat.analyses.voxelwise.planning import plan_fit
+from voxstat.analyses.voxelwise.shuffling import run_test
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.analyses.voxelwise.trial import Trial, run_trial
+from voxstat.arrays import Span
+from voxstat.execution.resources import check_disk
+from voxstat.execution.workers import Workers, in_shards
+from voxstat.io.files import write_json
+from voxstat.models.base import Model
+from voxstat.models.null_model import Hypothesis, NullModel
+from voxstat.options.groups import CorrectionOptions
+from voxstat.results.outputs import Outputs
+from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
+from voxstat.results.stored import PEAKS_FILE, SCANS_FILE
+from voxstat.study.cohort import Cohort, read_cohort
+from voxstat.study.measures import whole_name
+from voxstat.study.study import Study
+
+# What the main process holds for each voxel of the mask, and as much again for each test.
+_HELD_BYTES_PER_VOXEL = 120
+_SHARDS_PER_WORKER = 16  # enough to keep all workers busy to the end
+
+Peaks = dict[str, list[dict[str, Any]]]  # by the name of their test
+
+
+def _read(study: Study, work: Path, workers: Workers) -> Cohort:
+    return read_cohort(study.cohort_request(study.image_variables), work, workers)
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelwiseAnalysis(Analysis):
+    fit: TiledFit
+    trial: Trial
+    workers: Workers
+
+    @classmethod
+    def prepare(
+        cls, study: Study, correction: CorrectionOptions, work: Path, workers: Workers
+    ) -> Self:
+        cohort = _read(study, work, workers)
+        held = _HELD_BYTES_PER_VOXEL * (1 + len(study.tested)) * len(cohort.candidates)
+        workers.budget = workers.budget.holding(held)
+        with workers.timed("Planning"):
+            fit = plan_fit(study, cohort, correction, work, workers.log)
+            trial = run_trial(fit, workers.budget)
+        workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
+        message = f"{len(study.ids)} images, {len(cohort.positions):,} voxels: {trial.estimate}."
+        if study.procedure.null == "refit" and study.tested:
+            workers.log.warn(f"--null refit fits the model again for every shuffle. {message}")
+        else:
+            workers.log.say(message)
+        return cls(fit, trial, workers)
+
+    @property
+    def model(self) -> Model:
+        return self.fit.model
+
+    def describe(self) -> list[str]:
+        cohort = self.fit.cohort
+        return [
+            f"Voxels: {len(cohort.positions):,} of {len(cohort.candidates):,}",
+            f"Estimate, after reading: {self.trial.estimate}",
+        ]
+
+    def check_disk(self, out: Path) -> None:
+        estimate = self.trial.estimate
+        left = len(self.fit.pending_tiles()) / len(self.fit.cohort.tiles())
+        check_disk({self.fit.work: left * estimate.scratch_bytes, out: estimate.output_bytes})
+
+    def planned_files(self) -> list[str]:
+        files = [
+            *fit_maps.planned_files(self.trial.maps),
+            *common_files.planned_files(self.fit.study),
+            *model_files.planned_files(self.trial.state),
+            *tabulating.planned_files(self.fit),
+            SCANS_FILE,
+            *worst_scan.FILES,
+            PEAKS_FILE,
+        ]
+        for test in self.fit.tests:
+            files += p_maps.planned_files(test.hypothesis.name)
+        return files
+
+    def compute(self, outputs: Outputs, run: Run, earlier: Path | None) -> None:
+        self._fit_tiles()
+        run.tests, peaks = self._run_tests(outputs, earlier)
+        write_json(
+            outputs.file(PEAKS_FILE, "The data at each test's peaks, for the report"),
+            {"format_version": FORMAT_VERSION, "peaks": peaks or self._best_fitted_voxel()},
+        )
+        with self.workers.timed("Tables"):
+            fit_maps.add_fit(outputs, self.fit, self.trial.maps, run)
+            common_files.add_design(outputs, self.fit.study)
+            scans.add_scans(outputs, self.fit, self.trial.maps, run, self.workers.log)
+            model_files.add_model(outputs, self.fit, self.trial.state)
+        outputs.flush(self.workers, fit_maps.writing_bytes(self.fit))
+        if stuck := run.voxels and run.voxels.not_converged:
+            self.workers.log.warn(
+                f"The fit did not converge at {stuck:,} voxels; see converged.nii.gz."
+            )
+        run.reductions = self.fit.reductions
+
+    def _fit_tiles(self) -> None:
+        allocation = self.trial.estimate.fitting
+        most = 1 if self.model.traits.slow else allocation.pieces
+        shards = in_shards(self.fit.pending_tiles(), _SHARDS_PER_WORKER * allocation.workers, most)
+        # The last voxels go first, since a file can only be cut short from its end.
+        shards.reverse()
+        self.workers.map(
+            "Fitting", fit_tiles, self.fit, shards, allocation.workers, then=self._make_way
+        )
+        self._make_way(self.fit.cohort.tiles())
+
+    def _make_way(self, fitted: list[Span]) -> None:
+        if self.fit.cohort.makes_way:
+            self.fit.cohort.release_from(fitted[0][0])
+
+    def _bring_images_back(self) -> None:
+        """The tables need the images, and nothing needs the scores any more."""
+        if self.fit.cohort.makes_way:
+            self.fit.delete_scores()
+            self.workers.log.say("The images made way for the scores, and are now needed again.")
+            _read(self.fit.study, self.fit.work, self.workers)
+
+    def _run_tests(self, outputs: Outputs, earlier: Path | None) -> tuple[list[TestRecord], Peaks]:
+        inferences = []
+        records = []
+        for number, test in enumerate(self.fit.tests):
+            tally = p_maps.earlier_tally(earlier, test) if earlier else None
+            inference = run_test(self.fit, number, tally, self.trial.chunks[number], self.workers)
+            with self.workers.timed("p values"):
+                records.append(p_maps.add_test(outputs, self.fit, inference, self.workers.log))
+            inferences.append(inference)
+        self._bring_images_back()
+        peaks = {}
+        shown = tabulating.add_tables(outputs, self.fit, inferences, records, self.workers)
+        for test, voxels in zip(self.fit.tests, shown, strict=True):
+            if not test.hypothesis.measure:
+                peaks[test.hypothesis.name] = self._describe_peaks(test.null, voxels)
+        if len(inferences) > 1:
+            alpha = self.fit.correction.alpha
+            joint = add_joint_maps(outputs, self.fit.cohort, inferences, alpha)
+            for record, corrected in zip(records, joint, strict=True):
+                record.joint = corrected
+        return self._nested(records), peaks
+
+    def _nested(self, records: list[TestRecord]) -> list[TestRecord]:
+        """Each measure's record goes into that of its test of whole images."""
+        whole: dict[str, TestRecord] = {}
+        for test, record in zip(self.fit.tests, records, strict=True):
+            if measure := test.hypothesis.measure:
+                whole[whole_name(test.hypothesis)].measures[measure] = record
+            else:
+                whole[record.name] = record
+        return list(whole.values())
+
+    def _best_fitted_voxel(self) -> Peaks:
+        """What the report shows of a run without tests: the first term, where R² is highest."""
+        study = self.fit.study
+        if not study.design.terms or "r2" not in self.trial.maps:
+            return {}
+        terms = [term for term, _, _ in study.design.columns()]
+        first_term = tuple(index for index, term in enumerate(terms) if term == terms[0])
+        hypothesis = Hypothesis.of_columns("", "", study.covariates.named, first_term)
+        shown = study.adjusting.null_model(hypothesis)
+        return {"": self._describe_peaks(shown, [int(self.fit.collect("map r2").argmax())])}
+
+    def _describe_peaks(self, null: NullModel, voxels: list[int]) -> list[dict[str, Any]]:
+        try:
+            return [describe_peak(self.fit, null, voxel) for voxel in voxels]
+        except Exception as error:  # a figure is never worth the maps
+            self.workers.log.warn(f"The report will lack the plots of '{null.label}': {error!r}")
+            return []

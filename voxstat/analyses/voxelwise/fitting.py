@@ -1,0 +1,93 @@
+"""Fit each tile of voxels, and keep its maps and each test's scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voxstat.analyses.voxelwise.derived_maps import derived_maps
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.arrays import Array, Span, norms, ratio
+from voxstat.execution import checkpoints
+from voxstat.io.files import slug
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Fit, Map, standard_maps
+from voxstat.models.validation import validation_maps
+from voxstat.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTile:
+    maps: dict[str, Map]
+    state: dict[str, Array]
+    residual_sums: Array  # (N,) of each row's distance from the fit, relative to its voxel's
+
+    def as_stored(self) -> dict[str, Array]:
+        """float32 arrays. A stack has its voxels second, so that one volume can be read alone."""
+        with np.errstate(over="ignore"):
+            values = {name: map.values.astype(np.float32) for name, map in self.maps.items()}
+            state = {f"state {key}": array.astype(np.float32) for key, array in self.state.items()}
+        finite_by_map = [np.isfinite(one).reshape(len(one), -1).all(1) for one in values.values()]
+        finite = np.all(finite_by_map, axis=0)
+        arrays = {"finite": finite, "residual sums": self.residual_sums} | state
+        for name, map in self.maps.items():
+            values[name][~finite] = 0
+            arrays[f"map {name}"] = values[name].swapaxes(0, 1) if map.is_stack else values[name]
+            if map.at is not None:
+                arrays[f"at {int(map.of_predictor)}"] = np.where(finite[:, None], map.at, 0)
+        return arrays
+
+
+def fit_tiles(tiled: TiledFit, tiles: list[Span]) -> None:
+    samples = tiled.cohort.samples([np.arange(*tile) for tile in tiles])
+    for tile, sample in zip(tiles, samples, strict=True):
+        for number, test in enumerate(tiled.tests):
+            summary = test.summarise(tiled.study.sample_for(test.hypothesis, sample))
+            checkpoints.save(tiled.summary_path(number, tile), summary)
+        checkpoints.save(tiled.tile_path(tile), fit_sample(tiled, sample).as_stored())
+
+
+def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
+    study = tiled.study
+    kind = study.response.kind
+    fit = tiled.model.fit(sample, study.covariates)
+    names = _placeholders(study)
+    maps = standard_maps(sample, fit, study.covariates)
+    maps = {name.format(**names): values for name, values in maps.items()}
+    deviations = _deviations(study, names["time"])
+    maps |= derived_maps(kind, study.shown_measures, maps, deviations, study.two_valued_columns)
+    maps["background"] = kind.drawing.background(sample, maps["base"].values)
+    if folds := study.cv:
+        maps |= validation_maps(tiled.model, sample, study.covariates, folds)
+    state = fit.state if tiled.model.traits.predicts else {}
+    return FittedTile(maps, state, _residual_sums(sample, fit))
+
+
+def _placeholders(study: Study) -> dict[str, str]:
+    """What the names of a model's maps may hold in braces."""
+    if study.predictor:
+        other = slug(study.predictor.name)
+    else:
+        other = "".join(null.hypothesis.name for null in study.null_models)
+    return {
+        "response": slug(study.response.name),
+        "predictor": other,
+        "other": other,
+        "time": slug(study.columns.time or "time"),
+    }
+
+
+def _deviations(study: Study, time_name: str) -> dict[str, float]:
+    """The SD of everything that may have a coefficient."""
+    covariates = study.covariates
+    deviations = dict(zip(covariates.names, covariates.named.std(0), strict=True))
+    if covariates.time is not None:
+        deviations.setdefault(time_name, covariates.time.std())
+    return deviations
+
+
+def _residual_sums(sample: Sample, fit: Fit) -> Array:
+    residuals = sample.tangent()[1] if fit.residuals is None else fit.residuals
+    distances = norms(residuals) * sample.present
+    typical = distances.sum(1, keepdims=True) / sample.present.sum(1, keepdims=True)
+    # A missing row counts as typical.
+    return (ratio(distances, typical) + 1 - sample.present).sum(0)

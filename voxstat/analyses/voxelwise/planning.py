@@ -1,0 +1,113 @@
+"""Settle what the whole mask has in common, and say what the data mean for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
+from voxstat.findings.finding_tables import NamedRegions
+from voxstat.inference.assumptions import data_warnings
+from voxstat.inference.noise import row_variances
+from voxstat.inference.run import prepare_test
+from voxstat.messages import Log
+from voxstat.models.data import Sample
+from voxstat.models.fitted import Reduction
+from voxstat.models.scoring import Scores, missing_indicators
+from voxstat.options.groups import CorrectionOptions
+from voxstat.study.cohort import Cohort
+from voxstat.study.distant import warn_of_distant_images
+from voxstat.study.study import Study
+from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
+
+FEWEST_PILOT_VOXELS = 64
+# Weights are pooled over this many voxels, or fewer if they would hold more than so many values.
+NOISE_VOXELS = 2048
+_MOST_NOISE_VALUES = 2**21
+
+
+def plan_fit(
+    study: Study, cohort: Cohort, correction: CorrectionOptions, work: Path, log: Log
+) -> TiledFit:
+    atlas = study.atlas
+    named_regions = NamedRegions.of(atlas, cohort.grid, cohort.index, log) if atlas else None
+    pilot, noise_pilot = _pilots(cohort, "")
+    warn_of_distant_images(pilot, study, log)
+    tilts = _checked_tilts(study, noise_pilot, log)
+    study.model.tell(noise_pilot, study.covariates, log)
+    reductions = study.model.reductions(pilot, study.covariates)
+    _note_reductions("The fit", reductions, study, log)
+
+    tests = {}
+    test_reductions = {}
+    for measure in ("", *study.measures):
+        small, large = _pilots(cohort, measure) if measure else (pilot, noise_pilot)
+        for null in (one for one in study.tested if one.hypothesis.measure == measure):
+            name = null.hypothesis.name
+            tests[name] = prepare_test(null, study.model, study.procedure, small, large)
+            for warning in data_warnings(tests[name], large):
+                log.warn(warning)
+            test_reductions[name] = tests[name].reductions(small)
+            _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
+    return TiledFit(
+        study=study,
+        cohort=cohort,
+        model=study.model.tune(pilot, study.covariates),
+        tests=[tests[null.hypothesis.name] for null in study.tested],
+        correction=correction,
+        work=work,
+        noise=_relative_noise(study, noise_pilot),
+        tilts=tilts,
+        reductions=reductions,
+        test_reductions=test_reductions,
+        named_regions=named_regions,
+    )
+
+
+def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
+    """Each image's rotation from the group's mean, in degrees."""
+    tilts = find_tilts(study.response.kind, sample.points, sample.present)
+    if tilts is None:
+        return None
+    warn_of_tilted_images(tilts, study.image_names, log)
+    for null in study.null_models:
+        rows = study.covariates.subject if null.hypothesis.on_subjects else slice(None)
+        others = with_intercept(null.nuisance[rows])
+        warn_of_tilted_term(tilts, null.label, null.tested[rows], others, log)
+    return tilts.degrees
+
+
+def _pilots(cohort: Cohort, measure: str) -> tuple[Sample, Sample]:
+    """The voxels that tune a model, and those that give the weights.
+
+    A measure gets as many as images of it would, so that its test is that of a separate fit.
+    """
+    values = cohort.values_per_voxel
+    if measure:
+        response = cohort.stored[0]
+        values -= len(response) * (response.images.kind.space.size - 1)
+    tuning = max(cohort.tile_size_for(values), FEWEST_PILOT_VOXELS)
+    weighing = min(NOISE_VOXELS, max(_MOST_NOISE_VALUES // values, FEWEST_PILOT_VOXELS))
+    if measure:
+        return cohort.spread_measure(tuning, measure), cohort.spread_measure(weighing, measure)
+    return cohort.spread_sample(tuning), cohort.spread_sample(weighing)
+
+
+def _note_reductions(user: str, reductions: list[Reduction], study: Study, log: Log) -> None:
+    for reduction in reductions:
+        images = study.response if reduction.image == "response" else study.predictor
+        assert images is not None
+        log.note(
+            f"{user} uses the {reduction.kept} leading principal components of the "
+            f"{reduction.dimensions} dimensions of '{images.name}'; more would need more subjects."
+        )
+
+
+def _relative_noise(study: Study, sample: Sample) -> Array:
+    """From a least-squares fit of the design, with any blocks, in the tangent space."""
+    columns = with_intercept(study.covariates.matrix)
+    if study.blocks and len(columns) * study.blocks.levels <= MOST_MATRIX_VALUES:
+        columns = np.hstack([columns, indicators(study.blocks.codes)])
+    values = sample.tangent()[1] * sample.present[..., None]
+    scores = Scores(values, missing_indicators(sample.present))
+    return np.sqrt(row_variances(scores, orthonormal_basis(columns)))

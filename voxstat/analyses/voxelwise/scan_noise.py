@@ -1,0 +1,71 @@
+"""Each scan's noise and weight, and their means in each group and site."""
+
+import numpy as np
+
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.arrays import Array
+from voxstat.design.fsl import FSL_GROUPS
+from voxstat.results.record import LevelNoise
+from voxstat.study.study import Study
+
+MOST_LEVELS = 40  # a column with more names subjects or families, not groups
+_DECIMALS = 4
+
+
+def noise_columns(fit: TiledFit) -> dict[str, Array]:
+    """`weight` is that of the first test. With several tests, each has a column too."""
+    subject = fit.study.covariates.subject
+    equal = np.ones(len(fit.noise))
+    weights = {}
+    for test in (test for test in fit.tests if not test.hypothesis.measure):
+        of_rows = test.row_weights
+        if of_rows is None:
+            of_rows = equal
+        elif test.hypothesis.on_subjects:
+            of_rows = of_rows[subject]
+        weights[f"weight-{test.hypothesis.name}"] = of_rows
+    columns = {"noise": fit.noise, "weight": next(iter(weights.values()), equal)}
+    if len(weights) > 1:
+        columns |= weights
+    return columns
+
+
+def groupings(study: Study) -> dict[str, list[str]]:
+    """Each row's level in the design's factors and two-valued columns, strata and blocks."""
+    found = {}
+    for name, values in study.design.training.items():
+        if name in study.design.levels:
+            found[name] = values.tolist()
+        elif len(np.unique(values)) == 2:
+            found[name] = [f"{value:g}" for value in values]
+    for levels in filter(None, [study.adjusting.strata, study.blocks]):
+        if levels.name == FSL_GROUPS:
+            found["block"] = [str(block + 1) for block in levels.codes]
+        else:
+            found[levels.name] = study.table.cells(levels.name)
+    return {name: levels for name, levels in found.items() if len(set(levels)) <= MOST_LEVELS}
+
+
+def by_level(study: Study, columns: dict[str, Array]) -> list[LevelNoise]:
+    """For run.json: the root mean square noise and the mean weight of each level."""
+    records = []
+    for name, levels in groupings(study).items():
+        for level in study.design.levels.get(name) or sorted(set(levels)):
+            chosen = np.array(levels) == level
+            records.append(
+                LevelNoise(
+                    column=name,
+                    level=level,
+                    scans=int(chosen.sum()),
+                    noise=_root_mean_square(columns["noise"][chosen]),
+                    weight=round(float(columns["weight"][chosen].mean()), _DECIMALS),
+                )
+            )
+    return records
+
+
+def _root_mean_square(noise: Array) -> float | None:
+    known = noise[np.isfinite(noise)]
+    if not len(known):
+        return None
+    return round(float(np.sqrt(np.mean(known**2))), _DECIMALS)

@@ -1,0 +1,120 @@
+"""Chunks of shuffles, each over the whole mask, spread over the workers."""
+
+import functools
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.arrays import Array, Span
+from voxstat.execution import checkpoints
+from voxstat.execution.allocator import return_freed_memory
+from voxstat.execution.resources import Allocation, Budget
+from voxstat.execution.workers import Workers, in_shards
+from voxstat.inference.enhancement import lattice_enhancements
+from voxstat.inference.run import Inference, infer
+from voxstat.inference.schemes.base import Summary, Test
+from voxstat.inference.tallies import Observed, Tally, chunk_width
+
+_SHARDS_PER_WORKER = 8
+_MOST_CHUNKS_PER_SHARD = 2
+_NARROWEST_CHUNK = 16
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """How a test's shuffles are spread over the workers."""
+
+    width: int
+    allocation: Allocation  # its pieces are chunks
+
+
+def plan_chunks(test: Test, voxels: int, budget: Budget, fixed_bytes: float) -> Chunks:
+    """A chunk holds the z maps of its shuffles. Where it may, it narrows to suit the workers."""
+    width = chunk_width(test, voxels)
+    if test.has_free_width:
+        affordable = ((budget.memory - budget.held) / budget.jobs - fixed_bytes) / (4 * voxels)
+        widest = min(affordable, 2 * test.shuffles.count / budget.jobs)
+        while width > max(widest, _NARROWEST_CHUNK):
+            width //= 2
+    most = 1 if test.has_free_width else _MOST_CHUNKS_PER_SHARD
+    return Chunks(width, budget.allocate(fixed_bytes, 4 * voxels * width, most))
+
+
+@dataclass(frozen=True, eq=False)
+class _StoredTiles:
+    paths: list[Path]
+
+    def __iter__(self) -> Iterator[Summary]:
+        return map(checkpoints.load, self.paths)
+
+
+def run_test(
+    tiled: TiledFit, number: int, earlier: Tally | None, chunks: Chunks, workers: Workers
+) -> Inference:
+    """One test, going on from the shuffles of an earlier run."""
+    cohort = tiled.cohort
+    correction = tiled.correction
+    tiles = _StoredTiles([tiled.summary_path(number, tile) for tile in cohort.tiles()])
+    enhancements = lattice_enhancements(
+        cohort.grid.coordinates(cohort.index),
+        correction.tfce_preset if correction.tfce else None,
+        correction.cluster_z,
+    )
+    prefix = tiled.work / f"null{number}"
+    tally_all = functools.partial(_tally_all, prefix, earlier, chunks, workers)
+    return infer(
+        tiled.tests[number], tiles, enhancements, tiled.regions, correction.pareto_tail, tally_all
+    )
+
+
+def _checkpoint(prefix: Path, observed: Observed, chunk: Span) -> Path:
+    # Enumerated shuffles are not the random ones, so their tallies must never be mixed.
+    drawn = "all" if observed.test.shuffles.exhaustive else "random"
+    return prefix.with_name(f"{prefix.name}-{chunk[0]}-{chunk[1]}-{drawn}")
+
+
+class _Room(threading.local):
+    """Each worker's z maps. Fresh memory for every chunk cost a sixth of a shuffle's time."""
+
+    def __init__(self, shuffles: int, voxels: int) -> None:
+        self.maps: Array = np.empty((shuffles, voxels), dtype=np.float32)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Room, self.maps.shape
+
+
+def _shuffle(context: tuple[Path, Observed, _Room], chunks: list[Span]) -> None:
+    prefix, observed, room = context
+    for chunk, tally in zip(chunks, observed.tallies(chunks, room.maps), strict=True):
+        arrays = vars(tally) | {"counts": tally.counts.astype(np.uint16)}
+        checkpoints.save(_checkpoint(prefix, observed, chunk), arrays)
+
+
+def _tally_all(
+    prefix: Path,
+    earlier: Tally | None,
+    plan: Chunks,
+    workers: Workers,
+    observed: Observed,
+) -> Tally:
+    allocation = plan.allocation
+    chunks = observed.chunks(len(earlier.maxima) if earlier else 0, plan.width)
+    pending = [chunk for chunk in chunks if not _checkpoint(prefix, observed, chunk).exists()]
+    shards = in_shards(pending, _SHARDS_PER_WORKER * allocation.workers, allocation.pieces)
+    stage = f"Shuffling {observed.test.hypothesis.name}"
+    room = _Room(plan.width * max(map(len, shards), default=0), len(observed.z))
+    return_freed_memory()  # the z maps come on top of whatever the fit has left
+    workers.map(stage, _shuffle, (prefix, observed, room), shards, allocation.workers)
+
+    def parts() -> Iterator[Tally]:
+        if earlier:
+            yield earlier
+        for chunk in chunks:
+            yield Tally(**checkpoints.load(_checkpoint(prefix, observed, chunk)))
+
+    return Tally.joined(parts())

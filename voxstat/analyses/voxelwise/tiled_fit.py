@@ -1,0 +1,77 @@
+"""A voxelwise fit as it lies in its checkpoints, one for each tile of voxels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array, Span
+from voxstat.execution import checkpoints
+from voxstat.findings.finding_tables import NamedRegions
+from voxstat.inference.multiplicity import Regions
+from voxstat.inference.schemes.base import Test
+from voxstat.models.base import Model
+from voxstat.models.fitted import Reduction
+from voxstat.options.groups import CorrectionOptions
+from voxstat.study.cohort import Cohort
+from voxstat.study.study import Study
+
+VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class TiledFit:
+    """All that a worker needs to compute any tile, and that writing needs to gather them."""
+
+    study: Study
+    cohort: Cohort
+    model: Model  # tuned
+    tests: list[Test]
+    correction: CorrectionOptions
+    work: Path
+    noise: Array  # each row's SD about the design, relative to the others'
+    tilts: Array | None  # each row's rotation from the mean, in degrees
+    reductions: list[Reduction]
+    test_reductions: dict[str, list[Reduction]]
+    named_regions: NamedRegions | None
+
+    @property
+    def regions(self) -> Regions | None:
+        return Regions(self.named_regions.region_of_voxel) if self.named_regions else None
+
+    def tile_path(self, tile: Span) -> Path:
+        return self.work / f"fit-{tile[0]}"
+
+    def summary_path(self, test_number: int, tile: Span) -> Path:
+        return self.work / f"scores{test_number}-{tile[0]}"
+
+    def pending_tiles(self) -> list[Span]:
+        return [
+            tile
+            for tile in self.cohort.tiles()
+            if not all(path.exists() for path in [self.tile_path(tile), *self._score_paths(tile)])
+        ]
+
+    def delete_scores(self) -> None:
+        for tile in self.cohort.tiles():
+            for path in self._score_paths(tile):
+                path.unlink()
+
+    def _score_paths(self, tile: Span) -> list[Path]:
+        return [self.summary_path(number, tile) for number in range(len(self.tests))]
+
+    def by_tile(self, key: str) -> Iterator[Array]:
+        for tile in self.cohort.tiles():
+            yield checkpoints.load(self.tile_path(tile), key)[key]
+
+    def collect(self, key: str) -> Array:
+        """(voxels, …) values of a stored array."""
+        return np.concatenate([np.array(array) for array in self.by_tile(key)])
+
+    def volumes(self, key: str, count: int, width: int = 1) -> Iterator[Array]:
+        """The (voxels, …) values of each of a stack's `count` volumes, read a few at a time."""
+        step = max(1, VALUES_AT_ONCE // (len(self.cohort.positions) * width))
+        for start in range(0, count, step):
+            parts = [np.array(array[start : start + step]) for array in self.by_tile(key)]
+            yield from np.concatenate(parts, axis=1)

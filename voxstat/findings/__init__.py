@@ -1,0 +1,1 @@
+"""Clusters, peaks and regions, and how much each measure changes in them."""

@@ -1,0 +1,163 @@
+"""Clusters, peaks and regions as tables. `fit` and `report --alpha` both write them from here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxstat.arrays import Array
+from voxstat.findings.effects import Comparison
+from voxstat.findings.region_means import RegionMeans
+from voxstat.inference.adjacency import Lattice
+from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
+from voxstat.inference.findings import Findings, find_regions
+from voxstat.io.atlas import Atlas
+from voxstat.io.grid import Grid
+from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.messages import Log
+from voxstat.models.base import Model
+from voxstat.results.outputs import Outputs
+from voxstat.results.record import Effects
+
+NAMES_FILE = "model/names.npz"
+NAMES_MEANING = "The atlas region of each voxel, for naming the findings"
+LEAST_PEAK_DISTANCE_MM = 8
+_MOST_REGIONS_NAMED = 4
+_LEAST_NAMED_FRACTION = 0.01
+
+Columns = dict[str, Any]
+
+
+def planned_files(name: str) -> list[str]:
+    tables = [f"test-{name}_{table}.tsv" for table in ("clusters", "peaks", "regions")]
+    return [f"test-{name}_clusters{OUTPUT_SUFFIX}", *tables]
+
+
+@dataclass(frozen=True, eq=False)
+class NamedRegions:
+    """Those of an atlas that lie in the mask."""
+
+    labels: Array
+    names: Array
+    region_of_voxel: Array  # its place in those two, or −1
+
+    @classmethod
+    def of(cls, atlas: Atlas, grid: Grid, index: Array, log: Log) -> "NamedRegions":
+        of_voxel = atlas.labels_in_mask(grid, index, log)
+        labels = np.unique(of_voxel[of_voxel != 0])
+        names = np.array([atlas.name(label) for label in labels.tolist()])
+        return cls(labels, names, np.where(of_voxel == 0, -1, np.searchsorted(labels, of_voxel)))
+
+    def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez_compressed(file, **vars(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "NamedRegions":
+        with np.load(path) as stored:
+            return cls(**stored)
+
+    def at(self, voxels: list[int]) -> list[str | None]:
+        numbers = self.region_of_voxel[voxels]
+        return [str(self.names[number]) if number >= 0 else None for number in numbers]
+
+    def within(self, findings: Findings) -> list[str | None]:
+        """For each cluster, the regions that hold most of it."""
+        both = np.column_stack([findings.cluster_of_voxel, self.region_of_voxel])
+        pairs, counts = np.unique(both[(both >= 0).all(1)], axis=0, return_counts=True)
+        parts: list[list[str]] = [[] for _ in findings.clusters]
+        for place in np.argsort(-counts, kind="stable"):
+            cluster, region = pairs[place]
+            fraction = counts[place] / findings.clusters[cluster].voxels
+            if fraction >= _LEAST_NAMED_FRACTION:
+                parts[cluster].append(f"{self.names[region]} ({fraction:.0%})")
+        return ["; ".join(named[:_MOST_REGIONS_NAMED]) or None for named in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class TestedMaps:
+    """A test's values at the analysed voxels."""
+
+    __test__ = False  # not one for pytest
+
+    name: str
+    z: Array
+    statistic: Array
+    corrected: Mapping[str, Array]  # family-wise p by its kind; the last decides what survives
+
+
+@dataclass(frozen=True, eq=False)
+class FindingTables:
+    outputs: Outputs
+    grid: Grid
+    index: Array
+    alpha: float
+    regions: NamedRegions | None
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return Lattice(self.grid.coordinates(self.index), CLUSTER_NEIGHBOURS)
+
+    def find(self, maps: TestedMaps) -> Findings:
+        *_, deciding = maps.corrected.values()
+        return find_regions(maps.z, deciding.astype(float) <= self.alpha, self._lattice)
+
+    def peaks(self, findings: Findings) -> list[int]:
+        positions = self.grid.positions(self.index[findings.maxima])
+        return findings.peaks(positions, LEAST_PEAK_DISTANCE_MM)
+
+    def add_clusters(self, maps: TestedMaps, findings: Findings, effects: Columns) -> None:
+        """The image of the clusters, their table, and that of their peaks."""
+        clusters = findings.clusters
+        name = f"test-{maps.name}_clusters"
+        meaning = f"The number of each cluster in {name}.tsv"
+        self.outputs.scalars(name, meaning, self.grid, self.index, findings.cluster_of_voxel + 1)
+
+        voxel_mm3 = abs(np.linalg.det(self.grid.affine))
+        tops = [cluster.peak for cluster in clusters]
+        columns: Columns = {
+            "cluster": range(1, len(clusters) + 1),
+            "voxels": [cluster.voxels for cluster in clusters],
+            "volume_mm3": [round(cluster.voxels * voxel_mm3, 2) for cluster in clusters],
+            "mass": [round(cluster.mass, 2) for cluster in clusters],
+            **self._at(maps, tops),
+        }
+        if self.regions:
+            columns["peak_region"] = self.regions.at(tops)
+            columns["regions"] = self.regions.within(findings)
+        meaning = "Connected regions that survive correction, with their peaks in world mm"
+        self.outputs.columns(name, meaning, columns | effects)
+
+        peaks = self.peaks(findings)
+        columns = {"cluster": findings.cluster_of_voxel[peaks] + 1, **self._at(maps, peaks)}
+        if self.regions:
+            columns["region"] = self.regions.at(peaks)
+        meaning = f"Each cluster's local maxima, at least {LEAST_PEAK_DISTANCE_MM} mm apart"
+        self.outputs.columns(f"test-{maps.name}_peaks", meaning, columns)
+
+    def _at(self, maps: TestedMaps, voxels: list[int]) -> Columns:
+        positions = self.grid.positions(self.index[voxels]).round(2)
+        return {
+            "peak_z": maps.z[voxels],
+            "peak_stat": maps.statistic[voxels],
+            **dict(zip("xyz", positions.T, strict=True)),
+            **{kind.replace("-", "_"): p[voxels] for kind, p in maps.corrected.items()},
+        }
+
+
+def effects_in(
+    key: str, means: RegionMeans | None, comparison: Comparison | None, model: Model
+) -> Columns:
+    """The columns of effects for the clusters or regions that `means` holds under `key`."""
+    if means is None or comparison is None:
+        return {}
+    return comparison.table_columns(model, means.measures, means.by_name[key])
+
+
+def describe_effects(means: RegionMeans | None, comparison: Comparison | None) -> Effects | None:
+    if means is None or comparison is None:
+        return None
+    return Effects(comparison.names.tolist(), list(means.measures))

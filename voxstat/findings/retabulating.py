@@ -1,0 +1,144 @@
+"""A finished run's tables again, at another level or with an atlas' names. No p map changes."""
+
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.errors import InputError
+from voxstat.execution.resources import Budget
+from voxstat.execution.workers import Workers
+from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
+from voxstat.findings.extraction import load_voxelwise, means_of_inputs, stored_maps, stored_means
+from voxstat.findings.finding_tables import (
+    NAMES_FILE,
+    FindingTables,
+    NamedRegions,
+    describe_effects,
+    effects_in,
+)
+from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
+from voxstat.inference.findings import Findings
+from voxstat.io.atlas import read_atlas
+from voxstat.messages import Log
+from voxstat.results.folder import STAGING
+from voxstat.results.integrity import model_checksums
+from voxstat.results.outputs import Outputs
+from voxstat.results.record import Shown, TestRecord
+from voxstat.results.saved_model import SavedModel
+from voxstat.results.stored import StoredResult, amend_record
+
+# The run's own atlas stays in its file, since its regions were tested.
+_SHOWN_NAMES_FILE = "model/names-shown.npz"
+
+
+def retabulate(
+    result: StoredResult,
+    alpha: float | None,
+    atlas: Path | None,
+    atlas_names: Path | None,
+    log: Log,
+) -> None:
+    """What is not given stays as the last report had it."""
+    if not result.tests:
+        raise InputError(f"{result.folder} holds no voxelwise test. Drop --alpha and --atlas.")
+    saved = load_voxelwise(result)
+    run = result.record
+    shown = Shown(alpha or run.alpha, run.shown.atlas if run.shown else run.settings.input.atlas)
+    staging = result.folder / STAGING
+    shutil.rmtree(staging, ignore_errors=True)
+    (staging / "model").mkdir(parents=True)
+    try:
+        outputs = Outputs(staging)
+        regions = _names(result)
+        if atlas:
+            shown.atlas = str(atlas.absolute())
+            regions = NamedRegions.of(read_atlas(atlas, atlas_names), saved.grid, saved.index, log)
+            regions.save(outputs.file(_SHOWN_NAMES_FILE, "The names that the report was given"))
+        tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
+        _add_tables(result, saved, tables, log)
+        outputs.flush(Workers(Budget.of(None, None), Log(quiet=True)), bytes_each=0)
+        run.shown = shown
+        _publish(result, outputs)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _names(result: StoredResult) -> NamedRegions | None:
+    files = [name for name in (_SHOWN_NAMES_FILE, NAMES_FILE) if name in result.record.outputs]
+    return NamedRegions.load(result.path(files[0])) if files else None
+
+
+def _add_tables(result: StoredResult, saved: SavedModel, tables: FindingTables, log: Log) -> None:
+    """And bring the record of each test up to date."""
+    tests = result.record.all_tests
+    all_maps = {test.name: stored_maps(result, test, saved.index) for test in tests}
+    found = {name: tables.find(maps) for name, maps in all_maps.items()}
+    means = _add_means(result, saved, tables, found, log)
+    has_comparisons = COMPARISONS_FILE in result.record.outputs
+    comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
+    for whole in result.record.tests:
+        comparison = comparisons.get(whole.name)
+        for test in (whole, *whole.measures.values()):
+            name = test.name
+            effects = effects_in(name, means, comparison, saved.model)
+            tables.add_clusters(all_maps[name], found[name], effects)
+            test.clusters = len(found[name].clusters)
+            test.effects = describe_effects(means, comparison)
+            _recount(result, test, tables.alpha)
+
+
+def _add_means(
+    result: StoredResult,
+    saved: SavedModel,
+    tables: FindingTables,
+    found: dict[str, Findings],
+    log: Log,
+) -> RegionMeans | None:
+    """The clusters' means, if they can be had. Those of the run's atlas are always kept."""
+    stored = stored_means(result)
+    if stored is None:
+        return None
+    if tables.alpha == result.record.alpha and set(found) <= set(stored.by_name):
+        return stored
+    numberings = {name: findings.cluster_of_voxel for name, findings in found.items()}
+    means = None
+    try:
+        means = means_of_inputs(result, saved, stored.measures, numberings, log)
+    except InputError as error:
+        log.warn(f"The tables of clusters will have no effects. {error}")
+    kept = {name: values for name, values in stored.by_name.items() if name == OF_ATLAS}
+    both = RegionMeans(stored.measures, kept | (means.by_name if means else {}))
+    both.save(tables.outputs.file(MEANS_FILE, MEANS_MEANING))
+    return means
+
+
+def _recount(result: StoredResult, test: TestRecord, alpha: float) -> None:
+    """How much survives each correction."""
+
+    def surviving(kinds: Iterable[str], ending: str = "") -> dict[str, int]:
+        maps = {kind: result.array(f"test-{test.name}_p-{kind}{ending}") for kind in kinds}
+        return {kind: int(np.sum(p.astype(float) <= alpha)) for kind, p in maps.items()}
+
+    test.significant = surviving(test.significant)
+    if test.joint:
+        test.joint.significant = surviving(test.joint.significant, "-joint")
+    if test.regions:
+        p = result.table(f"test-{test.name}_regions")["p_fwe"]
+        test.regions.significant = int(np.sum(p <= alpha))
+
+
+def _publish(result: StoredResult, outputs: Outputs) -> None:
+    folder = result.folder
+    run = result.record
+    new = [name for name in outputs.meanings if name not in run.outputs]
+    if foreign := [name for name in new if (folder / name).exists()]:
+        raise InputError(
+            f"{folder / foreign[0]} was not written by voxstat and would be replaced. Move it away."
+        )
+    run.outputs |= outputs.meanings
+    run.checksums = (run.checksums or {}) | model_checksums(outputs.folder, outputs.meanings)
+    for name in outputs.meanings:
+        (outputs.folder / name).replace(folder / name)
+    amend_record(folder, run)

@@ -1,0 +1,1 @@
+"""What is done with an image's points once they are read. An `ImageType` has one of each."""

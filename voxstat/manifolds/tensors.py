@@ -1,0 +1,134 @@
+"""The scalars of packed 3×3 tensors, and the floor under their eigenvalues."""
+
+from typing import Any
+
+import numpy as np
+
+from voxstat.arrays import TINY, Array, ratio, squared_norms, unit
+from voxstat.compiled import inlined, kernel
+from voxstat.manifolds.spd import SPD
+
+TENSORS = SPD(3)
+
+KINDS_OF_CHANGE = ("size", "shape", "orientation")
+
+_NO_CHANGE = 1e-10  # a shorter step, such as a slope that a penalty zeroed, is all rounding
+
+
+def mean_diffusivity(packed: Array) -> Array:
+    return (packed[..., 0] + packed[..., 1] + packed[..., 2]) / 3
+
+
+def without_trace(packed: Array) -> Array:
+    return packed - mean_diffusivity(packed)[..., None] * TENSORS.identity
+
+
+def dyads(vectors: Array) -> Array:
+    """The packed v vᵀ of (v, 3) vectors, NaN where they are missing."""
+    x, y, z = vectors.T
+    off_diagonal = np.sqrt(2) * np.array([x * y, x * z, y * z])
+    return np.column_stack([x * x, y * y, z * z, *off_diagonal])
+
+
+def fractional_anisotropy(packed: Array) -> Array:
+    out = np.empty(packed.shape[:-1])
+    _anisotropies(_as_rows(packed), out.reshape(-1))
+    return out
+
+
+def _as_rows(packed: Array) -> Array:
+    return np.require(packed, float, ["C", "W"]).reshape(-1, 6)
+
+
+@kernel
+def _anisotropies(packed: Array, out: Array) -> None:
+    for at in range(len(out)):
+        xx, yy, zz = packed[at, 0], packed[at, 1], packed[at, 2]
+        mean = (xx + yy + zz) / 3
+        off_diagonal = packed[at, 3] ** 2 + packed[at, 4] ** 2 + packed[at, 5] ** 2
+        deviation = (xx - mean) ** 2 + (yy - mean) ** 2 + (zz - mean) ** 2 + off_diagonal
+        total = deviation + 3 * mean**2
+        out[at] = 0.0 if total == 0 else np.sqrt(1.5 * deviation / total)
+
+
+def axial_diffusivity(packed: Array) -> Array:
+    """The largest eigenvalue, by the trigonometric solution of the characteristic cubic."""
+    radius = np.sqrt(2 / 3 * squared_norms(without_trace(packed)))
+    return mean_diffusivity(packed) + radius * np.cos(np.arccos(anisotropy_mode(packed)) / 3)
+
+
+def radial_diffusivity(packed: Array) -> Array:
+    return (3 * mean_diffusivity(packed) - axial_diffusivity(packed)) / 2
+
+
+def anisotropy_mode(packed: Array) -> Array:
+    """From −1 for a disc to 1 for a cigar, as dtifit's MO; 0 for a sphere."""
+    return np.clip(3 * np.sqrt(6) * _determinant(unit(without_trace(packed))), -1, 1)
+
+
+def _minors_of(xx: Any, yy: Any, zz: Any, xy: Any, xz: Any, yz: Any) -> tuple[Any, Any, Any]:
+    """The leading principal minors, from packed entries: those off the diagonal are times √2."""
+    second = xx * yy - xy * xy / 2
+    third = zz * second + xy * xz * yz * 0.5**0.5 - (xx * yz * yz + yy * xz * xz) / 2
+    return xx, second, third
+
+
+_compiled_minors = inlined(_minors_of)
+
+
+def _determinant(packed: Array) -> Array:
+    return _minors_of(*np.moveaxis(packed, -1, 0))[2]
+
+
+def log_determinant(packed: Array) -> Array:
+    return np.log(np.maximum(_determinant(packed), TINY))
+
+
+def below_floor(packed: Array, floor: Array | float) -> Array:
+    """Where an eigenvalue is not above the floor; False where the tensor is missing."""
+    out = np.empty(packed.shape[:-1], dtype=bool)
+    floors = np.array(np.broadcast_to(floor, out.shape), dtype=float, order="C")
+    _fails_sylvester(_as_rows(packed), floors.reshape(-1), out.reshape(-1))
+    return out
+
+
+@kernel
+def _fails_sylvester(packed: Array, floors: Array, out: Array) -> None:
+    """His criterion is much faster than finding the eigenvalues."""
+    for at in range(len(out)):
+        floor = floors[at]
+        xx, yy, zz = packed[at, 0] - floor, packed[at, 1] - floor, packed[at, 2] - floor
+        first, second, third = _compiled_minors(
+            xx, yy, zz, packed[at, 3], packed[at, 4], packed[at, 5]
+        )
+        out[at] = (first <= 0) | (second <= 0) | (third <= 0)
+
+
+def raise_to_floor(packed: Array, floor: Array) -> Array:
+    """Lift eigenvalues to the floor, in place. Returns where that was needed."""
+    low = below_floor(packed, floor)
+    if low.any():
+        floors = np.broadcast_to(floor, low.shape)[low][:, None]
+        packed[low] = TENSORS.apply(lambda values: np.maximum(values, floors), packed[low])
+    return low
+
+
+def _log_eigenvalues(packed: Array) -> Array:
+    return np.log(np.sort(np.abs(TENSORS.eigh(packed)[0]), axis=-1))
+
+
+def change_fractions(start: Array, ends: Array) -> Array:
+    """(3, V) fractions of the mean squared distance from `start` to the (V, K, 6) `ends`.
+
+    Size is the change of determinant, shape the rest of the change of the sorted eigenvalues, and
+    orientation what no change of eigenvalues explains. A finite step keeps this stable at a round
+    start, where any change is one of shape because there is no orientation to turn.
+    Without a change, all three are 0.
+    """
+    gaps = _log_eigenvalues(ends) - _log_eigenvalues(start[:, None])
+    total = squared_norms(TENSORS.coordinates(TENSORS.frames(start), ends)).mean(1)
+    # Scaling moves the log eigenvalues along (1, 1, 1)/√3, so size is the part along that.
+    size = (gaps.sum(-1) ** 2 / 3).mean(1)
+    eigenvalues = squared_norms(gaps).mean(1)
+    parts = np.maximum([size, eigenvalues - size, total - eigenvalues], 0)
+    return ratio(parts, parts.sum(0)) * (total > _NO_CHANGE**2)

@@ -1,0 +1,1 @@
+"""One image smoothed or moved on its manifold, and the transforms that move it."""

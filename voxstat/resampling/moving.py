@@ -1,0 +1,179 @@
+"""One trilinear mean on the manifold for each voxel, then reorientation."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array, norms, spans
+from voxstat.errors import InputError
+from voxstat.execution.resources import allotted_memory, size_text
+from voxstat.io.conventions.base import ImageType
+from voxstat.io.doubts import warn_of_headers
+from voxstat.io.grid import Grid
+from voxstat.io.images import ImageFile, open_image
+from voxstat.manifolds.filtering import PointField, VoxelSet
+from voxstat.manifolds.rotations import determinants, finite_strain
+from voxstat.messages import Log
+from voxstat.resampling.averaging import InputImage
+from voxstat.resampling.transforms import Pull, Transform, TransformFiles, open_transform
+
+FINITE_STRAIN, PRINCIPAL_DIRECTION = "finite-strain", "principal-direction"
+_DECIMALS = 4  # of a voxel; headers hold float32, so finer offsets are rounding
+_LEAST_VOXEL_SIZE, _MOST_VOXEL_SIZE = 1e-4, 1e4  # mm
+_LEAST_OVERLAP = 0.8
+_LONGEST_STEP = 2.01  # in input voxels; trilinear means reach one voxel to either side
+_FOLDED = 1e-6  # a determinant, beside that of the affine
+_VOXELS_AT_ONCE = 2**14  # whose arrays stay in the cache
+_REMEDY = "Check that the transforms are this image's, their types and direction, and any --like."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destination:
+    """The output grid, and how to turn what arrives there."""
+
+    like: Path | None = None
+    voxel_size: str | None = None
+    reorient: str | None = None
+
+    def rule(self, kind: ImageType, has_warp: bool) -> str:
+        follows_fibres = has_warp and kind.turning.follows_fibres_in_warps
+        return self.reorient or (PRINCIPAL_DIRECTION if follows_fibres else FINITE_STRAIN)
+
+    def check(self, kind: ImageType) -> None:
+        if self.reorient == PRINCIPAL_DIRECTION and not kind.turning.has_principal_direction:
+            raise InputError(f"{kind.name} has no principal direction to keep. Drop --reorient.")
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    index: Array
+    points: Array
+    totals: Array | None
+    folded: int
+
+
+def plan_resampling(
+    file: ImageFile, files: TransformFiles, destination: Destination, log: Log
+) -> tuple[Transform, Grid]:
+    """The transform and the output grid, from headers alone."""
+    like = open_image(destination.like) if destination.like else None
+    transform = open_transform(files, file.grid, like.grid if like else None)
+    reference = like or transform.warp
+    if reference:
+        _check_placed(file)
+        _check_placed(reference)
+    if like:
+        warn_of_headers([like], log)
+    grid = (reference or file).grid
+    if destination.voxel_size:
+        grid = _with_voxel_size(grid, destination.voxel_size)
+    if (needed := resampling_bytes(grid, file)) > allotted_memory():
+        raise InputError(
+            f"{grid} need about {size_text(needed)} of memory, more than there is. "
+            "Use larger voxels."
+        )
+    return transform, grid
+
+
+def resampling_bytes(grid: Grid, file: ImageFile) -> int:
+    """One copy of the whole output, which is about what several copies of a brain in it take."""
+    return grid.size * (file.components + 12) * 8
+
+
+def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log) -> Resampled:
+    voxels = VoxelSet(image.grid.coordinates(image.index))
+    index, coordinates = _covered(pull, image.grid, voxels)
+    jacobians = pull.jacobians(index)
+    # An affine that mirrors is warned of, and is no fold.
+    volumes = determinants(jacobians) / np.linalg.det(pull.back)
+    folded = np.count_nonzero(volumes <= _FOLDED)
+    if pull.displacement is not None:
+        if undefined := np.count_nonzero(np.isnan(volumes)):
+            log.note(
+                f"The warp is undefined beside {undefined:,} voxels of the image. They are left "
+                "empty, as are those where it is undefined."
+            )
+        usable = volumes > _FOLDED
+        index, coordinates, jacobians = index[usable], coordinates[usable], jacobians[usable]
+    if not len(index):
+        raise InputError(f"None of the image falls on the output grid. {_REMEDY}")
+    _check_sampling(image, coordinates, jacobians, pull.grid, log)
+
+    points, totals = image.interpolated(voxels, coordinates, log.quiet)
+    if pull.displacement is not None or not np.array_equal(pull.back, np.eye(4)):
+        rule = destination.rule(image.kind, has_warp=pull.displacement is not None)
+        _reorient(image.kind.stored_as, points, jacobians, rule)
+    return Resampled(index, points, totals, int(folded))
+
+
+def _reorient(kind: ImageType, points: Array, jacobians: Array, rule: str) -> None:
+    if not kind.turning.has_orientation:
+        return
+    for start, stop in spans(len(points), _VOXELS_AT_ONCE):
+        part = points[start:stop]
+        local = jacobians if len(jacobians) == 1 else jacobians[start:stop]
+        if rule == PRINCIPAL_DIRECTION:
+            part[:] = kind.turning.along_principal_direction(part, local)
+        else:
+            part[:] = kind.turning.rotated(part, finite_strain(local))
+
+
+def _check_placed(file: ImageFile) -> None:
+    if not file.grid.is_placed:
+        raise InputError(
+            f"{file.path} has neither a qform nor an sform, so where it lies is unknown. "
+            "Repair its header."
+        )
+
+
+def _with_voxel_size(grid: Grid, text: str) -> Grid:
+    """The same axes and centre, and at least the same field of view."""
+    try:
+        sizes = np.broadcast_to(np.array(text.split(","), dtype=float), 3)
+    except ValueError:
+        sizes = np.zeros(3)
+    if not np.all((sizes >= _LEAST_VOXEL_SIZE) & (sizes <= _MOST_VOXEL_SIZE)):
+        raise InputError(f"--voxel-size '{text}' must be a size in mm, or three such as 1,1,2.")
+    steps = sizes / grid.zooms
+    old = np.array(grid.shape)
+    # Rounded first, so that the error of a float32 header does not add a voxel.
+    new = np.maximum(np.ceil(np.round(old / steps, 3)), 1).astype(int)
+    to_old = np.diag([*steps, 1.0])
+    to_old[:3, 3] = (old - 1 - steps * (new - 1)) / 2
+    return Grid(tuple(new.tolist()), grid.affine @ to_old, grid.codes)
+
+
+def _covered(pull: Pull, source: Grid, voxels: VoxelSet) -> tuple[Array, Array]:
+    """The output voxels whose nearest input voxel holds data, and their input coordinates."""
+    indices = []
+    coordinates = []
+    for start, stop in spans(pull.grid.size, _VOXELS_AT_ONCE):
+        index = np.arange(start, stop)
+        in_input = np.round(pull.coordinates(source, index), _DECIMALS)
+        covered = voxels.covers(in_input)
+        indices.append(index[covered])
+        coordinates.append(in_input[covered])
+    return np.concatenate(indices), np.concatenate(coordinates)
+
+
+def _arrivals_for_each_voxel(image: InputImage, coordinates: Array) -> float:
+    """Output voxels for each of the input. Kept zeros fill its corners, and are no loss."""
+    if image.kind.options.keep_zeros and isinstance(image.field, PointField):
+        nonzero = image.index[image.field.points.any(1)]
+        if len(nonzero):
+            arrived = VoxelSet(image.grid.coordinates(nonzero)).covers(coordinates)
+            return np.count_nonzero(arrived) / len(nonzero)
+    return len(coordinates) / len(image.index)
+
+
+def _check_sampling(
+    image: InputImage, coordinates: Array, jacobians: Array, grid: Grid, log: Log
+) -> None:
+    some = jacobians[:: len(jacobians) // _VOXELS_AT_ONCE + 1]
+    steps = np.linalg.inv(image.grid.affine[:3, :3]) @ some @ grid.affine[:3, :3]
+    overlap = _arrivals_for_each_voxel(image, coordinates) * np.abs(determinants(steps)).mean()
+    if overlap < _LEAST_OVERLAP:
+        log.warn(f"Only about {overlap:.0%} of the image falls on the output grid. {_REMEDY}")
+    if np.median(norms(steps.mT), axis=0).max() > _LONGEST_STEP:
+        log.warn("Voxels over twice as large skip some of the input. Smooth it first.")

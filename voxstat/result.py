@@ -1,0 +1,130 @@
+"""`voxstat.Result`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from voxstat.io.files import read_json
+from voxstat.messages import Log
+from voxstat.results.migrations import upgraded
+from voxstat.results.record import Shown
+from voxstat.results.stored import RUN_FILE, StoredResult
+
+
+class Result(StoredResult):
+    """A finished run, read from its folder. docs/outputs.md describes the files and their units.
+
+    Parameters
+    ----------
+    folder : path
+        What `voxstat fit` wrote, in this release or an earlier one.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+    run : dict
+        The content of run.json. `run["outputs"]` says what each file holds.
+    tests : list of str
+        The names of the tests, as in their files.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no complete run, or one from a newer voxstat.
+
+    Examples
+    --------
+    >>> import nibabel as nib, numpy as np, pandas as pd, voxstat
+    >>> age = np.linspace(20, 80, 30)
+    >>> fa = np.random.default_rng(0).normal(0.7 - 0.002 * age, 0.01, (4, 4, 4, 30))
+    >>> fitted = voxstat.fit(
+    ...     pd.DataFrame({"age": age}), formula="fa ~ age", type="scalar",
+    ...     images=nib.Nifti1Image(fa, np.eye(4)), permutations=200, report=False, quiet=True,
+    ... )
+    >>> result = voxstat.Result(fitted.folder)
+    >>> result.tests
+    ['age']
+    >>> result.image("test-age_p-tfce").shape
+    (4, 4, 4)
+    >>> round(float(result.array("coef-age").mean()), 3)
+    -0.002
+    >>> len(result.table("design"))
+    30
+    >>> list(result.extract("age"))
+    ['id', 'image', 'age', 'cluster1_value']
+    >>> type(result.plot("age")).__name__
+    'Figure'
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        super().__init__(folder)
+        self.run = upgraded(read_json(self.folder / RUN_FILE))
+        self.run.setdefault(
+            "shown", Shown(self.record.alpha, self.record.settings.input.atlas).as_json()
+        )
+
+    def extract(
+        self,
+        test: str | None = None,
+        *,
+        atlas: str | Path | None = None,
+        atlas_names: str | Path | None = None,
+        measures: Sequence[str] = (),
+    ) -> Any:
+        """Each image's covariates, and its measures in each cluster or region.
+
+        Parameters
+        ----------
+        test : str
+            Average in this test's clusters. Without it or `atlas`: in the regions of the run's
+            atlas, or else in the clusters of its only test.
+        atlas, atlas_names : path
+            Average in these regions. The run's images are then read again.
+        measures : list of str
+            Such as ["fa", "md"]. By default, those of the run's tables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each image, with columns such as "cluster1_fa", in the images' units.
+        """
+        import pandas as pd
+
+        from voxstat.findings.extraction import extracted  # slow to import, as is the report
+
+        if isinstance(measures, str):
+            measures = measures.replace(",", " ").split()
+        log = Log(quiet=True)
+        return pd.DataFrame(extracted(self, test, atlas, atlas_names, tuple(measures), log))
+
+    def plot(
+        self,
+        test: str | None = None,
+        *,
+        map: str | None = None,
+        background: str | Path | None = None,
+    ) -> Any:
+        """A map in slices, with the significant voxels outlined, as the report draws it.
+
+        Parameters
+        ----------
+        test : str
+            Such as "age" or "age_measure-fa". By default, the first.
+        map : str
+            What to show in the test's significant voxels, such as "coef-age_dfa". By default, z.
+        background : path
+            An image to draw on. By default, that of the run.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Not known to pyplot. Keep it with its `savefig`.
+        """
+        from voxstat.report.plot import plot_result
+
+        return plot_result(self.folder, test, map, Path(background) if background else None)
+
+    def _repr_html_(self) -> str:
+        from voxstat.report.plot import notebook_html
+
+        return notebook_html(self.folder)

@@ -1,0 +1,155 @@
+"""A result folder, for reading. docs/outputs.md describes its files."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError, suggest
+from voxstat.io.files import read_json, without_text_mark, write_json
+from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
+from voxstat.results.migrations import upgraded, with_measures
+from voxstat.results.record import FORMAT_VERSION, Run, Started
+
+_OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a test's record
+RUN_FILE = "run.json"
+PEAKS_FILE = "model/peaks.json"
+
+
+def _read_json(folder: Path) -> dict[str, Any]:
+    """The folder's run.json, if this version of voxstat can read it."""
+    try:
+        record = read_json(folder / RUN_FILE)
+        version = int(record["format_version"])
+        if "status" not in record:
+            raise KeyError("status")
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder} has no {RUN_FILE} written by voxstat. Check the folder."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} was written by a newer voxstat (format {version}). Upgrade.")
+    return record
+
+
+def read_record(folder: Path) -> Started:
+    """A `Run` if it is complete, in the terms of the present format."""
+    stored = _read_json(folder)
+    try:
+        if stored["status"] == "complete":
+            return msgspec.convert(upgraded(stored), Run)
+        return msgspec.convert(stored, Started)
+    except (msgspec.ValidationError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / RUN_FILE} has been altered ({error}). {REMEDY}") from None
+
+
+def amend_record(folder: Path, run: Run) -> None:
+    """Store what a new report changes. The rest stays as its release wrote it."""
+    stored, now = _read_json(folder), run.as_json()
+    for test, new in zip(with_measures(stored["tests"]), with_measures(now["tests"]), strict=True):
+        test |= {key: new[key] for key in _OF_TABLES if key in new}
+    stored |= {key: now[key] for key in ("outputs", "checksums", "shown") if key in now}
+    write_json(folder / RUN_FILE, stored)
+
+
+class StoredResult:
+    """A finished run, read from its folder. `voxstat.Result` adds what is computed from it."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        record = read_record(self.folder)
+        if not isinstance(record, Run):
+            raise InputError(f"The run in {folder} is not complete. Finish it with --resume.")
+        self.record = record
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self.folder)!r})"
+
+    @property
+    def tests(self) -> list[str]:
+        """The names of the tests, as in their files."""
+        return [test.name for test in self.record.tests]
+
+    def path(self, name: str, suffix: str = "") -> Path:
+        """Where an output is. Only files that this run wrote are found."""
+        known = [file.removesuffix(suffix) for file in self.record.outputs if file.endswith(suffix)]
+        if name not in known:
+            raise InputError(f"{self.folder} has no output '{name}'. {suggest(str(name), known)}")
+        if problem := fault(self.folder, self.record, name + suffix):
+            raise InputError(f"{problem}. {REMEDY}")
+        return self.folder / (name + suffix)
+
+    def image(self, name: str) -> Any:
+        """A map with its affine and header.
+
+        Parameters
+        ----------
+        name : str
+            The file's name without ".nii.gz", such as "test-age_p-tfce".
+
+        Returns
+        -------
+        nibabel image
+            Held in memory, on the grid of the input images.
+        """
+        path = self.path(name, OUTPUT_SUFFIX)
+        try:
+            stored: Any = nib.load(path)
+            # Read now, because a temporary folder goes away with this object.
+            values = np.asarray(stored.dataobj)
+        except (*READ_FAILURES, ImageFileError) as error:
+            raise InputError(f"{path} cannot be read ({error}). {REMEDY}") from None
+        return type(stored)(values, stored.affine, stored.header)
+
+    def array(self, name: str) -> Array:
+        """A map's values.
+
+        Parameters
+        ----------
+        name : str
+            The file's name without ".nii.gz", such as "test-age_p-tfce".
+
+        Returns
+        -------
+        ndarray, (X, Y, Z, ...)
+            Points and tangent vectors have the layout of the input images.
+        """
+        return np.asarray(self.image(name).dataobj)
+
+    def table(self, name: str) -> Any:
+        """A table of the results.
+
+        Parameters
+        ----------
+        name : str
+            The file's name without ".tsv", such as "design" or "test-age_clusters".
+
+        Returns
+        -------
+        pandas.DataFrame
+            Identifiers stay text, so that "007" keeps its zeros.
+        """
+        import pandas as pd
+
+        text_columns = ["id", "subject"]
+        if name.startswith("test-"):
+            text_columns += ["name", "region", "peak_region", "regions"]
+        if name == "design":
+            text_columns.append("image")
+        if name == "scans" and self.record.noise:
+            text_columns += self.record.noise.columns.values()
+        converters = dict.fromkeys(text_columns, without_text_mark)
+        return pd.read_csv(self.path(name, ".tsv"), sep="\t", converters=converters)
+
+
+SCANS_FILE = "scans.tsv"
+
+
+WORST_VALUES_MAP = "model/worst-scan"
+
+WORST_DISTANCE_MAP = "model/worst-scan_distance"

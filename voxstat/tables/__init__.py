@@ -1,0 +1,1 @@
+"""Tables as people save them, and their cells as numbers, dates or labels."""

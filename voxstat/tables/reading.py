@@ -1,0 +1,266 @@
+"""Tables as people save them: delimited text, spreadsheets and DataFrames."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from voxstat.errors import InputError, listing
+from voxstat.messages import Log
+from voxstat.tables.cells import Line, clean
+from voxstat.tables.columns import has_decimal_commas
+from voxstat.tables.limits import LIMITS, check_shape, check_size
+from voxstat.tables.spreadsheets import spreadsheet_lines
+from voxstat.tables.table import Table, normalise_label
+
+# How files begin.
+_XLS = b"\xd0\xcf\x11\xe0"
+_GZIP = b"\x1f\x8b"
+_XLSX = b"PK\x03\x04"
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it begins like UTF-16's
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_UTF8 = "utf-8-sig"
+_ESCAPE_OFFSET = 0xDC00  # "surrogateescape" adds this to a byte that it cannot decode
+_SEPARATORS = "\t;|, "  # the earlier wins a tie
+_LINES_SEARCHED_FOR_HEADER = 30
+_SEARCHED_FOR_SEPARATOR = 500_000  # characters
+
+
+def from_frame(frame: Any) -> Table:
+    """A pandas DataFrame. Categorical columns are factors, with their own order of levels."""
+    source = "The DataFrame"
+    check_shape(source, *frame.shape)
+    if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
+        frame = frame.reset_index()
+    names = _column_names([clean(name) for name in frame.columns], source)
+    columns = {}
+    levels = {}
+    for name, (_, series) in zip(names, frame.items(), strict=True):
+        pairs = zip(series.tolist(), series.isna(), strict=True)
+        columns[name] = ["" if absent else clean(value) for value, absent in pairs]
+        if series.dtype == "category":
+            levels[name] = [clean(level) for level in series.cat.categories]
+    lines = list(range(1, len(frame) + 1))
+    return Table(source=source, folder=Path.cwd(), columns=columns, lines=lines, levels=levels)
+
+
+def read_table(path: Path, wanted: Collection[str], log: Log) -> Table:
+    """Read CSV, TSV or xlsx. The words in `wanted` help to find a header below a title."""
+    lines, separator = _read_lines(path, log)
+    start = _find_header(lines, wanted)
+    rows = lines[start + 1 :]
+    if not rows:
+        raise InputError(f"{path} needs a header line and one row for each image.")
+    header = lines[start].cells
+    if separator != "," and _has_row_names(header, rows):
+        log.warn(
+            f"{path}: the header is one cell short, so each row's first is read as R's row name."
+        )
+        header = ["", *header]
+    width = max(index + 1 for index, cell in enumerate(header) if cell)
+    check_shape(path, len(rows), width)
+    names = _column_names(header[:width], str(path))
+    if above := [line.number for line in lines[:start] if line.filled >= width > 1]:
+        log.warn(f"{path}: line {listing(above)} is above the header, and is not read as data.")
+    if long := [row.number for row in rows if any(row.cells[width:])]:
+        raise InputError(
+            f"{path}: line {listing(long)} has more cells than the header's {width}. Quote cells "
+            "that hold the separator, such as numbers with a decimal comma. From R, write with "
+            "row.names = FALSE."
+        )
+    if short := [row.number for row in rows if len(row.cells) < width]:
+        log.warn(f"{path}: line {listing(short)} has fewer cells than the header; check it.")
+    columns = {
+        name: [row.cells[index] if index < len(row.cells) else "" for row in rows]
+        for index, name in enumerate(names)
+    }
+    return Table(
+        source=str(path),
+        folder=path.parent,
+        columns=columns,
+        lines=[row.number for row in rows],
+        commas_are_decimal=separator == ";"
+        or (separator is not None and any(map(has_decimal_commas, columns.values()))),
+    )
+
+
+def _has_row_names(header: list[str], rows: list[Line]) -> bool:
+    """R's write.table numbers the rows, and gives that column no name."""
+    numbers = {row.cells[0] for row in rows if row.cells[0].isdigit()}
+    one_longer = all(len(row.cells) == len(header) + 1 for row in rows)
+    return one_longer and len(numbers) == len(rows) and any(row.cells[-1] for row in rows)
+
+
+def _read_lines(path: Path, log: Log) -> tuple[list[Line], str | None]:
+    """The lines that are not empty, and the separator if the file is text."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LIMITS["bytes"] + 1)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the table {path}: {error.strerror}. Check the path."
+        ) from None
+    check_size(path, len(content), "bytes")
+    if content.startswith((_XLS, _GZIP)):
+        raise InputError(f"{path} is not a text table or .xlsx. Save it as CSV or .xlsx.")
+    if content.startswith(_XLSX):
+        return spreadsheet_lines(content, path, log), None
+    return _text_lines(_decode(content, path, log), path)
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    if content.count(0) <= len(content) / 4:
+        return _UTF8
+    # In UTF-16 without a mark, each Latin letter has a zero byte after it or before it.
+    return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+
+
+def _decode(content: bytes, path: Path, log: Log) -> str:
+    encoding = _encoding(content)
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != _UTF8:
+            raise InputError(f"{path} is damaged or cut short. Save it again, as UTF-8.") from None
+    log.warn(f"{path} is not all UTF-8; the rest was read as Windows-1252. Check accents.")
+    # Byte by byte, so that a name is the same in rows pasted together from both encodings.
+    escaped = content.decode(encoding, errors="surrogateescape")
+    windows_1252 = {
+        _ESCAPE_OFFSET + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+    }
+    return escaped.translate(windows_1252)
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the raw cells of each line that has any."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    number = 1
+    for cells in reader:
+        if any(cells):
+            yield number, cells
+        number = reader.line_num + 1  # a quoted cell may span several lines
+
+
+def _split(text: str, separator: str) -> list[Line]:
+    lines = (Line(number, list(map(clean, cells))) for number, cells in _records(text, separator))
+    return [line for line in lines if line.filled]
+
+
+def _check_text_size(text: str, separator: str, path: Path) -> None:
+    """Before any cell is kept."""
+    check_size(path, text.count(separator), "cells")
+    for rows, (_, cells) in enumerate(_records(text, separator)):
+        check_shape(path, rows, len(cells))
+        check_size(path, max(map(len, cells)), "characters in a cell")
+
+
+def _without_continuations(text: str) -> str:
+    """AFNI's -dataTable ends each line but the last in a backslash, and splits at any space."""
+    if "\\" not in text:
+        return text
+    lines = [line.strip() for line in text.split("\n")]
+    continued = [line.endswith("\\") for line in lines if line][:-1]
+    if not continued or not all(continued):
+        return text
+    lines = [line.removeprefix("-dataTable").removesuffix("\\").strip() for line in lines]
+    return "\n".join(lines).replace("\t", " ")
+
+
+def _separator(text: str) -> str:
+    end = text.find("\n", _SEARCHED_FOR_SEPARATOR, 2 * _SEARCHED_FOR_SEPARATOR)
+    start = text[: end if end > 0 else 2 * _SEARCHED_FOR_SEPARATOR]
+    return max(_SEPARATORS, key=lambda candidate: _agreement(start, candidate))
+
+
+def _agreement(text: str, separator: str) -> float:
+    """How many lines this separator gives the same number of cells."""
+    try:
+        lengths = [len(cells) for _, cells in _records(text, separator)]
+    except csv.Error:  # a wide table, taken for one long cell
+        return 0
+    widths = Counter(lengths)
+    if not widths:
+        return 0
+    width, count = widths.most_common(1)[0]
+    if width == 1:
+        return 0
+    if separator == " ":
+        # Paths may hold spaces, so spaces separate only when every line agrees, and lose a tie.
+        agree = set(lengths[1:]) <= {width} and width - lengths[0] in (0, 1)  # R's row names
+        return count - 0.5 if agree else 0
+    return count
+
+
+def _text_lines(text: str, path: Path) -> tuple[list[Line], str]:
+    ends = max(text.count("\n"), text.count("\r") // 2)
+    check_size(path, ends, "lines, counting empty ones")
+    text = _without_continuations(re.sub(r"(?<!\r)\r++\n|\r", "\n", text))
+    try:
+        if declared := re.match(r'"?sep=(.)"?\n', text):  # as Excel understands it
+            separator = declared[1]
+            text = "\n" + text[declared.end() :]  # the lines keep their numbers
+        else:
+            separator = _separator(text)
+        _check_text_size(text, separator, path)
+        lines = _split(text, separator)
+    except csv.Error as error:
+        raise InputError(
+            f"{path} is not a readable table ({error}). Look for a quotation mark that is not "
+            "closed, or save it as CSV."
+        ) from None
+    for number, cells in lines:
+        # A quotation mark that is never closed makes one cell of the rows below it.
+        below = [part for cell in cells if "\n" in cell for part in cell.split("\n")[1:]]
+        if any(part.count(separator) >= len(cells) - 1 for part in below):
+            raise InputError(
+                f"{path}: a quotation mark in line {number} is not closed, and swallows the rows "
+                "below it. Close or remove it."
+            )
+    return lines, separator
+
+
+def _find_header(lines: list[Line], wanted: Collection[str]) -> int:
+    """The index of the first nearly full line that holds the most of the wanted names."""
+    if not lines:
+        return 0
+    words = {word.casefold() for word in wanted}
+    usual = Counter(line.filled for line in lines).most_common(1)[0][0]
+    merits = [
+        (line.filled + _lacks_first_name(line) > usual / 2, _count_names(line.cells, words))
+        for line in lines[:_LINES_SEARCHED_FOR_HEADER]
+    ]
+    return merits.index(max(merits))
+
+
+def _lacks_first_name(line: Line) -> bool:
+    """As the header does above the index of pandas."""
+    return not line.cells[0] and all(line.cells[1:])
+
+
+def _count_names(cells: list[str], wanted: set[str]) -> int:
+    """How many different cells are made of wanted words."""
+    phrases = {frozenset(re.findall(r"\w+", cell.casefold())) for cell in cells}
+    names = [words for words in phrases if words <= wanted and not all(map(str.isdigit, words))]
+    has_number = any(re.fullmatch(r"[+-]?[\d.,]*\d", cell) for cell in cells)
+    if has_number and len(names) == 1:
+        return 0  # a row of data, in which one cell happens to be a name
+    return len(names)
+
+
+def _column_names(cells: list[str], source: str) -> list[str]:
+    check_size(source, max(map(len, cells), default=0), "characters in a column's name")
+    names = [normalise_label(cell) or f"column{number}" for number, cell in enumerate(cells, 1)]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{source} has two columns named '{twice[0]}'. Rename one.")
+    return names
