@@ -256,3 +256,14 @@ def two_images_with_visits(rng, side, people=24):
         return volume.images(volume.effects(table["age"], size=3), errors)
 
     return table, replace(images(), predictor=images())
+
+
+def changing_scanner(rng, count=30):
+    """Two thirds of the patients and a third of the controls move to a noisier scanner."""
+    table, volume = visits(rng, count), Volume(rng, side=4)
+    subject = table["subject"]
+    moves = rng.random(count)[subject] < np.where(table["group"] > 0, 2 / 3, 1 / 3)
+    new = moves & (table["time"] > np.median(table["time"]))
+    mean = volume.effects(table["time"], new) + 2 * volume.noise(count)[:, subject]
+    errors = volume.noise(len(subject)) * np.where(new, 1.5, 1)[:, None]
+    return table | {"scanner": new.astype(float)}, volume.images(mean, errors)

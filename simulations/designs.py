@@ -123,6 +123,10 @@ def curved_only(table):
     return curved_age(table)[:1]
 
 
+def centred_age_and_sex(table):
+    return [table[name] - table[name].mean() for name in ("age", "sex")]
+
+
 def sites_b_and_c_alike(table):
     return table["age"], table["site"] != "A"
 
@@ -204,6 +208,25 @@ EQUAL_SPREADS = {
         section(rows=20, space=SCALARS, noise="skewed", acting=nothing), "1", "1"
     ),
     "site-blocks": design(section(acting=age_and_site), "age + group", blocks="site"),
+    "strata-cramer": design(
+        section(rows=40, acting=lambda table: age_and_site(table)[1:], side=4),
+        "group",
+        strata="site",
+        statistic="cramer",
+    ),
+    "strata-changing": design(cohorts.changing_scanner, **SLOPES, strata="scanner"),
+    "one-sample-huber": design(
+        section(rows=20, space=SCALARS, noise="heavy", acting=centred_age_and_sex),
+        "age + sex",
+        "1",
+        model="huber",
+    ),
+    "kernel-contrast": design(
+        section(rows=60, acting=curved_only, side=4),
+        "age + site",
+        contrast="BC: site.B - site.C",
+        model="kernel",
+    ),
     "paired-blocks": design(cohorts.pairs, "motion + after", "after", blocks="subject"),
     "refit": design(section(rows=20, noise="heavy", side=3), null="refit", solver="tangent"),
     "dirichlet": design(
@@ -294,6 +317,9 @@ UNEQUAL_SPREADS = {
         "site",
     ),
     "unequal-small-blocks": design(small_sites, "age + group", blocks="small_site"),
+    "unequal-small-strata-huber": design(
+        small_sites, "age + group", strata="small_site", model="huber"
+    ),
     "unequal-curve": design(
         section(spread=cohorts.grows_with_age, acting=lambda table: (table["sex"],)),
         "age + sex",

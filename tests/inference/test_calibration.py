@@ -54,6 +54,8 @@ def test_the_check_catches_a_doubled_rate_and_passes_an_exact_one(rng, runs):
         *[(name, 100) for name in ("one-sided", "one-sample")],
         *[(name, 60) for name in ("paired-blocks", "mixed-interaction", "mixed-unequal-both")],
         *[(name, 60) for name in ("unequal-variances", "unequal-site-blocks")],
+        *[(name, 60) for name in ("strata-cramer", "strata-changing", "kernel-contrast")],
+        ("one-sample-huber", 100),
         ("unequal-odf", 200),
         *[(name, 60) for name in ("mixed-one-direction", "mixed-families", "mixed-huber")],
         *[(name, 60) for name in ("unequal-huber", "unequal-palmr", "unequal-missing")],

@@ -191,8 +191,8 @@ def measure_tests(result: ReportedResult, test: TestRecord) -> Iterator[Element]
     header += ["Voxels, joint", "Smallest p, joint", "Peak"]
     caption = (
         "Voxels that survive correction over their own test, and jointly over all "
-        f"{len(result.record.all_tests)} tests of the run. Report the joint result for a measure that "
-        "was not chosen beforehand."
+        f"{len(result.record.all_tests)} tests of the run. Report the joint result for a measure "
+        "that was not chosen beforehand."
     )
     yield CaptionedTable(caption, header, rows)
     for name, own in named.items():

@@ -78,7 +78,7 @@ class MixedNonlinear(RepeatedMeasures):
         "auto",
         TimeOrDate(words=ONSET_WORDS),
         "The time t₀ at which fast and slow subjects are alike, in the units of --time or as a "
-        "date. none leaves it out, as voxstat 0.1 did.",
+        "date. none leaves it out.",
     )
 
     def describe(self) -> str:
