@@ -63,7 +63,7 @@ def test_every_public_call_is_documented(call):
     parameters = {name for name in inspect.signature(call).parameters if name[0] != "_"}
     assert parameters - {"self"} <= described
     assert inspect.isclass(call) or section(text, "Returns")
-    if call.__qualname__.startswith("Result."):  # one fit serves all their examples
+    if "Result." in call.__qualname__:  # one fit serves all their examples
         assert f"result.{call.__name__}(" in section(inspect.getdoc(Result), "Examples")
     else:
         assert ">>> " in section(text, "Examples")

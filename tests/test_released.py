@@ -140,7 +140,7 @@ def test_tables_are_made_at_another_level(old, copy, entry):
 
 @each_result()
 def test_report_is_drawn(copy, entry):
-    succeed("report", copy)
+    assert "could not be drawn" not in succeed("report", copy)
     assert "</html>" in (copy / "report.html").read_text()
 
 
@@ -216,6 +216,9 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
     for name in map_names(old):
         if name.startswith("coef-") and not is_corrected_map(name, old):
             assert_equal_to_rounding(new.array(name), old.array(name), name)
+        # The default test has been the same since format 2.
+        if name.endswith("_z") and old.run["format_version"] > 1 and not is_stratified(old):
+            np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
 
 
 @each_result(only=["kernel", "kernel-image", "local"])

@@ -29,5 +29,6 @@ def test_every_script_finds_what_it_imports():
         ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for path in ROOT.glob("scripts/*/*.py")
     ]
-    assert len(names) > 15
+    names.remove("scripts.accuracy.against_ants")  # ANTsPy is no part of the test extra
+    assert len(names) > 14
     subprocess.run([sys.executable, "-c", f"import {', '.join(names)}"], cwd=ROOT, check=True)

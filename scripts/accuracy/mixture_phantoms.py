@@ -6,13 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from simulations.mixture_phantoms import (
-    DEGREES_OF_FREEDOM,
-    errors,
-    estimate,
-    phantom,
-    with_noise,
-)
+from simulations.mixture_phantoms import DEGREES_OF_FREEDOM, errors, estimate, phantom, with_noise
 
 
 def draw(path):

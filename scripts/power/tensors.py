@@ -5,12 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from simulations.planted import (
-    EFFECTS,
-    MEASURES,
-    MODELS,
-    power,
-)
+from simulations.planted import EFFECTS, MEASURES, MODELS, power
 from simulations.real import scan_to_scan_noise
 from voxstat.arrays import squared_norms
 

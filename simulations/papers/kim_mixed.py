@@ -9,13 +9,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from simulations.papers.experiment import (
-    TENSORS,
-    normal_symmetric,
-    perturbed,
-    scaled,
-    with_length,
-)
+from simulations.papers.experiment import TENSORS, normal_symmetric, perturbed, scaled, with_length
 from voxstat import models
 
 SPEED = 0.05  # distance per year

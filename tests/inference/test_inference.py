@@ -239,6 +239,7 @@ def test_no_pareto_tail_is_fitted_to_few_or_tied_maxima(rng):
         ({"null": "refit", "model": "mixed-nonlinear", "time": "time"}, "not valid"),
         ({"null": "refit", "model": "kernel", "subject": None}, "not valid"),
         ({"null": "refit", "model": "dirichlet", "subject": None}, "for other terms"),
+        ({"blocks": "time", "test": "time"}, "span several"),
         ({"strata": "group"}, "fully explained"),
         ({"right": "other + age", "test": "other", "solver": "tangent"}, "one row for each"),
         ({"statistic": "cramer"}, "cannot adjust"),

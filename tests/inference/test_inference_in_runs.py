@@ -109,3 +109,71 @@ def test_a_pareto_tail_reaches_below_the_counted_p_values(rng):
     options = QUICK | {"permutations": 500, "pareto_tail": True}
     result = voxstat.fit(table, formula="y ~ x", images=stack(values), **options)
     assert 0 < result.array("test-x_p-fwe")[2, 2, 2] < 0.9 / 500
+
+
+@pytest.mark.parametrize("terms", ["group * age", "group + age:group"])
+def test_a_number_is_adjusted_for_as_a_curve_however_it_is_crossed(rng, terms):
+    age = rng.uniform(-1, 1, 200)
+    table = pd.DataFrame({"age": age, "group": np.resize([*"ab"], 200)})
+    table["x"] = age**2 + rng.normal(0, 0.2, 200)
+    values = stack(rng.normal(9 + 4 * age**2, 0.3, (4, 4, 4, 200)))
+    options = QUICK | {"model": "local", "bandwidth": 0.5, "test": "x"}
+    result = voxstat.fit(table, formula=f"y ~ x + {terms}", images=values, **options)
+    assert np.mean(result.array("test-x_p") <= 0.05) < 0.2
+
+
+@pytest.mark.parametrize("model", ["kernel", "local", "dirichlet"])
+def test_a_curve_lies_in_the_average_stratum(rng, model):
+    site = np.repeat(range(3), 20)
+    table = pd.DataFrame({"site": np.array([*"abc"])[site], "age": rng.uniform(20, 80, 60)})
+    values = stack(rng.normal(20 + 5 * site, 0.1, (2, 2, 2, 60)))
+    options = QUICK | {"model": model, "permutations": 0, "strata": "site", "cv": 2}
+    options |= {"iterations": 15} if model == "dirichlet" else {}
+    result = voxstat.fit(table, formula="y ~ age", images=values, **options)
+    np.testing.assert_allclose(result.array("base"), 25, atol=0.1)
+    assert result.array("cv-error").max() < 0.3
+
+
+@pytest.mark.parametrize(
+    "model", [{"model": "mixed"}, {"model": "mixed-nonlinear", "time": "time"}]
+)
+def test_small_scanners_that_change_are_not_taken_for_time(rng, model):
+    person, time = np.repeat(range(60), 3), np.tile(range(3), 60)
+    new = (person % 5 > 0) & (time == 2)
+    scanner = [f"site{site}-{moved}" for site, moved in zip(person // 5, new, strict=True)]
+    table = pd.DataFrame({"person": person, "time": time, "scanner": scanner})
+    values = rng.normal(9, 1, (4, 4, 4, 60))[..., person] + rng.normal(2 * new, 0.2, (4, 4, 4, 180))
+    options = QUICK | {"formula": "y ~ time", "subject": "person", "images": stack(values)}
+    with pytest.raises(voxstat.InputError, match=r"span several.*--strata"):
+        voxstat.fit(table, blocks="scanner", **options, **model)
+    advised = voxstat.fit(table, strata="scanner", model="mixed", **options)
+    assert np.mean(advised.array("test-time_p") <= 0.05) < 0.2
+
+
+def test_a_level_with_a_site_to_itself_is_warned_of(rng):
+    table = pd.DataFrame({"arm": [*"AB" * 12, *"C" * 12], "site": np.repeat([*"abc"], 12)})
+    options = QUICK | {"formula": "y ~ arm", "strata": "site"}
+    options["images"] = stack(rng.normal(np.repeat([9, 12, 15], 12), 0.1, (3, 3, 3, 36)))
+    assert "Part of 'arm' does not vary" in voxstat.fit(table, **options).run["warnings"][0]
+    advised = voxstat.fit(table, contrast="B: arm.B", **options)
+    assert not advised.run["warnings"] and np.abs(advised.array("coef-arm.B")).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "warning", "advice"),
+    [
+        ({"max_missing": 0.2}, "other sign", {}),
+        ({"model": "l1"}, "loses its power", {"loss": "huber"}),
+    ],
+)
+def test_the_advice_where_a_fit_cannot_follow_its_pairs(rng, options, warning, advice):
+    pair, after = np.repeat(range(30), 2), np.tile([0, 1], 30)
+    table = pd.DataFrame({"pair": pair, "after": after})
+    values = rng.normal(50 + 2 * pair + after, 0.3, (3, 3, 3, 60))
+    if "max_missing" in options:
+        values[0, :, :, -5::2] = np.nan
+    options = QUICK | options | {"formula": "y ~ after", "images": stack(values)}
+    assert warning in " ".join(voxstat.fit(table, blocks="pair", **options).run["warnings"])
+    advised = voxstat.fit(table, **options | advice | {"model": "mixed", "subject": "pair"})
+    np.testing.assert_allclose(advised.array("coef-after"), 1, atol=0.35)
+    assert advised.array("test-after_p").max() <= 0.05

@@ -16,12 +16,7 @@ import voxstat
 from voxstat.declarations import Choice, Number, Switch, declared
 from voxstat.messages import KeptLog
 from voxstat.models.registry import MODELS, model_class
-from voxstat.options.groups import (
-    CorrectionOptions,
-    FitOptions,
-    HandlingOptions,
-    TestOptions,
-)
+from voxstat.options.groups import CorrectionOptions, FitOptions, HandlingOptions, TestOptions
 from voxstat.options.parsing import resolve
 from voxstat.study.load import load_study
 

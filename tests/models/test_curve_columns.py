@@ -1,16 +1,16 @@
 """`local` and `kernel` with several columns, of which only some belong in the kernel."""
 
-import idle_terms
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import random_points, run_cli
-from idle_terms import AGE, CASES, HEAD, NEW_ROWS, SCORE, SEX
 from runs import QUICK, stack
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import voxstat
+from simulations import idle_terms
+from simulations.idle_terms import AGE, CASES, HEAD, NEW_ROWS, SCORE, SEX
 from voxstat import models
 from voxstat.manifolds import SPD, Euclidean, Sphere
 

@@ -101,7 +101,7 @@ def test_a_peak_follows_the_level_that_is_shown(copy):
 
 
 def test_every_figure_has_two_files_of_one_size(result):
-    listed = {name for name in result.run["outputs"] if name.startswith("figures/")}
+    listed = {name for name in result.record.outputs if name.startswith("figures/")}
     assert listed == {f"figures/{file.name}" for file in (result.folder / "figures").iterdir()}
     assert len(listed) == 2 * (result.folder / "report.html").read_text().count("<img ")
     for png in (result.folder / "figures").glob("*.png"):

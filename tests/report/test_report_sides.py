@@ -62,7 +62,7 @@ def test_slices_put_the_effect_by_the_right_letters(result):
     with drawing():
         from matplotlib.image import imread
 
-        figure = slice_figure(reported, z_overlay(reported, result.run["tests"][0]))
+        figure = slice_figure(reported, z_overlay(reported, result.record.tests[0]))
         pixels = imread(io.BytesIO(picture(figure, "").png))
     letters = [(text.get_text(), text.get_position()[0]) for text in figure.texts]
     for plane, expected in enumerate(["A", "L", "L"]):

@@ -24,7 +24,7 @@ def test_only_a_thin_mask_is_thickened(tmp_path, rng, thickness):
     assert ("skeleton is thickened" in (out / "report.html").read_text()) == (thickness == 1)
 
     result = ReportedResult(out)
-    overlay = z_overlay(result, result.run["tests"][0])
+    overlay = z_overlay(result, result.record.tests[0])
     thick = thickened(overlay, result.mask)
     assert np.array_equal(thick.shown & result.mask, overlay.shown)
     assert thick.shown[9, 2, 5:9].all() and not thick.shown[8, 2].any()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from helpers import assert_same_outputs, fit_words, make_cohort, run_cli
 
-from voxstat.analyses import voxelwise
+from voxstat.analyses.voxelwise import analysis
 from voxstat.execution import checkpoints
 
 
@@ -34,7 +34,7 @@ def stop_at(monkeypatch, stage):
     def stop(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(voxelwise, stage, stop)
+    monkeypatch.setattr(analysis, stage, stop)
 
 
 def test_images_and_scores_together_take_little_more_than_the_images(
@@ -82,13 +82,13 @@ def test_a_stopped_run_resumes(table, usual, large, tmp_path, stage, fits_again)
 def test_an_image_that_changes_between_the_readings_is_named(table, large, tmp_path, monkeypatch):
     copy = shutil.copytree(table.parent, tmp_path / "copy") / table.name
     first, second = sorted(copy.parent.glob("images/*"))[:2]
-    run_test = voxelwise.run_test
+    run_test = analysis.run_test
 
     def change_and_run(*arguments):
         shutil.copy(first, second)
         return run_test(*arguments)
 
-    monkeypatch.setattr(voxelwise, "run_test", change_and_run)
+    monkeypatch.setattr(analysis, "run_test", change_and_run)
     run = fit(copy, tmp_path / "out")
     assert run.exit_code == 2
     assert second.name in run.output and "changed during the run" in run.output

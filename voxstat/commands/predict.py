@@ -60,7 +60,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     note_how_results_are_stored(kind, log)
     if saved.model.traits.prediction_note:
         log.note(saved.model.traits.prediction_note)
-    if len(saved.training.names) < saved.training.matrix.shape[1]:
+    if saved.training.unnamed:
         log.note("These are predictions for an average stratum or block, whatever the table says.")
 
     rows_at_once = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))

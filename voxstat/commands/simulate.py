@@ -17,6 +17,7 @@ from voxstat.io.files import check_new_folder, write_json
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.manifolds.tensors import TENSORS
 
+_FORMAT_VERSION = 2  # of the record of a simulation
 AGEING = 0.002  # growth of every tensor, per year
 GROSS_ERROR = 1.5
 _YOUNGEST, _OLDEST = 20, 80
@@ -193,7 +194,7 @@ def _write_truth(
     write_scalars(out / f"mask{OUTPUT_SUFFIX}", grid, index, np.ones(len(index)))
     write_scalars(out / f"truth_effect{OUTPUT_SUFFIX}", grid, index, phantom.ball(EFFECT_CENTRE))
     truth = {
-        "format_version": 2,
+        "format_version": _FORMAT_VERSION,
         "settings": dataclasses.asdict(asked),
         "effect_centre_mm": EFFECT_CENTRE.tolist(),
         "gross_errors_mm": gross_errors,

@@ -33,7 +33,7 @@ class RegionMeans:
         with np.load(path) as stored:
             names = [key.removeprefix("of ") for key in stored if key.startswith("of ")]
             by_name = {name: stored[f"of {name}"].astype(float) for name in names}
-            return cls(tuple(stored.measures.tolist()), by_name)
+            return cls(tuple(stored["measures"].tolist()), by_name)
 
 
 def region_means(

@@ -68,20 +68,21 @@ class Adjusting:
             codes = self.blocks.codes
             means = unit_means(self.design.matrix / column_scales(self.design.matrix), codes)
             matrix = _extended(matrix, means[codes], self.blocks)
-        return replace(self.design, matrix=matrix)
+        return replace(
+            self.design, matrix=matrix, unnamed=matrix.shape[1] - self.design.matrix.shape[1]
+        )
 
     def null_model(self, hypothesis: Hypothesis) -> NullModel:
         design = self.design
         rows = np.arange(len(design.matrix))
-        blocks = self.blocks
         if hypothesis.on_subjects:
-            # Blocks that share a subject become one.
-            blocks = blocks and replace(blocks, codes=_units(len(rows), design.subject, blocks))
             rows = np.unique(np.asarray(design.subject), return_index=True)[1]
-        is_between_blocks = blocks and hypothesis.is_constant_within(blocks.codes)
+        is_between_blocks = self.blocks and hypothesis.is_constant_within(self.blocks.codes)
         people = _people(None if design.units is None else design.units[rows])
-        blocks = blocks and blocks.rows(rows)
+        blocks = self.blocks and self.blocks.rows(rows)
         role = Role.WHOLE if is_between_blocks else self._role(blocks, people)
+        if role is Role.WHOLE or hypothesis.on_subjects:
+            self._check_subjects_are_whole()
         given = self.strata and self.strata.rows(rows)
         strata = tuple(filter(None, [given, blocks if role is Role.STRATA else None]))
 
@@ -104,10 +105,22 @@ class Adjusting:
         )
         return self.model.with_curves(null)
 
+    def _check_subjects_are_whole(self) -> None:
+        """Blocks without means of their own would pass for a change within the subjects."""
+        subject = self.design.subject
+        if self.blocks is None or subject is None or not self.procedure.permutations:
+            return
+        if not constant_within(self.blocks.codes, subject):
+            raise InputError(
+                f"Some subjects span several blocks of '{self.blocks.name}', and this test would "
+                "ignore that. If the blocks are scanners or sessions, give them to --strata, in "
+                "any model but mixed-nonlinear."
+            )
+
     def _role(self, blocks: Partition | None, people: Array | None) -> Role | None:
         if blocks is None:
             return None
-        if self.procedure.shuffle == "flip":
+        if self.procedure.shuffle == "flip" and self.procedure.permutations:
             return Role.WHOLE
         if _are_large(blocks, people):
             return Role.STRATA

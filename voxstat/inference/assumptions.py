@@ -5,11 +5,7 @@ from scipy import special
 
 from voxstat.arrays import Array, orthonormal_basis, squared_norms, with_intercept
 from voxstat.inference.noise import row_variances
-from voxstat.inference.residuals import (
-    effective_units,
-    null_residuals,
-    unit_means,
-)
+from voxstat.inference.residuals import effective_units, null_residuals, unit_means
 from voxstat.inference.schemes.base import Test
 from voxstat.models.data import Sample
 from voxstat.models.scoring import Scores
@@ -70,7 +66,7 @@ def data_warnings(test: Test, pilot: Sample) -> list[str]:
 def _flipped_units(test: Test) -> float:
     """After weighting, which takes a large effect in a few scans for their noise."""
     null = test.null
-    columns = test.model.like_scores(np.hstack([null.tested, null.tested_curves]), null)
+    columns = test.model.like_scores(null.tested_with_curves, null)
     if test.row_weights is not None:
         columns = test.row_weights[:, None] * columns
     return effective_units(columns, test.weighted.nuisance, test.shuffles.unit_of_row)

@@ -31,7 +31,7 @@ def plan_test(null: NullModel, model: Model, space: Manifold, asked: Procedure) 
     if chosen:
         chosen.check(null, model, asked, obstacle)
 
-    columns = model.like_scores(np.hstack([null.tested, null.tested_curves]), null)
+    columns = model.like_scores(null.tested_with_curves, null)
     nuisance = _nuisance_basis(null, model)
     tested = residual_basis(columns, nuisance)
     _check_estimable(null, tested, nuisance)

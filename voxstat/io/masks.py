@@ -8,10 +8,7 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError
 from voxstat.io.doubts import warn_of_headers
 from voxstat.io.grid import Grid
-from voxstat.io.images import (
-    ImageFile,
-    open_image,
-)
+from voxstat.io.images import ImageFile, open_image
 from voxstat.messages import Log
 
 _FAINT = 1e-3  # of a mask's maximum

@@ -12,9 +12,7 @@ from voxstat.models.data import Covariates, Sample
 from voxstat.models.diagnosing import Diagnosing
 from voxstat.models.fitted import Fit
 from voxstat.models.null_model import Hypothesis
-from voxstat.models.scoring import (
-    Scoring,
-)
+from voxstat.models.scoring import Scoring
 from voxstat.models.traits import Traits
 
 

@@ -86,10 +86,7 @@ class TimeScale(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The design without its intercept. The base point lies where every column is 0.
-
-    Columns beyond those with `names` adjust for strata or blocks, and get no maps.
-    """
+    """The design without its intercept. The base point lies where every column is 0."""
 
     matrix: Array  # (N, P)
     names: tuple[str, ...] = ()
@@ -100,10 +97,15 @@ class Covariates:
     slope: Array | None = None  # (N,) the variable on which each subject has a slope
     time_scale: TimeScale = field(default=TimeScale())
     interactions: tuple[int, ...] = ()  # the columns of `matrix` that are products
+    unnamed: int = 0  # how many, at its end, adjust for strata or blocks; they get no maps
 
     @property
     def named(self) -> Array:
-        return self.matrix[:, : len(self.names)]
+        return self.matrix[:, : self.matrix.shape[1] - self.unnamed]
+
+    @property
+    def adjusting(self) -> Array:
+        return self.matrix[:, self.matrix.shape[1] - self.unnamed :]
 
     @property
     def units(self) -> Array | None:
@@ -128,9 +130,11 @@ class Covariates:
 
     def new_rows(self, named: Array, time: Array | None = None) -> "Covariates":
         """Rows to predict, in an average stratum."""
-        unnamed = self.matrix.shape[1] - named.shape[1]
-        return Covariates(np.pad(named, [(0, 0), (0, unnamed)]), time=time)
+        matrix = np.pad(named, [(0, 0), (0, self.unnamed)])
+        return Covariates(matrix, time=time, unnamed=self.unnamed)
 
     def with_columns(self, matrix: Array) -> "Covariates":
         names = tuple(map(str, range(matrix.shape[1])))
-        return replace(self, matrix=matrix, names=names, time_columns=(), interactions=())
+        return replace(
+            self, matrix=matrix, names=names, time_columns=(), interactions=(), unnamed=0
+        )

@@ -108,6 +108,10 @@ class NullModel:
         return self.hypothesis.tested[self.rows]
 
     @property
+    def tested_with_curves(self) -> Array:
+        return np.hstack([self.tested, self.tested_curves])
+
+    @property
     def nuisance(self) -> Array:
         """What a regression is fitted on, besides its base point."""
         return np.hstack([self.terms, self.of_strata])

@@ -76,7 +76,7 @@ def local_peaks(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     if not result.has(name, ".tsv") or len(table := result.table(name)) <= test.clusters:
         return
     highest = table.loc[table["peak_z"].abs().nlargest(_MOST_PEAKS).index]
-    names = ["region"] if table.region else []
+    names = ["region"] if "region" in table else []
     found = changes(result, test)[:_MOST_CHANGES]
     places = highest[["x", "y", "z"]].to_numpy()
     affine = result.image("mask").affine

@@ -88,6 +88,8 @@ class Methods:
             yield from self._tests()
             yield from self._corrections()
         else:
+            if settings.tests.strata:
+                yield f"The means of the levels of {settings.tests.strata} were part of the model."
             yield "No hypothesis was tested."
 
     def _tests(self) -> Iterator[str]:

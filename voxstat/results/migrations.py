@@ -36,7 +36,7 @@ def _from_format_1(run: Json) -> None:
     blocked = bool(run["settings"]["blocks"] or run["settings"]["fsl-grp"])
     for test in run["tests"]:
         test["too_few_to_flip"] = False
-        test["measures"] = {}
+        test["quantity"] = ""
         test["effects"] = None
         test["block_means"] = (
             blocked and test["shuffle"] == "permute" and test["scheme"] != "cramer"

@@ -91,14 +91,15 @@ def _read_model(result: StoredResult) -> SavedModel:
     stored = read_json(result.path(MODEL_FILE))
     mask = open_image(result.path("mask", OUTPUT_SUFFIX))
     design = Design.from_json(stored["design"])
-    columns = np.column_stack([design.centred(stored["rows"]), *stored.get("adjusting", [])])
+    adjusting = stored.get("adjusting", [])
+    columns = np.column_stack([design.centred(stored["rows"]), *adjusting])
     with np.load(result.path(VOXELS_FILE)) as voxels:
         index = voxels["index"]
         floors = voxels["floors"]
     return SavedModel(
         model=model_class(stored["model"])(**stored["options"]),
         design=design,
-        training=Covariates(columns, design.names),
+        training=Covariates(columns, design.names, unnamed=len(adjusting)),
         time_centre=stored["time_centre"],
         units={name: Unit(*unit) for name, unit in stored.get("units", {}).items()},
         row_labels=stored.get("row_labels", {}),

@@ -19,6 +19,9 @@ from voxstat.results.record import FORMAT_VERSION, Run, Started
 _OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a test's record
 RUN_FILE = "run.json"
 PEAKS_FILE = "model/peaks.json"
+SCANS_FILE = "scans.tsv"
+WORST_VALUES_MAP = "model/worst-scan"
+WORST_DISTANCE_MAP = "model/worst-scan_distance"
 
 
 def _read_json(folder: Path) -> dict[str, Any]:
@@ -145,11 +148,3 @@ class StoredResult:
             text_columns += self.record.noise.columns.values()
         converters = dict.fromkeys(text_columns, without_text_mark)
         return pd.read_csv(self.path(name, ".tsv"), sep="\t", converters=converters)
-
-
-SCANS_FILE = "scans.tsv"
-
-
-WORST_VALUES_MAP = "model/worst-scan"
-
-WORST_DISTANCE_MAP = "model/worst-scan_distance"

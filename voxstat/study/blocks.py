@@ -8,15 +8,17 @@ from voxstat.errors import InputError, listing
 from voxstat.inference.residuals import residual_basis, unit_means
 from voxstat.messages import Log
 from voxstat.models.null_model import NullModel, Partition
+from voxstat.study.study import Study
 
 _FEWEST_BLOCKS_TO_FLIP = 20
 _LEAST_SHARE_WITHIN = 0.25
 
 
-def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
+def tell_of_blocks(study: Study, blocks: Partition, log: Log) -> None:
     """Refuses blocks that leave none of the tests any power."""
+    nulls = study.null_models
     option = "--fsl-grp" if blocks.name == FSL_GROUPS else f"--blocks {blocks.name}"
-    if hopeless := [null.label for null in nulls if compares_the_blocks(null)]:
+    if hopeless := [null.label for null in nulls if study.tested and compares_the_blocks(null)]:
         message = (
             f"The blocks of {option} are the groups of the test of {listing(hopeless)}, so "
             f"shuffling cannot find an effect, however large. Leave out {option}: blocks are not "
@@ -38,19 +40,32 @@ def tell_of_blocks(blocks: Partition, nulls: list[NullModel], log: Log) -> None:
             f"{opening(matched)} families: rows are compared only within each of the "
             f"{blocks.levels}. To compare between them too, give them to --family instead."
         )
+        _warn_of_fit_to_matched(study, log)
     if whole := [null for null in nulls if null.whole and null.label not in hopeless]:
         units = min(null.units.max() + 1 for null in whole)
         tell = log.warn if units < _FEWEST_BLOCKS_TO_FLIP else log.note
         tell(
-            f"{opening(whole)} families, with one sign for each of the {units} blocks. If they "
+            f"{opening(whole)} families, so the test rests on {units} whole blocks. If they "
             "are sites, give them to --strata instead."
         )
-    for null in nulls:
-        if null.fit_ignores_blocks:
-            log.warn(
-                f"'{null.label}' is tested within blocks, but its maps also show what differs "
-                f"between them. Give the blocks to --strata, and the fit has their means too."
-            )
+
+
+def _warn_of_fit_to_matched(study: Study, log: Log) -> None:
+    """The fit has no mean for each block, and here its stand-in for them falls short."""
+    remedy = "Give the blocks to --strata, and the fit has their means too."
+    if any(null.fit_ignores_blocks for null in study.null_models):
+        log.warn(f"The maps of the image term also show what differs between blocks. {remedy}")
+    if study.handling.max_missing:
+        log.warn(
+            "At a voxel that part of a block lacks, the test still compares within blocks, but "
+            "the coefficient maps do not, and may have the other sign. Take the sign from z, or "
+            "use --model mixed with the blocks as --subject."
+        )
+    if study.model.damage_map:
+        log.warn(
+            "A robust fit has no mean for each block, and loses its power where blocks differ "
+            "much. Use --model mixed --loss huber, with the blocks as --subject."
+        )
 
 
 def _share_within(null: NullModel) -> float:

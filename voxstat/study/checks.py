@@ -4,14 +4,15 @@ import itertools
 
 import numpy as np
 
-from voxstat.arrays import constant_within
+from voxstat.arrays import constant_within, orthonormal_basis
 from voxstat.design.hypotheses import warn_of_collinearity
 from voxstat.errors import InputError, listing
 from voxstat.inference.assumptions import design_warnings
 from voxstat.inference.planning import plan_test
+from voxstat.inference.residuals import residual_basis
 from voxstat.inference.schemes.base import Test
 from voxstat.messages import Log
-from voxstat.models.null_model import Hypothesis
+from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.study.blocks import compares_the_blocks, tell_of_blocks
 from voxstat.study.repeats import people_of, repeated_id_column, repeated_labels
 from voxstat.study.study import Study
@@ -35,7 +36,7 @@ def check_tests(study: Study, alpha: float, log: Log) -> None:
         if null.hypothesis.one_sided and not test.signed:
             unsigned.append(null.hypothesis)
     if study.blocks:
-        tell_of_blocks(study.blocks, nulls, log)
+        tell_of_blocks(study, study.blocks, log)
     _tell_of_lost_signs(unsigned, log)
     folds = study.cv
     if folds and folds > len(study.subjects or study.ids):
@@ -69,12 +70,25 @@ def _warn_of_test(study: Study, test: Test, alpha: float, log: Log) -> None:
             f"'{label}' has only {test.shuffles.count} shuffles, too few to be sure of reaching "
             f"p ≤ {alpha:g}."
         )
+    null = test.null
+    if null.compared_within and _is_partly_taken_up(null):
+        levels = listing(one.name for one in null.compared_within)
+        log.warn(
+            f"Part of '{label}' does not vary within {levels}, as when one level has a site to "
+            "itself. That part is not tested, its coefficient holds the site's effect too, and the "
+            "tables have no changes. Leave out those rows, or test the rest with --contrast."
+        )
     for warning in design_warnings(test):
         log.warn(warning)
     if test.caveat:
         columns_by_voxel = study.handling.max_missing or study.predictor
         tell = log.warn if columns_by_voxel else log.note
         tell(test.caveat)
+
+
+def _is_partly_taken_up(null: NullModel) -> bool:
+    nuisance = orthonormal_basis(np.hstack([null.span, null.matched_means]))
+    return residual_basis(null.tested, nuisance).shape[1] < orthonormal_basis(null.tested).shape[1]
 
 
 def advise(study: Study, log: Log) -> None:

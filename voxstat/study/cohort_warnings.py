@@ -6,7 +6,7 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
 from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE
 from voxstat.messages import Log
-from voxstat.study.screen import Screening, exclusions
+from voxstat.study.screen import INESTIMABLE, Screening, exclusions
 from voxstat.study.study import CohortRequest
 
 
@@ -46,6 +46,8 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
             remedy += " --max-missing keeps such voxels."
         if request.variables[0].images.kind.zero_may_be_data and not request.handling.keep_zeros:
             remedy += " If 0 is a value in these images, add --keep-zeros."
+    if np.any(screening.excluded == INESTIMABLE):
+        remedy += " A voxel needs a scan of each stratum and level, so merge or drop small ones."
     if screening.excluded.all():
         raise InputError(f"No voxel of the mask can be analysed: {text}.{remedy}")
     if reasons:

@@ -42,9 +42,7 @@ def whole_name(hypothesis: Hypothesis) -> str:
 
 
 def measure_title(measure: str, kind: ImageType) -> str:
-    if (
-        measure == "fa" and kind.measuring.anisotropy != measure
-    ):  # of a deformation, which has no fibres
+    if measure == "fa" and not kind.turning.has_fibres:  # of a deformation
         return "anisotropy"
     return {"logdet": "log det", "mode": "mode"}.get(measure, measure.upper())
 

@@ -17,6 +17,8 @@ _SPREADSHEET_ERROR = re.compile(
 )
 DAYS = "days"
 ID_COLUMNS = ("participant_id", "subject", "subject_id", "subjectid", "participant", "sub", "id")
+# How a column stands in a formula: on its own, inside C(), or inside a transform.
+Use = Literal["bare", "factor", "number"]
 
 
 class Unit(NamedTuple):
@@ -98,7 +100,3 @@ def normalise_label(text: str) -> str:
 def _folded(name: str) -> str:
     """A name without its differences of case and spacing."""
     return unicodedata.normalize("NFKC", name).casefold().replace(" ", "_")
-
-
-# How a column stands in a formula: on its own, inside C(), or inside a transform.
-Use = Literal["bare", "factor", "number"]

@@ -12,11 +12,7 @@ from voxstat.arrays import Array
 from voxstat.io.files import write_json
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION
-from voxstat.results.saved_model import (
-    MODEL_FILE,
-    VOXELS_FILE,
-    state_file,
-)
+from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file
 from voxstat.study.read import typical_size
 from voxstat.study.sources import ImageSet
 
@@ -61,7 +57,7 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
         "options": dataclasses.asdict(fit.model),
         "design": study.design.to_json(),
         "rows": len(study.ids),
-        "adjusting": study.covariates.matrix[:, len(study.design.names) :].T.tolist(),
+        "adjusting": study.covariates.adjusting.T.tolist(),
         "time_centre": study.time_centre,
         "units": study.table.units,
         "row_labels": {name: study.table.cells(name) for name in filter(None, study.columns)},

@@ -25,14 +25,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from voxstat.arrays import (
-    Array,
-    orthonormal_basis,
-    project_out,
-    ratio,
-    squared_norms,
-    whiten,
-)
+from voxstat.arrays import Array, orthonormal_basis, project_out, ratio, squared_norms, whiten
 from voxstat.compiled import kernel
 from voxstat.inference import walsh
 from voxstat.inference.noise import noise_weights

@@ -17,10 +17,7 @@ from voxstat.io.parts.measuring import OF_DEFORMATIONS, OF_TENSORS
 from voxstat.io.parts.repair import EigenvalueFloor
 from voxstat.io.parts.turning import DeformationTurning, TensorTurning, Turning
 from voxstat.manifolds import SPD
-from voxstat.manifolds.tensors import (
-    TENSORS,
-    below_floor,
-)
+from voxstat.manifolds.tensors import TENSORS, below_floor
 
 UPPER = ("xx", "xy", "xz", "yy", "yz", "zz")
 LOWER = ("xx", "xy", "yy", "xz", "yz", "zz")

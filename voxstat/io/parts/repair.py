@@ -5,11 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.manifolds.tensors import (
-    below_floor,
-    mean_diffusivity,
-    raise_to_floor,
-)
+from voxstat.manifolds.tensors import below_floor, mean_diffusivity, raise_to_floor
 from voxstat.messages import Log
 
 IMPLAUSIBLY_LARGE = 10  # times the voxel's median size

@@ -78,9 +78,11 @@ def _cross_validate(
         constant = orthonormal_basis(design[held, :1])
         for row, kept in enumerate(sparsities):
             for column, weights in enumerate(_ridge_weights(regions, kept, RIDGES)):
-                first_scores = regions[0].variates(weights[0])[None, held]
-                second_scores = regions[1].variates(weights[1])[None, held]
-                totals[row, column] += partial_correlation(first_scores, second_scores, constant)[0]
+                first_variates = regions[0].variates(weights[0])[None, held]
+                second_variates = regions[1].variates(weights[1])[None, held]
+                totals[row, column] += partial_correlation(
+                    first_variates, second_variates, constant
+                )[0]
     best_row, best_column = np.unravel_index(np.argmax(totals), totals.shape)
     return sparsities[best_row], RIDGES[best_column], float(totals.max() / FOLDS)
 
@@ -104,7 +106,7 @@ class _Region:
         """The same direction, as a unit vector in the field's own coordinates."""
         return unit((weights * self.scale[:, None]).ravel()).reshape(weights.shape)
 
-    def sparse_scores(self, other: Array, kept: float) -> tuple[Array, Array]:
+    def sparse_variates(self, other: Array, kept: float) -> tuple[Array, Array]:
         """Scores along the group-thresholded covariance with `other`, and the voxels kept."""
         covariance = (other @ self.matrix).reshape(self.field.shape[1:])
         sizes = norms(covariance)
@@ -122,8 +124,8 @@ def _select_voxels(regions: list[_Region], kept: tuple[float, float]) -> tuple[A
     )
     variates = vectors[:, np.argmax(values.real)].real
     for _ in range(POWER_ITERATIONS):
-        variates, first_voxels = first.sparse_scores(variates, kept[0])
-        variates, second_voxels = second.sparse_scores(variates, kept[1])
+        variates, first_voxels = first.sparse_variates(variates, kept[0])
+        variates, second_voxels = second.sparse_variates(variates, kept[1])
     return first_voxels, second_voxels
 
 
@@ -160,7 +162,7 @@ def _ridge_weights(
 ) -> list[tuple[Array, Array]]:
     """For each ridge, the two regions' (V, dim) weights.
 
-    Ridge CCA is the SVD of S₁ᵀS₂. Each side's weights then predict the other side's scores.
+    Ridge CCA is the SVD of S₁ᵀS₂. Each side's weights then predict the other side's variates.
     """
     first, second = map(_DualRidge, regions, _select_voxels(regions, kept))
     pairs = []
@@ -168,7 +170,7 @@ def _ridge_weights(
         first_components = first.shrunken_components(ridge)
         second_components = second.shrunken_components(ridge)
         left, _, right = np.linalg.svd(first_components.T @ second_components)
-        first_scores = first_components @ left[:, 0]
-        second_scores = second_components @ right[0]
-        pairs.append((first.weights(second_scores, ridge), second.weights(first_scores, ridge)))
+        first_variates = first_components @ left[:, 0]
+        second_variates = second_components @ right[0]
+        pairs.append((first.weights(second_variates, ridge), second.weights(first_variates, ridge)))
     return pairs

@@ -9,11 +9,10 @@ from voxstat.arrays import Array, ratio
 from voxstat.declarations import Integer, Number, option
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
-from voxstat.models.base import Model
 from voxstat.models.curves.dirichlet_sampler import Chains, covariate_log_density
 from voxstat.models.curves.dirichlet_slopes import cluster_maps
 from voxstat.models.curves.neighbours import k_means, standardised
-from voxstat.models.curves.smoothers import nonparametric_fit
+from voxstat.models.curves.nonparametric import Nonparametric, nonparametric_fit
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map
 from voxstat.models.null_model import Hypothesis
@@ -39,7 +38,7 @@ NEGLIGIBLE_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
-class Dirichlet(Model):
+class Dirichlet(Nonparametric):
     traits = Traits(
         solvers=("geodesic",), citations=("kim", "neal"), panel="curve", has_scores=False, slow=True
     )
@@ -54,11 +53,11 @@ class Dirichlet(Model):
         )
 
     def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
-        if covariates.matrix.shape[1] == 0:
+        if covariates.named.shape[1] == 0:
             raise InputError("--model dirichlet needs at least one covariate in the formula.")
         return super().bind(covariates, hypotheses, image)
 
-    def fit(self, sample: Sample, covariates: Covariates) -> Fit:
+    def fit_curve(self, sample: Sample, covariates: Covariates) -> Fit:
         chains = self._start(sample, standardised(covariates.matrix, covariates))
         burn_in = self.iterations // 3
         for _ in range(burn_in):
@@ -111,7 +110,7 @@ class Dirichlet(Model):
             concentration=self.concentration,
         )
 
-    def predict(
+    def predict_curve(
         self,
         space: Manifold,
         state: dict[str, Array],

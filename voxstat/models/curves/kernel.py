@@ -12,6 +12,7 @@ import numpy as np
 from voxstat.arrays import Array, squared_norms, whiten, with_intercept
 from voxstat.declarations import Integer, option
 from voxstat.manifolds import Manifold
+from voxstat.models.curves.bases import ROWS_PER_CURVE, affordable_curves
 from voxstat.models.curves.neighbours import (
     image_scale,
     k_means,
@@ -21,7 +22,7 @@ from voxstat.models.curves.neighbours import (
     squared_distances,
     standardised,
 )
-from voxstat.models.curves.smoothers import ROWS_PER_CURVE, Smoother, affordable_curves
+from voxstat.models.curves.smoothers import Smoother
 from voxstat.models.curves.weiszfeld import spatial_medians
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import RegionPredictor

@@ -9,12 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.arrays import (
-    Array,
-    column_scales,
-    ratio,
-    with_intercept,
-)
+from voxstat.arrays import Array, column_scales, ratio, with_intercept
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.longitudinal.random_effects import Effects, Grouping, MixedRegression

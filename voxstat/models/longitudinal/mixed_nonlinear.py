@@ -101,7 +101,7 @@ class MixedNonlinear(RepeatedMeasures):
             raise InputError(
                 "The --time column never changes within a subject; name one that does."
             )
-        if not visits.is_between(covariates.matrix[:, len(covariates.names) :]).all():
+        if not visits.is_between(covariates.adjusting).all():
             raise InputError(
                 "The strata of --strata or --blocks change between some subjects' visits, and "
                 "--model mixed-nonlinear would take that for change over time. Use --model mixed, "
