@@ -12,7 +12,14 @@ from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.null_model import NullModel
 from voxstat.models.regression.cutoffs import robust_constants
-from voxstat.models.regression.losses import HUBER, SQUARED, Loss, l1_loss, robust_weights
+from voxstat.models.regression.losses import (
+    HUBER,
+    SQUARED,
+    Loss,
+    l1_loss,
+    median_distance,
+    robust_weights,
+)
 from voxstat.models.regression.reweighting import flat_fit
 from voxstat.models.regression.solver import Solution, solve, step_tolerance
 from voxstat.models.scoring import Scores, missing_indicators, null_coordinates
@@ -20,6 +27,7 @@ from voxstat.models.traits import Traits
 
 # On a sphere, Exp shortens a step this far from its base by some 5%.
 FAR_ON_SPHERE = 0.3
+_LARGE_MEAN = 3  # median residuals, or two SDs of normal noise
 _LEAST_CHANCE_UNCLIPPED = 0.2
 
 
@@ -102,7 +110,7 @@ class RobustScores(Scores):
     tolerance: Array
     loss: Loss
     null_residuals: Array
-    keeps_slopes: bool = False  # when its rows are weighted
+    fixed: Array | None  # see `_flat_scores`
 
     @property
     def residuals(self) -> Array:
@@ -117,13 +125,19 @@ class RobustScores(Scores):
         The null fit has taken up the curvature, so the small change from it is found flat.
         """
         residuals = weights[:, None] * self.null_residuals
-        free = columns[:, :0] if self.keeps_slopes else columns
-        refitted = _flat_scores(residuals, free, self.present, self.loss, self.tolerance)
+        refitted = _flat_scores(
+            residuals, columns, self.present, self.loss, self.tolerance, self.fixed
+        )
         return Scores(refitted.values, super().weighted(weights, columns).nuisance)
 
 
 def _scores(
-    residuals: Array, cutoff: Array, present: Array, loss: Loss, tolerance: Array
+    residuals: Array,
+    cutoff: Array,
+    present: Array,
+    loss: Loss,
+    tolerance: Array,
+    fixed: Array | None = None,
 ) -> Scores:
     missing = missing_indicators(present)
     if loss.kind == SQUARED:
@@ -136,32 +150,42 @@ def _scores(
         tolerance=tolerance,
         loss=loss,
         null_residuals=residuals,
+        fixed=fixed,
     )
 
 
 def _flat_scores(
-    values: Array, columns: Array, present: Array, loss: Loss, tolerance: Array
+    values: Array,
+    columns: Array,
+    present: Array,
+    loss: Loss,
+    tolerance: Array,
+    fixed: Array | None = None,
 ) -> Scores:
-    fit = flat_fit(values, columns / column_scales(columns), present, loss, tolerance)
-    return _scores(fit.residuals, fit.cutoff, present, loss, tolerance)
+    """No slopes are fitted at the voxels that are `fixed`."""
+    design = columns / column_scales(columns)
+    if fixed is not None and fixed.any():
+        design = design * ~fixed[:, None, None]
+    fit = flat_fit(values, design, present, loss, tolerance)
+    return _scores(fit.residuals, fit.cutoff, present, loss, tolerance, fixed)
 
 
 def flat_scores(sample: Sample, null: NullModel, columns: Array, loss: Loss) -> Scores:
     """The scores of a regression in the tangent space, on exactly these columns."""
     values = null_coordinates(sample, null)
     tolerance = step_tolerance(sample)
-    if null.intercept or loss.kind == SQUARED:
+    if null.intercept or loss.kind == SQUARED or not columns.size:
         return _flat_scores(values, columns, sample.present, loss, tolerance)
     # Without the intercept, a robust fit would explain a large mean by one level of a factor, and
-    # take the other rows for outliers. So the slopes come from the full model, and then stay.
+    # take the other rows for outliers. At such voxels the slopes are those of the full model.
     full = np.hstack([columns, null.tested])
     full = full / column_scales(full)
+    fit = flat_fit(values, full, sample.present, loss, tolerance)
     count = columns.shape[1]
-    slopes = flat_fit(values, full, sample.present, loss, tolerance).coefficients[:, :count]
-    left = values - full[:, :count] @ slopes
-    scores = _flat_scores(left, columns[:, :0], sample.present, loss, tolerance)
-    assert isinstance(scores, RobustScores)
-    return replace(scores, keeps_slopes=True)
+    mean = norms(full[:, count:] @ fit.coefficients[:, count:]).max(1)
+    fixed = mean > _LARGE_MEAN * median_distance(fit.residuals, sample.present)
+    values = values - fixed[:, None, None] * (full[:, :count] @ fit.coefficients[:, :count])
+    return _flat_scores(values, columns, sample.present, loss, tolerance, fixed)
 
 
 def huber_values(values: Array, columns: Array) -> tuple[Array, Array]:
