@@ -6,7 +6,7 @@ import pytest
 
 
 def pytest_addoption(parser):
-    text = "Try the laws on every pair of options with every model, which takes 20 minutes."
+    text = "Try the laws on every pair of options with every model, which takes twice as long."
     parser.addoption("--all-pairs", action="store_true", help=text)
 
 

@@ -90,6 +90,13 @@ def differences(found, expected, tolerance=SOLVED):
     return faults
 
 
+def has_many_minima(run):
+    """A known exception, of up to 3%: rounding chooses among the L1 fits of a refit on scalars."""
+    options = run.options
+    of_scalars = run.images.ndim == 4 or "measures" in options
+    return options["model"] in ("l1", "palmr") and options.get("null") == "refit" and of_scalars
+
+
 def depends_on_the_seed(run, result, fit):
     """Folds and samplers draw row by row, so that other rows are like another seed."""
     seeds = (fit(run.with_options(seed=seed)) for seed in range(10, 14))
@@ -108,7 +115,7 @@ def rewriting_changes_nothing(case, run, result, fit):
 
     rewritings = REWRITINGS
     together = faults(rewritings)
-    if together and depends_on_the_seed(run, result, fit):
+    if together and (has_many_minima(run) or depends_on_the_seed(run, result, fit)):
         rewritings = [one for one in REWRITINGS if one is not rows_in_another_order]
         together = faults(rewritings)
     if together:
