@@ -3,6 +3,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The tests run in parallel, and idle threads would spin on each other's cores."""
+    with threadpool_limits(1):
+        yield
 
 
 def pytest_addoption(parser):

@@ -231,7 +231,7 @@ class Cases:
         def gain(one):
             return sum((one, b) in open_pairs or (b, one) in open_pairs for b in case.items())
 
-        left = list(settings)
+        left = sorted(settings, key=lambda one: one[1] is not None)  # ties go to the quick default
         while left := [one for one in left if one[0] not in case]:
             best = max(left, key=gain)
             left.remove(best)
