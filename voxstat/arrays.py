@@ -100,6 +100,11 @@ def classes_of(columns: Array) -> Array:
     return np.unique(scaled, axis=0, return_inverse=True)[1].ravel()
 
 
+def first_of_each(codes: Array) -> Array:
+    """The first row that holds each code, in the order of the codes."""
+    return np.unique(codes, return_index=True)[1]
+
+
 def constant_within(columns: Array, groups: Array) -> bool:
     """Whether (N,) or (N, P) values are the same in all rows of each group."""
     pairs = np.column_stack([classes_of(columns.reshape(len(columns), -1)), groups])

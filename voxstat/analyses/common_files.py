@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, first_of_each
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Voxels
 from voxstat.study.cohort import Cohort
@@ -31,7 +31,7 @@ def add_design(outputs: Outputs, study: Study) -> None:
 
 def _add_subjects(outputs: Outputs, study: Study, subject_of_row: Array) -> None:
     columns = {"subject": study.subjects, "visits": np.bincount(subject_of_row).tolist()}
-    first_rows = np.unique(subject_of_row, return_index=True)[1]
+    first_rows = first_of_each(subject_of_row)
     as_typed = {name: np.array(cells) for name, cells in study.table.columns.items()}
     for name, values in (as_typed | dict(study.design.training)).items():
         constant = np.array_equal(values, values[first_rows][subject_of_row])

@@ -17,6 +17,7 @@ from voxstat.arrays import (
     Array,
     column_scales,
     constant_within,
+    first_of_each,
     independent_columns,
     indicators,
     orthonormal_basis,
@@ -76,7 +77,7 @@ class Adjusting:
         design = self.design
         rows = np.arange(len(design.matrix))
         if hypothesis.on_subjects:
-            rows = np.unique(np.asarray(design.subject), return_index=True)[1]
+            rows = first_of_each(np.asarray(design.subject))
         is_between_blocks = self.blocks and hypothesis.is_constant_within(self.blocks.codes)
         people = _people(None if design.units is None else design.units[rows])
         blocks = self.blocks and self.blocks.rows(rows)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from voxstat.arrays import Array, orthonormal_basis, squared_norms, with_intercept
+from voxstat.arrays import Array, first_of_each, orthonormal_basis, squared_norms, with_intercept
 from voxstat.inference.noise import row_variances
 from voxstat.inference.residuals import effective_units, null_residuals, unit_means
 from voxstat.inference.schemes.base import Test
@@ -89,7 +89,7 @@ def _spreads_differ(test: Test, scores: Scores) -> bool:
     if test.null.compared_within:
         blocks = test.null.blocks
         if scores.partner is None:
-            blocks = blocks[np.unique(test.shuffles.unit_of_row, return_index=True)[1]]
+            blocks = blocks[first_of_each(test.shuffles.unit_of_row)]
         variances = _relative_to_block(variances, blocks[known])
     excess = np.mean(influence * variances) / (influence.mean() * variances.mean() + 1e-300)
     if excess >= _HARMFUL_EXCESS and _regress(np.log(variances), influence[:, None])[1] < _CHANCE:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, first_of_each
 
 HADAMARD_ORDER = 256
 _COUNTLESS = 10**100  # more permutations than this are not counted
@@ -67,7 +67,7 @@ class Permutations(Shuffles):
         return count
 
     def apply(self, columns: Array, start: int, stop: int) -> Array:
-        first_rows = np.unique(self.unit_of_row, return_index=True)[1]
+        first_rows = first_of_each(self.unit_of_row)
         return columns[first_rows][self.orders(start, stop)[:, self.unit_of_row]]
 
     def orders(self, start: int, stop: int) -> Array:

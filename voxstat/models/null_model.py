@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.arrays import Array, classes_of, constant_within, indicators, with_intercept
+from voxstat.arrays import (
+    Array,
+    classes_of,
+    constant_within,
+    indicators,
+    orthonormal_basis,
+    with_intercept,
+)
 from voxstat.models.data import Covariates
 
 
@@ -126,6 +133,11 @@ class NullModel:
     def matched_means(self) -> Array:
         """These are only projected out: a robust fit cannot estimate a mean for each pair."""
         return indicators(self.matched.codes) if self.matched else self.terms[:, :0]
+
+    @property
+    def basis_with_matched(self) -> Array:
+        """An orthonormal basis of the span and the matched means together."""
+        return orthonormal_basis(np.hstack([self.span, self.matched_means]))
 
     @property
     def compared_within(self) -> list[Partition]:

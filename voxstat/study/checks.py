@@ -87,7 +87,7 @@ def _warn_of_test(study: Study, test: Test, alpha: float, log: Log) -> None:
 
 
 def _is_partly_taken_up(null: NullModel) -> bool:
-    nuisance = orthonormal_basis(np.hstack([null.span, null.matched_means]))
+    nuisance = null.basis_with_matched
     return residual_basis(null.tested, nuisance).shape[1] < orthonormal_basis(null.tested).shape[1]
 
 

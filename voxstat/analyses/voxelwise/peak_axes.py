@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.arrays import Array, orthonormal_basis, project_out, whiten
+from voxstat.arrays import Array, first_of_each, orthonormal_basis, project_out, whiten
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.null_model import NullModel
 from voxstat.study.study import Study
@@ -39,7 +39,7 @@ class Axis:
 
 def first_visits(study: Study) -> Array:
     """The first row of each subject."""
-    return np.unique(np.asarray(study.covariates.subject), return_index=True)[1]
+    return first_of_each(np.asarray(study.covariates.subject))
 
 
 def choose_axis(study: Study, null: NullModel, sample: Sample) -> Axis:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from voxstat.arrays import Array, classes_of, constant_within, norms, orthonormal_basis, ratio
+from voxstat.arrays import Array, classes_of, constant_within, first_of_each, norms, ratio
 from voxstat.errors import InputError
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import residual_basis, sums_of_squares
@@ -55,12 +55,12 @@ class DistanceTest(Test):
     def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
         """Group labels are exchanged between whole subjects, families or blocks."""
         units = _exchanged(null)
-        first_rows = np.unique(units, return_index=True)[1]
+        first_rows = first_of_each(units)
         classes = classes_of(null.tested[first_rows])
         blocks = null.blocks[first_rows]
         shuffles = Permutations(units, asked.permutations, asked.seed, blocks, classes)
         # Distances are those of the images, whatever a mixed model would do to their rows.
-        nuisance = orthonormal_basis(np.hstack([null.span, null.matched_means]))
+        nuisance = null.basis_with_matched
         fields |= {"nuisance": nuisance, "tested": residual_basis(null.tested, nuisance)}
         return cls(null=null, **fields, shuffles=shuffles)
 

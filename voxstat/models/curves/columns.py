@@ -12,7 +12,16 @@ from typing import Self
 
 import numpy as np
 
-from voxstat.arrays import TINY, Array, column_scales, equal_rows, norms, ratio, squared_norms
+from voxstat.arrays import (
+    TINY,
+    Array,
+    column_scales,
+    equal_rows,
+    first_of_each,
+    norms,
+    ratio,
+    squared_norms,
+)
 from voxstat.models.curves.neighbours import (
     out_of_fold_weights,
     scaled_coordinates,
@@ -74,7 +83,7 @@ class _Voxels:
         if self.units is None:
             return values
         order = np.argsort(self.units, kind="stable")
-        starts = np.unique(self.units[order], return_index=True)[1]
+        starts = first_of_each(self.units[order])
         return np.add.reduceat(values[:, order], starts, axis=1)
 
     def regress(self, curved: Array, bandwidth: float) -> tuple[Array, Array, Array]:

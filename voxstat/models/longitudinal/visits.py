@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from voxstat.arrays import Array, column_scales, ratio
+from voxstat.arrays import Array, column_scales, first_of_each, ratio
 from voxstat.compiled import summing_kernel
 from voxstat.errors import InputError
 from voxstat.models.data import Covariates, Sample
@@ -25,7 +25,7 @@ class Visits:
                 "No subject appears twice in the --subject column, so there is nothing for a "
                 "mixed model to estimate. Check the column, or use --model mmglm."
             )
-        self.first_rows = np.unique(self.subject, return_index=True)[1]
+        self.first_rows = first_of_each(self.subject)
 
     def sums(self, values: Array) -> Array:
         """(V, S, …) sums over each subject's visits of (V, N) or (V, N, C) values."""
