@@ -174,7 +174,7 @@ def tract_profiles(rng, rows=40, patients=0.25):
     for group, profiles in enumerate(real.tract_profiles()):
         chosen = table["group"] == group
         values[:, chosen] = rng.choice(profiles, chosen.sum(), axis=1)
-    return table, Sample(SCALARS, values[..., None], np.ones(values.shape))
+    return table, scalar_images(values)
 
 
 def with_gaps(draw, rng):
@@ -267,3 +267,42 @@ def changing_scanner(rng, count=30):
     mean = volume.effects(table["time"], new) + 2 * volume.noise(count)[:, subject]
     errors = volume.noise(len(subject)) * np.where(new, 1.5, 1)[:, None]
     return table | {"scanner": new.astype(float)}, volume.images(mean, errors)
+
+
+def two_groups(rng, patients, controls):
+    return {
+        "group": np.repeat([1.0, 0], [patients, controls]),
+        "age": rng.normal(size=patients + controls),
+    }
+
+
+def scalar_images(values):
+    return Sample(SCALARS, values[..., None], np.ones(values.shape))
+
+
+def noise_grows_with_load(rng, rows=60):
+    """A log-normal score such as lesion load, with which the SD rises from 1 to 2."""
+    load = rng.lognormal(size=rows)
+    return {"load": load}, scalar_images(Volume(rng, side=8).field(rows) * (1 + load / load.max()))
+
+
+def noisy_interaction(rng):
+    """12 patients have 1.5 times the SD of 36 controls, and few of them carry group × age."""
+    table = two_groups(rng, 12, 36)
+    volume = Volume(rng, side=6)
+    return table, volume.images(0, volume.noise(48) * (1 + table["group"][:, None] / 2))
+
+
+def scattered_lesions(rng, side, patients=40, controls=400):
+    """Lesions of ten times the noise strike 5% of both groups at each voxel."""
+    volume = Volume(rng, side=side)
+    rows = patients + controls
+    lesions = volume.field(rows) > special.ndtri(0.95)
+    return two_groups(rng, patients, controls), scalar_images(volume.field(rows) + 10 * lesions)
+
+
+def skewed_with_twins(rng):
+    """Log-normal noise, twice as large in 10 patients as in 30 controls, two of whom are twins."""
+    table = two_groups(rng, 10, 30) | {"family": np.minimum(np.arange(40), 38)}
+    noise = np.exp(Volume(rng, side=10).field(40)) - np.exp(0.5)
+    return table, scalar_images(noise * (1 + table["group"]))

@@ -191,6 +191,7 @@ EQUAL_SPREADS = {
     "odf-20": design(section(rows=20, space=ODFS, side=4)),
     "scalar": design(section(rows=20, space=SCALARS, noise="heavy"), cluster_z=2.3),
     "skewed-scalar": design(unequal(space=SCALARS, noise="skewed")),
+    "skewed-scalar-less": design(unequal(space=SCALARS, noise="skewed"), alternative="less"),
     "one-sided": design(section(space=SCALARS, noise="skewed"), alternative="greater"),
     "partly-affected": Design(
         cohorts.partly_affected,
@@ -297,6 +298,7 @@ UNEQUAL_SPREADS = {
     "unequal-region": design(unequal(noisier(patients, 2, voxels=0.2))),
     "unequal-skewed": design(unequal(TWICE, noise="skewed")),
     "unequal-scalar": design(unequal(TWICE, space=SCALARS)),
+    "unequal-skewed-scalar": design(unequal(TWICE, space=SCALARS, noise="skewed")),
     "unequal-one-voxel": design(unequal(TWICE, space=SCALARS, side=1)),
     "unequal-six": design(unequal(TWICE, rows=30, patients=0.2)),
     "unequal-small": design(unequal(TWICE, rows=12, patients=0.5), "age + group"),
@@ -355,13 +357,32 @@ UNEQUAL_SPREADS = {
         between_regions,
     ),
     "unequal-prediction": predicted(two_images, patients=0.25, spread=TWICE),
+    "unequal-three": design(unequal(TWICE, rows=30, patients=0.1)),
+}
+
+# With enough shuffles to reach the far tail.
+TO_THE_TAIL = {"permutations": 1000, "solver": "tangent"}
+FAR_TAILS = {
+    "noise-with-load": design(cohorts.noise_grows_with_load, "load", "load", **TO_THE_TAIL),
+    "noisy-interaction": design(
+        cohorts.noisy_interaction, "group * age", "group:age", **TO_THE_TAIL
+    ),
+    "skewed-noisy": design(cohorts.skewed_with_twins, "group", **TO_THE_TAIL),
+    "skewed-noisy-twins": design(
+        cohorts.skewed_with_twins, "group", subject="family", **TO_THE_TAIL
+    ),
+    "lesions": design(partial(cohorts.scattered_lesions, side=6), "age + group", **TO_THE_TAIL),
+    "lesions-fdr": design(
+        partial(cohorts.scattered_lesions, side=22),
+        "age + group",
+        permutations=5000,
+        solver="tangent",
+        tfce=False,
+    ),
 }
 
 # These fail, and `fit` warns of each from the data.
 WARNED = {
-    "unequal-skewed-scalar": design(unequal(TWICE, space=SCALARS, noise="skewed")),
-    "skewed-scalar-less": design(unequal(space=SCALARS, noise="skewed"), alternative="less"),
-    "unequal-three": design(unequal(TWICE, rows=30, patients=0.1)),
     "unequal-rcca": design(
         partial(two_images, patients=0.25, spread=TWICE), **IMAGES, model="rcca"
     ),
@@ -405,4 +426,4 @@ FAMILIES = {
     "several-terms": family(unequal(TWICE, acting=nothing), ["group", "age", "sex"], []),
 }
 
-DESIGNS = EQUAL_SPREADS | FAMILIES | UNEQUAL_SPREADS | WARNED | REAL_NOISE
+DESIGNS = EQUAL_SPREADS | FAMILIES | UNEQUAL_SPREADS | FAR_TAILS | WARNED | REAL_NOISE

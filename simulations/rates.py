@@ -18,6 +18,7 @@ from voxstat.findings.effects import Comparison
 from voxstat.manifolds.tensors import log_determinant
 
 ALPHA = 0.05
+FAR_TAIL = 0.001
 
 
 def false_findings(maps, affected=0):
@@ -28,6 +29,8 @@ def false_findings(maps, affected=0):
         false = found[affected:]
         shares = {"p": false.mean(), "p-fdr": false.sum() / max(found.sum(), 1)}
         errors[kind] = float(shares.get(kind, false.any()))
+    if "p" in maps:
+        errors["tail"] = float(np.mean(maps["p"][affected:] <= FAR_TAIL))
     return errors
 
 

@@ -11,14 +11,22 @@ import pandas as pd
 from voxstat.arrays import orthonormal_basis, project_out, with_intercept
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ReadOptions
+from voxstat.io.grid import transform
 from voxstat.io.images import open_image
 from voxstat.io.masks import read_mask
 from voxstat.manifolds import SPD
-from voxstat.manifolds.tensors import below_floor, fractional_anisotropy, mean_diffusivity
+from voxstat.manifolds.tensors import (
+    below_floor,
+    fractional_anisotropy,
+    mean_diffusivity,
+    raise_to_floor,
+)
 from voxstat.models.data import Sample
+from voxstat.options.groups import HandlingOptions
 
 TENSORS = SPD(3)
 DATA_VARIABLE = "VOXSTAT_TEST_DATA"
+_TYPICAL_DIFFUSIVITY = 0.8e-3  # mm²/s
 
 
 def data_folder():
@@ -113,3 +121,31 @@ def tract_profiles():
     values = np.asarray(nib.load(folder / "participants_fa.nii.gz").dataobj, float).squeeze()
     groups = values[:, group == "control"], values[:, group != "control"]
     return [profiles - profiles.mean(1, keepdims=True) for profiles in groups]
+
+
+@functools.cache
+def half_brains():
+    """(V, 22, 6) white-matter tensors of eleven people, and the coordinates of the 2.5 mm voxels.
+
+    Each person gives a left half and a mirrored right one, both scaled to one mean diffusivity.
+    """
+    folder = data_folder() / "eleven-heads"
+    grid, index = read_mask(folder / "mask_wm.nii.gz")
+    positions = grid.positions(index)
+    inside = set(map(tuple, grid.positions(read_mask(folder / "mask.nii.gz")[1]).round(2)))
+    mirrored = positions * [-1, 1, 1]
+    paired = (positions[:, 0] < 0) & [tuple(place) in inside for place in mirrored.round(2)]
+    left = index[paired]
+    right = grid.index_of(
+        np.rint(transform(np.linalg.inv(grid.affine), mirrored[paired])).astype(int)
+    )
+    halves = []
+    for path in pd.read_csv(folder / "participants.csv").image:
+        halves.append(_points(folder / path, "tensor-mrtrix", grid, left))
+        # A mirror in x changes the signs of xy and xz.
+        halves.append(_points(folder / path, "tensor-mrtrix", grid, right) * [1, 1, 1, -1, -1, 1])
+    points = np.stack(halves, axis=1)
+    points *= _TYPICAL_DIFFUSIVITY / np.median(mean_diffusivity(points), axis=0)[:, None]
+    floors = HandlingOptions.eig_floor * np.median(mean_diffusivity(points), axis=1, keepdims=True)
+    raise_to_floor(points, floors)
+    return points, grid.coordinates(left)

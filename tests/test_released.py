@@ -216,9 +216,12 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
     for name in map_names(old):
         if name.startswith("coef-") and not is_corrected_map(name, old):
             assert_equal_to_rounding(new.array(name), old.array(name), name)
-        # The default test has been the same since format 2.
-        if name.endswith("_z") and old.run["format_version"] > 1 and not is_stratified(old):
-            np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
+    if old.run["format_version"] == 1 or is_stratified(old):
+        return
+    # Since format 2, the default test has changed only where it finds a widespread effect.
+    for test in new.record.all_tests:
+        name = f"test-{test.name}_{'stat' if test.widespread_effect else 'z'}"
+        np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
 
 
 @each_result(only=["kernel", "kernel-image", "local"])

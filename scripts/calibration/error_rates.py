@@ -6,7 +6,7 @@ import click
 
 from simulations import real
 from simulations.designs import DESIGNS, REAL_NOISE
-from simulations.rates import binomial_interval, kept_rates
+from simulations.rates import FAR_TAIL, binomial_interval, kept_rates
 
 COLUMNS = {"p": "Voxelwise", "p-fwe": "Maximum z", "p-tfce": "TFCE"}
 
@@ -20,9 +20,14 @@ def table_rows(name, result):
         }
         first = [f"`{name}` {effect}".strip(), f"{result['runs']:,}"]
         first += [cells.pop(kind, "") for kind in COLUMNS]
-        # Where nothing is true, 100 shuffles are too few for FDR to find anything.
-        cells["p-fdr"] = f"{rates['p-fdr']:.3f}" if DESIGNS[name].affected else ""
-        others = ", ".join(f"{kind[2:]} {cell}" for kind, cell in cells.items() if cell)
+        # Few shuffles cannot reach the far tail, where the FDR map of a null study is decided.
+        design = DESIGNS[name]
+        reaches_tail = design.options["permutations"] * FAR_TAIL >= 1
+        cells["p-fdr"] = f"{rates['p-fdr']:.3f}" if design.affected or reaches_tail else ""
+        cells["tail"] = f"{rates['tail']:.4f}" if reaches_tail else ""
+        others = ", ".join(
+            f"{kind.removeprefix('p-')} {cell}" for kind, cell in cells.items() if cell
+        )
         yield "| " + " | ".join([*first, others]) + " |"
 
 

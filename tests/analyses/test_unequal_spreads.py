@@ -107,12 +107,45 @@ def test_one_patient_is_found_by_permuting_and_the_assumption_is_stated(rng):
     assert "--shuffle flip" not in warnings(result)
 
 
-def test_flips_of_few_scans_warn_of_low_power_and_their_advice_helps(rng):
+def test_a_widespread_effect_in_few_scans_is_not_taken_for_noise(rng):
     table = two_groups(4, 16)
     values = 20 + rng.normal(size=(6, 6, 6, 20))
     values[..., :4] += 5
-    assert "--shuffle permute has more power" in warnings(fit(table, stack(values)))
-    assert findings(fit(table, stack(values), shuffle="permute")) == 216
+    result = fit(table, stack(values), report=True)
+    assert findings(result) == 216
+    np.testing.assert_allclose(result.table("scans")["weight"], 1, atol=0.1)
+    assert "was widespread" in (result.folder / "report.html").read_text()
+
+
+def test_a_few_noisy_scans_are_not_permuted(rng):
+    table = two_groups(3, 27)
+    result = fit(table, noise(rng, table, 2))
+    assert result.run["tests"][0]["shuffle"] == "flip" and not findings(result)
+    assert "permuting would give false findings" in warnings(result)
+    assert "rows are permuted" not in warnings(result)
+
+
+def test_flips_of_few_pairs_of_visits_warn_of_low_power(rng):
+    table = two_groups(4, 36).assign(who=[f"s{row // 2}" for row in range(40)])
+    assert "may not reach significance" in warnings(fit(table, noise(rng, table), subject="who"))
+
+
+@pytest.mark.parametrize("skewed", ["rows of twins", "people", "slopes"])
+def test_skew_is_noticed_with_families_and_visits_and_the_advice_helps(rng, skewed):
+    table = two_groups(20, 100)
+    options = {"family": "who"}
+    who = np.minimum(np.arange(120), 118)
+    time = np.tile([-1.0, 1], 60)
+    if skewed != "rows of twins":
+        who = np.arange(120) // 2
+        options = {"formula": "y ~ group * time + (1 | who)"}
+        options["test"] = "group" if skewed == "people" else "group:time"
+    table = table.assign(who=[f"s{number}" for number in who], time=time)
+    logs = rng.normal(size=(6, 6, 6, 120))[..., who]
+    pattern = time if skewed == "slopes" else 1
+    rest = 20 + 0.05 * rng.normal(size=logs.shape)
+    assert "skewed" in warnings(fit(table, stack(rest + pattern * np.exp(logs)), **options))
+    assert "skewed" not in warnings(fit(table, stack(rest + pattern * logs), **options))
 
 
 def test_a_one_sample_test_warns_of_skew_and_its_advice_helps(rng):

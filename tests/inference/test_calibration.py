@@ -12,6 +12,7 @@ from simulations import cohorts, planted
 from simulations.analysis import analyse
 from simulations.designs import DESIGNS, FAMILIES, SHUFFLES
 from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates, simulated_p_maps
+from simulations.widespread import focal_power
 from voxstat.inference.held_out import HeldOutVariates
 from voxstat.models.registry import MODELS
 
@@ -65,6 +66,11 @@ def test_the_check_catches_a_doubled_rate_and_passes_an_exact_one(rng, runs):
 def test_family_wise_errors_are_at_their_level(name, runs):
     for kind, p in family_wise_p(name, runs).items():
         assert holds_its_level(p), kind
+
+
+@pytest.mark.parametrize("name", ["noise-with-load", "noisy-interaction", "skewed-noisy-twins"])
+def test_errors_are_at_their_level_where_few_units_or_skew_decide(name):
+    assert all(map(holds_its_level, family_wise_p(name, 60, permutations=SHUFFLES).values()))
 
 
 @pytest.mark.parametrize("name", ["unequal-slightly", "unequal-scalar", "unequal-huber"])
@@ -176,3 +182,14 @@ def test_kept_rates_are_used_again_until_the_code_changes(tmp_path, monkeypatch)
 def test_whole_tensors_show_a_turn_that_no_scalar_can(rng):
     found = planted.power(rng.normal(0, 0.1, (10**4, 6)), planted.EFFECTS["orientation"], 0.1, 6)
     assert max(found[name] for name in planted.MEASURES) < 0.05 < found["Default"] < found["huber"]
+
+
+@pytest.mark.parametrize("wide", [1.5, 3])
+def test_a_widespread_effect_leaves_the_power_of_permuting(wide):
+    permuted, flipped = (focal_power(wide, 1.5, shuffle, 8) for shuffle in ("permute", "auto"))
+    assert flipped > 0.85 * permuted > 0.7
+
+
+def test_scattered_lesions_leave_the_far_tail_and_the_fdr_map_empty():
+    rates = error_rates("lesions", 10, tfce=False)[""]
+    assert rates["tail"] <= 0.002 and rates["p-fdr"] == 0

@@ -17,7 +17,7 @@ from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import build_design
 from voxstat.errors import InputError
 from voxstat.execution.workers import Workers
-from voxstat.inference.assumptions import data_warnings, design_warnings
+from voxstat.inference.assumptions import data_warnings
 from voxstat.inference.held_out import HeldOutVariates, partial_r2, shuffled_correlations
 from voxstat.inference.run import Inference
 from voxstat.io.files import slug
@@ -124,7 +124,7 @@ class RegionAnalysis(Analysis):
 
         def described(inference: Inference) -> tuple[float, int, str]:
             test = inference.observed.test
-            for warning in design_warnings(test) + data_warnings(test, held_out.sample):
+            for warning in data_warnings(test, held_out.sample):
                 self.workers.log.warn(warning)
             return float(inference.p["p"][0]), test.shuffles.count, test.scheme
 

@@ -68,12 +68,18 @@ def fitted_log_variances(variances: Array, columns: Array, values_each: int) -> 
 
 
 def noise_weights(
-    scores: Scores, nuisance: Array, tested: Array, columns: Array, unit_of_row: Array
+    scores: Scores,
+    nuisance: Array,
+    tested: Array,
+    columns: Array,
+    unit_of_row: Array,
+    without_effect: bool = False,
 ) -> Array:
     """(N,) multipliers of the rows: one over the SD that `columns` predict for their unit.
 
     A free weight for each row would follow the data too closely where voxels are correlated.
-    The weights change the null fit and so the residuals, hence the rounds.
+    The weights change the null fit and so the residuals, hence the rounds. Residuals
+    `without_effect` are those of the full model.
     """
     unweighted = Scores(scores.residuals, scores.nuisance)
     predictors = unit_means(columns, unit_of_row)
@@ -88,11 +94,13 @@ def noise_weights(
     for _ in range(ROUNDS):
         weights = np.exp(log_weights)
         basis = orthonormal_basis(weights[:, None] * nuisance)
+        along = residual_basis(weights[:, None] * tested, basis)
+        if without_effect:
+            basis = np.hstack([basis, along])
         weighted = unweighted.weighted(weights, basis)
         if single_rows:
             variances = row_variances(weighted, basis)
         else:
-            along = residual_basis(weights[:, None] * tested, basis)
             variances = unit_variances(weighted, basis, along, unit_of_row)
         log_weights -= fitted_log_variances(variances, predictors, values_each)[unit_of_row] / 2
     return np.exp(log_weights - log_weights.mean())

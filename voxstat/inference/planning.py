@@ -23,7 +23,13 @@ from voxstat.models.null_model import Hypothesis, NullModel
 FEWEST_UNITS_TO_FLIP = 5
 
 
-def plan_test(null: NullModel, model: Model, space: Manifold, asked: Procedure) -> Test:
+def plan_test(
+    null: NullModel,
+    model: Model,
+    space: Manifold,
+    asked: Procedure,
+    too_noisy_to_permute: bool = False,
+) -> Test:
     """The test that the design calls for. It has seen no image yet; see `run.prepare_test`."""
     model.check_test(null)
     obstacle = _why_not_permute(null)
@@ -35,7 +41,8 @@ def plan_test(null: NullModel, model: Model, space: Manifold, asked: Procedure) 
     nuisance = _nuisance_basis(null, model)
     tested = residual_basis(columns, nuisance)
     _check_estimable(null, tested, nuisance)
-    too_few = "" if chosen or obstacle else _too_few_to_flip(null, columns, nuisance)
+    may_permute = not (chosen or obstacle or too_noisy_to_permute)
+    too_few = _too_few_to_flip(null, columns, nuisance) if may_permute else ""
     scheme = chosen or _default_scheme(null, too_few)
 
     dimension = model.score_dimension(null.hypothesis, space)
@@ -51,6 +58,7 @@ def plan_test(null: NullModel, model: Model, space: Manifold, asked: Procedure) 
         dimension=dimension,
         alternative=_alternative(null.hypothesis, asked.alternative, signed),
         too_few_to_flip=too_few,
+        too_noisy_to_permute=too_noisy_to_permute,
     )
     if test.shuffles.distinct <= 2:
         raise InputError(

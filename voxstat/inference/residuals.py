@@ -20,6 +20,12 @@ class NullResiduals:
     def varies(self) -> Array:
         return sums_of_squares(self.values) > self.rounding
 
+    def at_each_voxel(self, tested: Array) -> Array:
+        """An orthonormal basis of what the (N, q) tested one adds to each voxel's own nuisance."""
+        if self.own_nuisance is None:
+            return tested
+        return whiten(project_out(tested, self.own_nuisance), floor=1e-10)
+
 
 def null_residuals(scores: Scores, nuisance: Array) -> NullResiduals:
     """The scores less their projection on the (N, r) orthonormal nuisance, and on their own."""

@@ -8,12 +8,14 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.inference import p_values
+from voxstat.inference.assumptions import spreads_differ
 from voxstat.inference.enhancement import Enhancement
 from voxstat.inference.multiplicity import Regions, RegionTests, region_tests
 from voxstat.inference.planning import plan_test
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.schemes.base import Summary, Test
 from voxstat.inference.tallies import Observed, Tally, enhanced_maps, observe
+from voxstat.inference.z_values import normal_p
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.null_model import NullModel
@@ -25,6 +27,9 @@ FAMILY_WISE = {
     "extent": "p-cluster-extent",
     "mass": "p-cluster-mass",
 }
+# The level at which a difference in noise keeps a test from permuting. Wrongly flipping costs only
+# power, so it is lenient.
+_SIGN_OF_UNEQUAL_NOISE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,10 @@ def prepare_test(
     if not null.hypothesis.on_subjects:
         model = model.tune(pilot, null.covariates.with_columns(null.nuisance))
     test = plan_test(null, model, pilot.space, procedure)
-    return test.adapted_to(noise_pilot or pilot)
+    noise_pilot = noise_pilot or pilot
+    if test.too_few_to_flip and spreads_differ(test, noise_pilot, _SIGN_OF_UNEQUAL_NOISE):
+        test = plan_test(null, model, pilot.space, procedure, too_noisy_to_permute=True)
+    return test.adapted_to(noise_pilot)
 
 
 def tally_here(observed: Observed) -> Tally:
@@ -76,6 +84,8 @@ def infer(
     tally = tally_all(observed)
     evidence = enhanced_maps(observed.z, test.alternative, enhancements)
     uncorrected = np.maximum(tally.counts, 1) / len(tally.maxima)
+    # Under skew, flips misjudge the short tail and the normal distribution the long one.
+    uncorrected = np.maximum(uncorrected, observed.skewed * normal_p(observed.z, test.alternative))
     p = {"p": uncorrected, "p-fdr": p_values.false_discovery(uncorrected)}
     with_tail = []
     for (name, values), maxima in zip(evidence.items(), tally.maxima.T, strict=True):

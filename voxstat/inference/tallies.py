@@ -46,6 +46,7 @@ class Observed:
     statistic: Array  # on the scale that users know
     effect: Array
     z: Array
+    skewed: Array  # flags of the voxels at which skew may mislead the shuffles
     regions: Regions | None
 
     def chunks(self, start: int = 0, width: int | None = None) -> list[Span]:
@@ -71,6 +72,7 @@ def observe(
     z = np.empty((1, voxels), dtype=np.float32)
     reported = []
     effects = []
+    skewed = []
     first = 0
     for summary in tiles:
         explained = test.explained(summary, unshuffled)
@@ -78,11 +80,21 @@ def observe(
         # Copies, since a view would keep its tile's file open and in memory.
         reported.append(np.array(test.reported(summary, explained[0])))
         effects.append(np.array(test.effect(summary, explained[0])))
+        skewed.append(np.array(summary.get("skewed", np.zeros(explained.shape[1], dtype=bool))))
         first += explained.shape[1]
     statistic = np.concatenate(reported)
     if not (np.isfinite(statistic).all() and np.isfinite(z).all()):
         raise FloatingPointError(f"The statistic of '{test.hypothesis.label}' is not finite.")
-    return Observed(test, tiles, enhancements, statistic, np.concatenate(effects), z[0], regions)
+    return Observed(
+        test=test,
+        tiles=tiles,
+        enhancements=enhancements,
+        statistic=statistic,
+        effect=np.concatenate(effects),
+        z=z[0],
+        skewed=np.concatenate(skewed),
+        regions=regions,
+    )
 
 
 def chunk_width(test: Test, voxels: int) -> int:

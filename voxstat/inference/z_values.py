@@ -44,6 +44,13 @@ def effective_dimension(estimate: Array) -> Array:
     return 2 ** (np.round(8 * np.log2(np.clip(estimate, 1, 1e6))) / 8)
 
 
+def normal_p(z: Array, alternative: str) -> Array:
+    """The uncorrected p values that these z scores would have if the errors were normal."""
+    if alternative == "two-sided":
+        return 2 * special.ndtr(-np.abs(z))
+    return special.ndtr(z if alternative == "less" else -z)
+
+
 def write_z(
     explained: Array, tabulated: Mapping[str, Array], signed: bool, out: Array, start: int
 ) -> None:

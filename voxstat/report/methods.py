@@ -95,11 +95,28 @@ class Methods:
     def _tests(self) -> Iterator[str]:
         """Tests that were made in the same way are described together."""
         by_method = defaultdict(list)
-        for test in self._run.tests:
+        unlike_their_images = [
+            own
+            for test in self._run.tests
+            for own in test.measures.values()
+            if own.shuffle != test.shuffle
+        ]
+        for test in self._run.tests + unlike_their_images:
             method = f"{self._statistic(test)}. {self._null_distribution(test)}."
             by_method[method].append(self._hypothesis(test))
         for method, hypotheses in by_method.items():
             yield f"We tested {joined(hypotheses)} with {method}"
+        if labels := [test.label for test in self._run.all_tests if test.widespread_effect]:
+            yield (
+                f"The effect of {'; '.join(labels)} was widespread, so the weights came from the "
+                "full model's residuals, and the effect was reduced in the flipped residuals "
+                "wherever it was clear."
+            )
+        if labels := [test.label for test in self._run.all_tests if test.skewed_voxels]:
+            yield (
+                f"Where the residuals of {'; '.join(labels)} were skewed, the uncorrected p was "
+                "the larger of that of the flips and that of the normal distribution."
+            )
 
     def _hypothesis(self, test: TestRecord) -> str:
         if test.label == INTERCEPT:

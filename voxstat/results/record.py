@@ -123,6 +123,8 @@ class TestRecord(Part):
     measures: dict[str, "TestRecord"]  # empty in the test of a measure
     regions: RegionCounts | None = None
     joint: Joint | None = None
+    widespread_effect: bool = False  # which the flips allowed for
+    skewed_voxels: int = 0  # at which the uncorrected p allows for skew
 
 
 class Interaction(Part):

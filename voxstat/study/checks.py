@@ -7,7 +7,6 @@ import numpy as np
 from voxstat.arrays import constant_within, orthonormal_basis
 from voxstat.design.hypotheses import warn_of_collinearity
 from voxstat.errors import InputError, listing
-from voxstat.inference.assumptions import design_warnings
 from voxstat.inference.planning import plan_test
 from voxstat.inference.residuals import residual_basis
 from voxstat.inference.schemes.base import Test
@@ -78,8 +77,6 @@ def _warn_of_test(study: Study, test: Test, alpha: float, log: Log) -> None:
             "itself. That part is not tested, its coefficient holds the site's effect too, and the "
             "tables have no changes. Leave out those rows, or test the rest with --contrast."
         )
-    for warning in design_warnings(test):
-        log.warn(warning)
     if test.caveat:
         columns_by_voxel = study.handling.max_missing or study.predictor
         tell = log.warn if columns_by_voxel else log.note

@@ -114,6 +114,8 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
         clusters=0,
         effects=None,
         measures={},
+        widespread_effect=test.has_widespread_effect,
+        skewed_voxels=int(inference.observed.skewed.sum()),
     )
 
 

@@ -41,6 +41,8 @@ class Test(ABC):
     dimension: int  # of the scores
     alternative: str  # two-sided, greater, less, or unsigned for a statistic without a sign
     too_few_to_flip: str = ""  # what the test rests on, if it permutes for that reason
+    too_noisy_to_permute: bool = False  # it flips although it rests on few units
+    has_widespread_effect: bool = False  # only the default test looks for one
 
     @classmethod
     def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
@@ -82,8 +84,6 @@ class Test(ABC):
     @property
     def spread_remedy(self) -> str:
         """What to do if this test permutes and the spreads differ."""
-        if self.too_few_to_flip:
-            return "Only more scans of that kind can tell noise from effect."
         return "Leave out --shuffle permute."
 
     @property

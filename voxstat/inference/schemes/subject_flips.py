@@ -6,9 +6,8 @@ single visits do, so it is they that are normalised, as if each were one row of 
 study. With even visits, the test then is that of each subject's own slope or mean.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -28,8 +27,9 @@ _LEAST_FREEDOM = 3
 class SubjectFlipTest(WeightedFlipTest):
     scheme = "subject-flip"
 
-    def adapted_to(self, pilot: Sample) -> Self:
-        return replace(super().adapted_to(pilot), typical_ratio=1.0)
+    def median_ratio(self, pilot: Sample) -> float:
+        """The units' terms are normalised themselves."""
+        return 1.0
 
     def reductions(self, pilot: Sample) -> list[Reduction]:
         most = self.statistic.most_dimensions(self.tested.shape[1], self._unit_freedom)
@@ -43,8 +43,12 @@ class SubjectFlipTest(WeightedFlipTest):
         freedom = np.full(len(residuals.values), self._unit_freedom)
         scaled = self._scaled_terms(residuals.values)
         values, summary = self.normalised(scaled, residuals.rounding, columns, freedom)
-        rise = max(self._unit_ratios(self._scaled_terms(self.weighted.tested[None]))[0] - 1, 0)
-        return summary | stored_scores(values, self._unit_ratios(values), rise)
+        return summary | stored_scores(values, self._unit_ratios(values), self.rise)
+
+    @cached_property
+    def rise(self) -> float:
+        (of_effect,) = self._unit_ratios(self._scaled_terms(self.weighted.tested[None]))
+        return max(float(of_effect) - 1, 0.0)
 
     @cached_property
     def score_rows(self) -> tuple[Array, Array]:

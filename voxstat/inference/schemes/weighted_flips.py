@@ -16,6 +16,9 @@ Where that divisor d is above 1, the weights have left the spreads unequal, and 
 If a fraction ω of FQ lies in the span of the nuisance, the variance of (FQ)ᵀR is about
 d − 2dω + ω, where step 3 assumes d·(1 − ω). The statistic is multiplied by 1 + ω·(1 − 1/d), which
 makes up for that to first order. The unflipped data have ω = 0.
+
+Where the data call for it, `skew.py` lowers the unflipped statistic, and `widespread.py` takes part
+of a clear effect out of the flips. The summary then holds the unflipped statistic apart.
 """
 
 from collections.abc import Callable
@@ -25,7 +28,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from voxstat.arrays import Array, orthonormal_basis, project_out, ratio, squared_norms, whiten
+from voxstat.arrays import Array, orthonormal_basis, ratio, squared_norms
 from voxstat.compiled import kernel
 from voxstat.inference import walsh
 from voxstat.inference.noise import noise_weights
@@ -37,6 +40,7 @@ from voxstat.inference.residuals import (
     sums_of_squares,
     unit_squares,
 )
+from voxstat.inference.schemes import skew, widespread
 from voxstat.inference.schemes.base import Summary
 from voxstat.inference.schemes.scores import ScoreTest, by_row
 from voxstat.inference.shuffles import HADAMARD_ORDER, HadamardFlips
@@ -50,6 +54,7 @@ _LEAST_LENGTH = 1e-10  # squared, of a flipped column outside the span of the nu
 class _Flips:
     batch: walsh.Batch
     omega: Array
+    starts_unflipped: bool
     bases: Callable[[], tuple[Array, slice]]  # as `ScoreTest` has them; most runs never ask
 
 
@@ -71,6 +76,7 @@ class WeightedFlipTest(ScoreTest):
     null_columns: Array  # (n, r) what a robust null model is fitted on
     weights: Array  # (n,)
     typical_ratio: float = 1.0  # takes the place of 1 in step 4
+    skewed_patterns: tuple[skew.Pattern, ...] = ()
 
     @classmethod
     def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
@@ -87,32 +93,78 @@ class WeightedFlipTest(ScoreTest):
         return self.weights
 
     def adapted_to(self, pilot: Sample) -> Self:
-        scores = self.scores(pilot)
-        unit_of_row = self.shuffles.unit_of_row
-        predictors = np.hstack([self.null.nuisance, self.null.tested])
-        weights = noise_weights(scores, self.nuisance, self.tested, predictors, unit_of_row)
-        test = replace(self, weights=weights)
-        if self.shuffles.units == len(unit_of_row):
-            return test
+        """Weights from the null model's residuals hardly change under flips, and keep the level
+        best. But they would take a widespread effect for noise."""
+        test = self._with_weights(pilot, has_widespread_effect=True)
+        summary = test.weighted_summary(test._weighted_residuals(pilot))
+        if not widespread.is_widespread(test, summary):
+            test = self._with_weights(pilot, has_widespread_effect=False)
+        return replace(test, skewed_patterns=tuple(skew.find_patterns(test, pilot)))
+
+    def _with_weights(self, pilot: Sample, has_widespread_effect: bool) -> Self:
+        weights = noise_weights(
+            self.scores(pilot),
+            self.nuisance,
+            self.tested,
+            columns=np.hstack([self.null.nuisance, self.null.tested]),
+            unit_of_row=self.shuffles.unit_of_row,
+            without_effect=has_widespread_effect,
+        )
+        test = replace(self, weights=weights, has_widespread_effect=has_widespread_effect)
+        return replace(test, typical_ratio=test.median_ratio(pilot))
+
+    def median_ratio(self, pilot: Sample) -> float:
+        if self.shuffles.units == len(self.tested):
+            return 1.0
         # Correlated rows within a unit move every voxel's ratio away from 1, and z with it.
-        residuals = test._weighted_residuals(pilot)
-        ratios = test._sandwich_ratios(test.describe(residuals)[0], residuals)
-        return replace(test, typical_ratio=max(float(np.median(ratios)), 1.0))
+        residuals = self._weighted_residuals(pilot)
+        ratios = self._sandwich_ratios(self.describe(residuals)[0], residuals)
+        return max(float(np.median(ratios)), 1.0)
 
     def summarise(self, sample: Sample) -> dict[str, Array]:
         values, usual = self.describe(null_residuals(self.scores(sample), self.nuisance))
         statistic = self.usual_statistic(usual | {"scores": by_row(values)})
-        return self.weighted_summary(self._weighted_residuals(sample)) | {
+        residuals = self._weighted_residuals(sample)
+        summary = self.weighted_summary(residuals)
+        if self._shrinks_short_tail:
+            unflipped = self._unflipped(summary)
+            patterns = self.skewed_patterns
+            summary["unflipped"] = skew.with_short_tail_shrunk(unflipped, patterns, residuals)
+        if self.has_widespread_effect and self.rise > 0:
+            summary = self._with_less_effect(summary, residuals)
+        return summary | {
             "reported": super().reported(usual, statistic),
             "effect": super().effect(usual, statistic),
+            "skewed": skew.skewed_voxels(self.skewed_patterns, residuals.values),
+        }
+
+    @property
+    def _shrinks_short_tail(self) -> bool:
+        """A one-sample test has its mean in the residuals, which hides their skew."""
+        compares = self.signed and self.null.intercept
+        return compares and skew.is_harmful(self.skewed_patterns, intercept=True)
+
+    def _unflipped(self, summary: Summary) -> Array:
+        return self.explained(summary, self.shuffled(0, 1, 1))[0]
+
+    def _with_less_effect(
+        self, summary: dict[str, Array], residuals: NullResiduals
+    ) -> dict[str, Array]:
+        """Over its sandwich ratio, an effect raises the maxima as it would under permutation."""
+        is_clear = widespread.clear_effects(self, summary)
+        kept = np.where(is_clear, self.typical_ratio / (self.typical_ratio + self.rise), 1)
+        lessened = widespread.with_less_effect(residuals, self.weighted.tested, kept)
+        return self.weighted_summary(lessened) | {
+            "unflipped": self._unflipped(summary),
+            "betas": summary["betas"],
+            "beta of voxel": summary["beta of voxel"],
         }
 
     def weighted_summary(self, residuals: NullResiduals) -> dict[str, Array]:
         values, summary = self.describe(residuals)
         if "partial" in summary:
             summary["partial scores"] = by_row(values[summary["partial"]])
-        rise = max(self._ratio_of_pure_effect - self.typical_ratio, 0.0)
-        return summary | stored_scores(values, self._sandwich_ratios(values, residuals), rise)
+        return summary | stored_scores(values, self._sandwich_ratios(values, residuals), self.rise)
 
     @cached_property
     def score_rows(self) -> tuple[Array, Array]:
@@ -134,7 +186,7 @@ class WeightedFlipTest(ScoreTest):
         )
         omega = sums_of_squares(overlap) / overlap.shape[-1]
         bases = cache(lambda: ScoreTest.shuffled(weighted, start, stop, width))
-        return _Flips(batch, omega.astype(np.float32), bases)
+        return _Flips(batch, omega.astype(np.float32), start == 0, bases)
 
     def explained(self, summary: Summary, shuffled: Any) -> Array:
         explained = walsh.explained(summary, shuffled.batch, self.signed)
@@ -149,6 +201,8 @@ class WeightedFlipTest(ScoreTest):
         ratios = np.array(summary["ratio"])
         slopes = np.array(summary["ratio per statistic"])
         _even_out(explained, shuffled.omega, ratios, slopes, np.float32(self.typical_ratio))
+        if shuffled.starts_unflipped and "unflipped" in summary:
+            explained[0] = summary["unflipped"]
         return explained
 
     def reported(self, summary: Summary, explained: Array) -> Array:
@@ -177,20 +231,19 @@ class WeightedFlipTest(ScoreTest):
         Unit s adds QₛᵀRₛ. With equal spreads the squares of these terms sum to q‖R‖²/freedom,
         once each is corrected for its leverage.
         """
-        tested = self.weighted.tested
-        if residuals.own_nuisance is not None:
-            tested = whiten(project_out(tested, residuals.own_nuisance), floor=1e-10)
+        tested = residuals.at_each_voxel(self.weighted.tested)
         squares = unit_squares(tested, values, self.shuffles.unit_of_row)
         observed = squares @ self.leverage_corrections
         expected = ratio(tested.shape[-1] * sums_of_squares(values), residuals.freedom)
         return ratio(observed, expected)
 
     @cached_property
-    def _ratio_of_pure_effect(self) -> float:
-        """The sandwich ratio of scores that lie wholly in the span of Q."""
+    def rise(self) -> float:
+        """How far scores that lie wholly in the span of Q raise the sandwich ratio."""
         tested = self.weighted.tested
         squares = unit_squares(tested, tested, self.shuffles.unit_of_row)
-        return float(self.freedom * (squares @ self.leverage_corrections) / tested.shape[1] ** 2)
+        of_effect = self.freedom * (squares @ self.leverage_corrections) / tested.shape[1] ** 2
+        return max(float(of_effect) - self.typical_ratio, 0.0)
 
     @cached_property
     def leverage_corrections(self) -> Array:

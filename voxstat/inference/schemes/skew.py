@@ -1,0 +1,119 @@
+"""Where skewed residuals reach a statistic whose signs are flipped.
+
+Take a pattern m over each unit's rows, such as a constant or the time of the visit. The unit then
+has one value mᵀR/‖m‖, which enters the statistic with the weight a = mᵀQ/‖m‖. The statistic's
+skewness is that of those values times Σa³, which is 0 in a balanced design.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from voxstat.arrays import Array, norms, ratio, squared_norms, whiten
+from voxstat.inference.residuals import NullResiduals, null_residuals, unit_means, unit_sums
+from voxstat.inference.schemes.base import Test
+from voxstat.models.data import Sample
+
+_CHANCE = 0.005
+# The imbalance of the residuals' signs times Σa³.
+# A one-sample test has no other group whose spread would widen the null, and suffers sooner.
+_HARMFUL_IMBALANCE_ONE_SAMPLE = 0.004
+_HARMFUL_IMBALANCE = 0.02
+_HARMFUL_SKEWNESS = 0.1  # of the statistic
+_LEAST_REACH = 0.008
+_FEWEST_UNITS = 8
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    of_rows: Array  # (n,), of length 1 in each unit
+    unit_of_row: Array
+    reach: float  # Σa³, for the tested column where its size is largest
+    imbalance: float = 0.0  # of the signs of its values, over the mask
+
+    def values(self, residuals: Array) -> Array:
+        """(v, units, D) from (v, n, D)."""
+        return unit_sums(self.of_rows[:, None] * residuals, self.unit_of_row)
+
+    def skewness(self, residuals: Array) -> Array:
+        """(v, D), as Móri, Rohatgi and Székely (1994) define it in several dimensions."""
+        values = self.values(residuals)
+        standard = np.sqrt(values.shape[1]) * whiten(values)
+        return np.mean(squared_norms(standard)[..., None] * standard, axis=1)
+
+
+def find_patterns(test: Test, pilot: Sample) -> Iterator[Pattern]:
+    """Those whose values are skewed, and not only heavy-tailed, at a spread of voxels."""
+    if test.shuffles.units < _FEWEST_UNITS:
+        return
+    residuals = null_residuals(test.scores(pilot), np.hstack([test.nuisance, test.tested]))
+    varying = residuals.values[residuals.varies]
+    for pattern in _all_patterns(test):
+        if abs(pattern.reach) < _LEAST_REACH:
+            continue
+        imbalances = _sign_imbalances(pattern.values(varying))
+        error = imbalances.std(ddof=1) / np.sqrt(len(imbalances))
+        if imbalances.mean() > -special.ndtri(_CHANCE) * error:
+            yield replace(pattern, imbalance=float(imbalances.mean()))
+
+
+def is_harmful(patterns: Iterable[Pattern], intercept: bool) -> bool:
+    """Whether even family-wise p values may be too small."""
+    harmful = _HARMFUL_IMBALANCE if intercept else _HARMFUL_IMBALANCE_ONE_SAMPLE
+    return any(one.imbalance * abs(one.reach) >= harmful for one in patterns)
+
+
+def skewed_voxels(patterns: Iterable[Pattern], residuals: Array) -> Array:
+    """(v,) flags of the (v, n, D) residuals whose skew is both significant and felt."""
+    flags = np.zeros(len(residuals), dtype=bool)
+    dim = residuals.shape[-1]
+    for pattern in patterns:
+        units = pattern.unit_of_row.max() + 1
+        by_chance = np.sqrt(special.chdtri(dim, _CHANCE) * 2 * (dim + 2) / units)
+        least = max(by_chance, _HARMFUL_SKEWNESS / abs(pattern.reach))
+        flags |= norms(pattern.skewness(residuals)) > least
+    return flags
+
+
+def with_short_tail_shrunk(
+    explained: Array, patterns: Iterable[Pattern], residuals: NullResiduals
+) -> Array:
+    """(v,) signed statistics, less what skew adds to them on the side of its short tail.
+
+    For a skewness γ, a studentised mean t exceeds its normal score there by γ(2t² + 1)/6 (Hall
+    1992). The flips allow for most of the term in t² themselves, so a third of it is taken.
+    """
+    skewness = sum(one.reach * one.skewness(residuals.values)[:, 0] for one in patterns)
+    against = np.maximum(-np.sign(explained) * skewness, 0)
+    t = np.sqrt(residuals.freedom * np.abs(explained))
+    shrunk = np.maximum(t / (1 + against * t / 9) - against / 6, 0)
+    return np.copysign(shrunk**2 / residuals.freedom, explained).astype(np.float32)
+
+
+def _all_patterns(test: Test) -> Iterator[Pattern]:
+    """Each unit's mean, and its slope on each column that changes within units."""
+    unit_of_row = test.shuffles.unit_of_row
+    columns = np.hstack([test.null.terms, test.null.tested])
+    within = columns - unit_means(columns, unit_of_row)[unit_of_row]
+    within *= np.abs(within) > _ROUNDING * np.abs(columns).max(0)
+    for column in (np.ones(len(unit_of_row)), *within.T[within.any(0)]):
+        of_rows = ratio(column, np.sqrt(np.bincount(unit_of_row, column**2))[unit_of_row])
+        weights = unit_sums(of_rows[:, None] * test.weighted.tested, unit_of_row)
+        yield Pattern(of_rows, unit_of_row, float(max(np.sum(weights**3, axis=0), key=abs)))
+
+
+def _sign_imbalances(residuals: Array) -> Array:
+    """(units,) how much more than half of each unit's residuals lie on the side of the short tail.
+
+    The skew may point either way at each voxel. Each half of the units tells the other which way,
+    so symmetric data give 0 on average, however heavy their tails.
+    """
+    halves = [residuals[:, start::2] for start in (0, 1)]
+    signs = [np.sign(half - half.mean(1, keepdims=True)) for half in halves]
+    sides = [np.sign(half.sum(1, keepdims=True)) for half in signs]
+    counted = max(int(residuals.any(1).sum()), 1)
+    agreement = np.concatenate([signs[0] * sides[1], signs[1] * sides[0]], axis=1)
+    return agreement.sum((0, 2)) / (2 * counted)
