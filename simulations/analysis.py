@@ -1,6 +1,6 @@
 """The tests of `voxstat fit` on a Sample in memory, some hundred times faster than with files.
 
-tests/test_calibration.py checks that the p maps are those of `voxstat.fit`.
+tests/inference/test_calibration.py checks that the p maps are those of `voxstat.fit`.
 """
 
 import functools
@@ -9,20 +9,27 @@ from pathlib import Path
 
 import numpy as np
 
+from voxstat.analyses.voxelwise.planning import NOISE_VOXELS
+from voxstat.arrays import orthonormal_basis
 from voxstat.design import hypotheses
 from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import Design
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.enhancement import lattice_enhancements
-from voxstat.inference.run import infer, prepare_test
+from voxstat.inference.multiplicity import jointly_corrected
+from voxstat.inference.run import FAMILY_WISE, infer, prepare_test
 from voxstat.io.conventions import image_type
-from voxstat.models.data import Covariates, TimeScale
+from voxstat.io.parts.measuring import EIGENVALUES
+from voxstat.models.data import Covariates, Sample, TimeScale
 from voxstat.models.null_model import Partition
 from voxstat.models.registry import build_model
 from voxstat.options.settings import Settings
+from voxstat.study.cohort import as_sample
+from voxstat.study.smoothing import EarlyMeasure, Smoothing
 from voxstat.tables.table import Table
 
 IMAGE = "other"  # the name of a second image in a formula
+TENSOR_TYPE = image_type("tensor-mrtrix")
 
 
 def cube(side):
@@ -70,22 +77,62 @@ def planned_tests(columns, sample, right, test=None, contrast=None, effect=None,
     model = model.bind(adjusting.covariates, [asked], sample.predictor is not None)
     for hypothesis in model.expand(asked, covariates, sample.space):
         if effect in (None, _random_effect(hypothesis)):
-            yield prepare_test(adjusting.null_model(hypothesis), model, settings.procedure, sample)
+            null = adjusting.null_model(hypothesis)
+            yield prepare_test(null, model, settings.procedure, spread_of(sample))
 
 
-def infer_family(columns, tensors, right, terms, measures, regions=None, **options):
-    """The inference for each term, on whole tensors and on each measure, as `--measures` has."""
-    enhancements = lattice_enhancements(cube(round(np.cbrt(len(tensors.points)))))
-    samples = [
-        tensors,
-        *(image_type("tensor-fsl").measuring.of_sample(tensors, name) for name in measures),
-    ]
+def spread_of(sample):
+    """As in `fit`, a large mask is tuned on a spread of its voxels."""
+    if len(sample.points) <= NOISE_VOXELS or sample.predictor:
+        return sample
+    chosen = np.linspace(0, len(sample.points) - 1, NOISE_VOXELS).round().astype(int)
+    return replace(sample, points=sample.points[chosen], present=sample.present[chosen])
+
+
+def measured_samples(tensors, measures, null_basis, coordinates, voxel_mm, smooth):
+    """The samples that `fit --smooth` tests for these measures; "" is the whole tensor."""
+    if smooth:
+        early = {name: EarlyMeasure(name, null_basis) for name in measures if name == EIGENVALUES}
+        floors = np.zeros(len(coordinates))
+        smoothing = Smoothing(TENSOR_TYPE, coordinates, np.full(3, voxel_mm), smooth, floors, early)
+        smoothing = replace(smoothing, of_cohort=smoothing.summarise(tensors))
+        images = np.where(tensors.present[..., None], tensors.points, np.nan).swapaxes(0, 1)
+        points = np.stack([smoothing.smoothed(image) for image in images], axis=1)
+        rows = [smoothing.measured(image, row) for row, image in enumerate(images)]
+        kept = {name: np.stack([row[name] for row in rows], axis=1) for name in early}
+        tensors = replace(as_sample(TENSOR_TYPE, points, None), measures=kept)
+    return [TENSOR_TYPE.measuring.of_sample(tensors, one) if one else tensors for one in measures]
+
+
+def infer_measures(
+    columns, tensors, right, term, measures, coordinates=None, voxel_mm=2, regions=None, **options
+):
+    """The inference for one term on each measure, with TFCE. The voxels fill a cube by default."""
+    if coordinates is None:
+        coordinates = cube(round(np.cbrt(len(tensors.points))))
+    smooth = options.get("smooth")
+    null_basis = None
+    if smooth and EIGENVALUES in measures and options.get("model", "mmglm") != "mmglm":
+        few = Sample(tensors.space, tensors.points[:2], tensors.present[:2])
+        (test,) = planned_tests(columns, few, right, term, **options)
+        null_basis = orthonormal_basis(test.null.span)
+    enhancements = lattice_enhancements(coordinates)
     inferences = []
-    for term in terms:
-        for sample in samples:
-            (test,) = planned_tests(columns, sample, right, term, **options)
-            inferences.append(infer(test, [test.summarise(sample)], enhancements, regions))
+    for sample in measured_samples(tensors, measures, null_basis, coordinates, voxel_mm, smooth):
+        (test,) = planned_tests(columns, sample, right, term, **options)
+        inferences.append(infer(test, [test.summarise(sample)], enhancements, regions))
     return inferences
+
+
+def joint_p_maps(inferences):
+    """By the kind of correction, each test's p map corrected over all of them."""
+    return {
+        FAMILY_WISE[name]: jointly_corrected(
+            [one.evidence[name] for one in inferences],
+            [one.tally.maxima[:, column] for one in inferences],
+        )
+        for column, name in enumerate(inferences[0].evidence)
+    }
 
 
 def _random_effect(hypothesis):

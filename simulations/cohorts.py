@@ -306,3 +306,19 @@ def skewed_with_twins(rng):
     table = two_groups(rng, 10, 30) | {"family": np.minimum(np.arange(40), 38)}
     noise = np.exp(Volume(rng, side=10).field(40)) - np.exp(0.5)
     return table, scalar_images(noise * (1 + table["group"]))
+
+
+def scaled_by_age(rng, noise, rows=30):
+    """Age and sex change the tensors' size alone, which is linear in their log eigenvalues."""
+    table, sample = cross_section(rng, rows, 1 / 3, noise, acting=lambda table: [0 * table["age"]])
+    steps = Volume(rng, SCALARS).effects(table["age"], table["sex"])
+    return table, replace(sample, points=sample.points * np.exp(steps))
+
+
+def cropped_scans(rng, side=8):
+    """The anatomy changes sharply, and half of 30 patients lack the two lowest slices."""
+    table = two_groups(rng, 30, 30)
+    volume = Volume(rng, side=side)
+    sample = volume.images(5 * volume.noise(1), volume.noise(60))
+    sample.present[: 2 * side**2, :15] = 0
+    return table, sample

@@ -1,20 +1,19 @@
 """The null designs: how each cohort is drawn, and the options of `fit` that test it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from simulations import cohorts, paces
-from simulations.analysis import analyse, infer_family
+from simulations.analysis import analyse, infer_measures, joint_p_maps
 from simulations.cohorts import ODFS, SCALARS, cross_section, longitudinal, noisier, two_images
 from simulations.courses import courses
 from voxstat.inference.held_out import HeldOutVariates
-from voxstat.inference.multiplicity import Regions, jointly_corrected
+from voxstat.inference.multiplicity import Regions
 from voxstat.inference.prediction import p_value, shuffled_gains, shuffles_of
 from voxstat.inference.procedure import Procedure
-from voxstat.inference.run import FAMILY_WISE
 from voxstat.models.cca.regions import fit_regions, tangent_field, training_rows
 from voxstat.models.curves.kernel import RegionKernel
 from voxstat.models.data import Covariates
@@ -85,16 +84,25 @@ def six_regions(voxels):
     return Regions(np.minimum(np.log2(np.arange(voxels) + 2).astype(int) - 1, 5))
 
 
-def families(table, sample, terms, measures, **options):
+def families(table, sample, right, terms, measures, **options):
     """The p values over all tests and measures, and those of six regions of 2 to 61 voxels."""
-    regions = six_regions(len(sample.points))
-    found = infer_family(table, sample, terms=terms, measures=measures, regions=regions, **options)
-    joint = {}
-    for column, name in enumerate(found[0].evidence):
-        observed = [inference.evidence[name] for inference in found]
-        maxima = [inference.tally.maxima[:, column] for inference in found]
-        joint[FAMILY_WISE[name]] = np.concatenate(jointly_corrected(observed, maxima))
+    options["regions"] = six_regions(len(sample.points))
+    found = [
+        inference
+        for term in terms
+        for inference in infer_measures(table, sample, right, term, ("", *measures), **options)
+    ]
+    joint = {kind: np.concatenate(maps) for kind, maps in joint_p_maps(found).items()}
     return {"joint": joint, "regions": {"p": found[0].regions.p, "p-fwe": found[0].regions.p_fwe}}
+
+
+def each_measure(table, sample, right, test, measures, **options):
+    found = infer_measures(table, sample, right, test, measures, **options)
+    return {measure: inference.p for measure, inference in zip(measures, found, strict=True)}
+
+
+def measured(draw, measures, right="age + sex + group", **options):
+    return replace(design(draw, right, measures=measures, **options), analyse=each_measure)
 
 
 def family(draw, terms, measures, right="age + sex + group"):
@@ -171,6 +179,7 @@ SLOPES = MIXED | {"right": "age + time * group", "test": "time:group"}
 COURSES = MIXED | {"right": "time * group + sex", "test": "time:group"}
 PACES = {"right": "age + time + group", "model": "mixed-nonlinear", "subject": "subject"}
 PACES |= {"time": "time"}
+JOINT = ("eigenvalues", "orientation")
 IMAGES = {"right": "other + age", "test": "other"}
 
 EQUAL_SPREADS = {
@@ -247,6 +256,10 @@ EQUAL_SPREADS = {
         for model in ("palmr", "l1", "huber", "tukey")
         for suffix, noise in (("", "normal"), ("-gross", "gross"))
     },
+    "eigenvalues": measured(partial(cohorts.scaled_by_age, noise="heavy"), JOINT),
+    "eigenvalues-smoothed": measured(
+        partial(cohorts.scaled_by_age, noise="gross"), JOINT, model="huber", smooth=4
+    ),
     "mixed-time": design(visits("group"), "age + time + group", "time", **MIXED),
     "mixed-group": design(visits("time"), "age + time + group", **MIXED),
     "mixed-interaction": design(visits("time", "group"), **SLOPES),
@@ -379,6 +392,9 @@ FAR_TAILS = {
         solver="tangent",
         tfce=False,
     ),
+    "cropped-smoothed": measured(
+        cohorts.cropped_scans, ("", "eigenvalues"), "group", smooth=4, **TO_THE_TAIL
+    ),
 }
 
 # These fail, and `fit` warns of each from the data.
@@ -423,6 +439,7 @@ REAL_NOISE = {
 # curve in it. For the same reason a noisier group would have another mean FA.
 FAMILIES = {
     "measures": family(section(rows=40, acting=nothing), ["group"], ["fa", "md", "rd", "ad"]),
+    "auto": family(section(rows=40, acting=nothing), ["group"], JOINT),
     "several-terms": family(unequal(TWICE, acting=nothing), ["group", "age", "sex"], []),
 }
 

@@ -1,58 +1,67 @@
-"""Changes planted in tensors, and how much of them each test finds."""
-
-from collections import Counter
+"""Changes planted in the tensors of real people, and how much of them each test finds."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from simulations.analysis import analyse
-from simulations.cohorts import SIDE, TENSORS, Volume, subjects
+from simulations import real
+from simulations.analysis import infer_measures, joint_p_maps
+from simulations.cohorts import TENSORS
 from simulations.rates import ALPHA
-from voxstat.arrays import squared_norms, unit
-from voxstat.io.conventions import image_type
+from voxstat.arrays import norms, unit
+from voxstat.models.data import Sample
 
-ROWS = 60
-
-VOXELS = SIDE**3
-
-AFFECTED = 10
-
-EFFECT_SIZE = 0.6  # geodesic distance between the groups, over the noise's root mean square
-
-GROSS_SIZE = 4  # likewise, of a gross error
-
-MEASURES = ("fa", "md", "rd", "ad")
-
-MODELS = {"Default": "mmglm", "huber": "huber"}
-
-EFFECTS = {  # relative changes, in the tensor's own axes
-    "size": np.eye(3),
-    "radial diffusivity": np.diag([0.0, 1, 1]),
-    "axial diffusivity": np.diag([-1.0, 0, 0]),
-    "orientation": np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]]),
+VOXEL_MM = 2.5
+RADIUS_MM = 12.5
+TURN_DEGREES = 18
+# Factors on each image's own eigenvalues, the smallest first.
+SCALINGS = {
+    "RD +22%": [1.22, 1.22, 1],
+    "MD +12%": [1.12, 1.12, 1.12],
+    "AD −18%": [1, 1, 0.82],
+    "RD +14%, AD −12%": [1.14, 1.14, 0.88],
 }
+TURN = f"A turn of {TURN_DEGREES}°"
+SCALARS = ("fa", "md", "rd", "ad")
+AUTO = ("", "eigenvalues", "orientation")  # the whole tensor is always tested too
+RECOMMENDED = {"model": "huber", "smooth": 6}
 
 
-def power(pool, effect, gross_fraction, cohorts):
-    """The fraction of affected voxels that each test finds, corrected by the maximum z."""
-    rng = np.random.default_rng(0)
-    spread = np.sqrt(squared_norms(pool).mean())
-    identity = TENSORS.frames(TENSORS.identity[None])
-    step = (
-        EFFECT_SIZE * spread * unit(TENSORS.components(identity, TENSORS.pack_vectors([[effect]])))
-    )
-    affected = np.arange(VOXELS) < AFFECTED
-    found = Counter()
-    for seed in range(cohorts):
-        table = subjects(rng, ROWS, confounding=0)
-        noise = rng.choice(pool, (VOXELS, ROWS))
-        errors = GROSS_SIZE * spread * unit(rng.standard_normal(noise.shape))
-        noise += errors * (rng.random((VOXELS, ROWS, 1)) < gross_fraction)
-        tensors = Volume(rng).images(step * np.outer(affected, table["group"])[..., None], noise)
-        tests = {name: (tensors, model) for name, model in MODELS.items()}
-        for measure in MEASURES:
-            tests[measure] = image_type("tensor-fsl").measuring.of_sample(tensors, measure), "mmglm"
-        options = {"test": "group", "permutations": 200, "tfce": False, "seed": seed}
-        for name, (sample, model) in tests.items():
-            p = analyse(table, sample, "age + sex + group", model=model, **options)[""]["p-fwe"]
-            found[name] += np.mean(p[affected] <= ALPHA) / cohorts
-    return found
+def random_split(rng):
+    """The table and the images of 11 against 11 half brains, and the voxels' coordinates."""
+    points, coordinates = real.half_brains()
+    table = {"group": rng.permutation(points.shape[1]) % 2.0}
+    return table, Sample(TENSORS, points.copy(), np.ones(points.shape[:2])), coordinates
+
+
+def planted_study(rng, change):
+    """A random split in which one group is changed about a random voxel; and the flags of those."""
+    table, sample, coordinates = random_split(rng)
+    site = VOXEL_MM * norms(coordinates - rng.choice(coordinates)) <= RADIUS_MM
+    changed = np.ix_(site, table["group"] > 0)
+    tensors = TENSORS.unpack(sample.points[changed])
+    if change == TURN:
+        turn = Rotation.from_rotvec(TURN_DEGREES * unit(rng.normal(size=3)), degrees=True)
+        tensors = turn.as_matrix() @ tensors @ turn.as_matrix().T
+    else:
+        values, axes = np.linalg.eigh(tensors)
+        tensors = axes * (values * SCALINGS[change])[..., None, :] @ axes.mT
+    sample.points[changed] = TENSORS.pack(tensors)
+    return table, sample, coordinates, site
+
+
+def tfce_p_maps(table, sample, coordinates, measures, right="group", **options):
+    """By measure, and under "joint" the smallest of the jointly corrected ones."""
+    where = {"coordinates": coordinates, "voxel_mm": VOXEL_MM}
+    found = infer_measures(table, sample, right, "group", measures, **where, **options)
+    maps = {name: one.p["p-tfce"] for name, one in zip(measures, found, strict=True)}
+    return maps | {"joint": np.min(joint_p_maps(found)["p-tfce"], axis=0)}
+
+
+def power(change, seeds, measures, **options):
+    """The (studies,) fractions of the changed voxels that TFCE finds, by measure."""
+    found = []
+    for seed in seeds:
+        *study, site = planted_study(np.random.default_rng(seed), change)
+        maps = tfce_p_maps(*study, measures, seed=seed, permutations=256, **options)
+        found.append([np.mean(p[site] <= ALPHA) for p in maps.values()])
+    return dict(zip(maps, np.transpose(found), strict=True))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import voxstat
-from simulations import cohorts, planted
+from simulations import cohorts
 from simulations.analysis import analyse
 from simulations.designs import DESIGNS, FAMILIES, SHUFFLES
 from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates, simulated_p_maps
@@ -177,11 +177,6 @@ def test_kept_rates_are_used_again_until_the_code_changes(tmp_path, monkeypatch)
     assert first["runs"] == 3 and kept_rates("scalar", 2, {}, tmp_path) == first
     (tmp_path / "new.py").write_text("pass")
     assert kept_rates("scalar", 2, {}, tmp_path)["runs"] == 2
-
-
-def test_whole_tensors_show_a_turn_that_no_scalar_can(rng):
-    found = planted.power(rng.normal(0, 0.1, (10**4, 6)), planted.EFFECTS["orientation"], 0.1, 6)
-    assert max(found[name] for name in planted.MEASURES) < 0.05 < found["Default"] < found["huber"]
 
 
 @pytest.mark.parametrize("wide", [1.5, 3])

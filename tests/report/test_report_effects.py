@@ -11,8 +11,9 @@ from helpers import make_cohort
 from scipy.spatial.transform import Rotation
 
 import voxstat
+from voxstat.manifolds.eigensystems import change_fractions
 from voxstat.manifolds.harmonics import harmonics
-from voxstat.manifolds.tensors import TENSORS, change_fractions
+from voxstat.manifolds.tensors import TENSORS
 from voxstat.report.peak_plots import outline
 
 KINDS_OF_CHANGE = ["size", "shape", "orientation"]

@@ -27,7 +27,7 @@ def usual(table):
 
 @pytest.fixture
 def large(monkeypatch, usual):
-    monkeypatch.setattr("voxstat.study.cohort.MOST_KEPT_BYTES", 0)
+    monkeypatch.setattr("voxstat.study.read_cohort.MOST_KEPT_BYTES", 0)
 
 
 def stop_at(monkeypatch, stage):
@@ -64,7 +64,7 @@ def test_a_run_without_tests_reads_once(table, large, tmp_path):
 
 def test_smoothed_images_come_back_too(table, tmp_path, monkeypatch):
     assert fit(table, tmp_path / "usual", "--smooth", 8).exit_code == 0
-    monkeypatch.setattr("voxstat.study.cohort.MOST_KEPT_BYTES", 0)
+    monkeypatch.setattr("voxstat.study.read_cohort.MOST_KEPT_BYTES", 0)
     assert fit(table, tmp_path / "large", "--smooth", 8).output.count("Smoothing ...") == 2
     assert_same_outputs(tmp_path / "large", tmp_path / "usual")
 

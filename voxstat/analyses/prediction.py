@@ -17,7 +17,8 @@ from voxstat.models.cca.regions import tangent_field
 from voxstat.models.from_regions import HeldOutErrors, RegionPredictor, RegionRegression
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Prediction, Run, TwoRegions
-from voxstat.study.cohort import Cohort, read_cohort
+from voxstat.study.cohort import Cohort
+from voxstat.study.read_cohort import read_cohort
 from voxstat.study.study import Study
 
 _COPIES_OF_IMAGES = 6

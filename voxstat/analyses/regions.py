@@ -29,7 +29,8 @@ from voxstat.models.cca.regions import FOLDS, fit_regions, tangent_field, traini
 from voxstat.options.groups import RegionOptions
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Interaction, Run, TwoRegions
-from voxstat.study.cohort import Cohort, read_cohort
+from voxstat.study.cohort import Cohort
+from voxstat.study.read_cohort import read_cohort
 from voxstat.study.study import Study
 
 _COPIES_IN_MEMORY = 10

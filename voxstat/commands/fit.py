@@ -18,8 +18,7 @@ from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.options.groups import ExecutionOptions
 from voxstat.options.settings import Settings
-from voxstat.report import REPORT_FILE, is_drawn, is_report_whole, write_report
-from voxstat.report.summary import summary_lines
+from voxstat.report import REPORT_FILE, is_drawn, is_report_whole, summary_text, write_report
 from voxstat.results.folder import OutputFolder, locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
@@ -30,7 +29,7 @@ from voxstat.results.provenance import (
     unrecorded_inputs,
 )
 from voxstat.results.record import Images, ModelRecord, Run, Started
-from voxstat.results.stored import RUN_FILE, StoredResult
+from voxstat.results.stored import RUN_FILE
 from voxstat.study.load import load_study
 from voxstat.study.study import Study
 from voxstat.tables.table import Table
@@ -53,9 +52,8 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
             _complete(study, settings, folder, workers)
             if settings.output.report and not is_report_whole(out):
                 _try_report(out, log)
-    result = StoredResult(out)
     first = REPORT_FILE if (out / REPORT_FILE).exists() else RUN_FILE
-    log.say("\n".join(["", *summary_lines(result.record), "", f"Open {out / first}"]))
+    log.say(f"\n{summary_text(out, first)}")
     return out
 
 

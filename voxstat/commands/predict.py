@@ -16,7 +16,7 @@ from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
-from voxstat.study.cohort import as_sample, smoothed
+from voxstat.study.cohort import as_sample
 from voxstat.study.read import other_units, read_row, typical_size
 from voxstat.study.sources import ImageSet, find_images
 from voxstat.study.study import row_names
@@ -103,11 +103,7 @@ def _read_predictor(saved: SavedModel, images: ImageSet, rows: Array, fwhm: floa
     """(V, M, size) points, smoothed as the training images were."""
     points = [read_row(images, row, saved.index).values for row in rows.tolist()]
     if fwhm:
-        floors = saved.floors[:, 1]
-        points = [
-            smoothed(images.kind, values, floors, saved.grid, saved.index, fwhm)
-            for values in points
-        ]
+        points = list(map(saved.smoothing(1, fwhm).smoothed, points))
     return np.stack(points, axis=1)
 
 

@@ -6,8 +6,7 @@ from voxstat.errors import InputError
 from voxstat.findings.retabulating import retabulate
 from voxstat.io.files import make_folder
 from voxstat.messages import Log
-from voxstat.report import REPORT_FILE, write_report
-from voxstat.report.summary import summary_lines
+from voxstat.report import REPORT_FILE, summary_text, write_report
 from voxstat.results.folder import locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.stored import PEAKS_FILE, StoredResult
@@ -30,8 +29,7 @@ def rewrite_report(
         if alpha or atlas:
             retabulate(result, alpha, atlas, atlas_names, log)
         write_report(results, log, background)
-    run = StoredResult(results).record
-    log.say("\n".join([*summary_lines(run), "", f"Open {results / REPORT_FILE}"]))
+    log.say(summary_text(results, REPORT_FILE))
 
 
 def _check_files(result: StoredResult, log: Log) -> None:

@@ -12,7 +12,7 @@ from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scale
 from voxstat.design.formula import Factor, Term, Variables, term_label
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
 from voxstat.io.files import distinct_slugs, slug, within_name_limit
-from voxstat.manifolds.tensors import KINDS_OF_CHANGE
+from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.messages import Log
 from voxstat.tables.columns import read_labels, read_numbers, read_variable
 from voxstat.tables.table import Table, Use

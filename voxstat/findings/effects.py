@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import Array, equal_rows, indicators
-from voxstat.inference.intervals import coefficient_intervals
+from voxstat.arrays import Array, equal_rows, indicators, ratio
+from voxstat.inference.intervals import Intervals, coefficient_intervals
 from voxstat.inference.schemes.base import Test
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates
@@ -69,12 +69,15 @@ class Comparison:
         """For (measures, rows, K) means: K values for each column of a table; NaN for unknown."""
         columns = {}
         for measure, values in zip(measures, means, strict=True):
-            mean, change, margin = self._changes(model, values)
+            found = self.changes(model, values)
+            change, margin = found.estimate, found.margin
+            known = np.isfinite(values)
+            mean = np.where(known.any(0), ratio(np.nansum(values, 0), known.sum(0)), np.nan)
             columns[f"{measure}_mean"] = mean
             baseline = mean + self._reference @ change
             is_positive = ~np.any(values <= 0, axis=0) & (baseline > 0) & self._has_intercept
             for name, middle, half in zip(self.names, change, margin, strict=True):
-                prefix = f"{name}_{measure}" if len(self.names) > 1 else measure
+                prefix = self.column_of(name, measure)
                 bounds = np.array([middle, middle - half, middle + half])
                 if measure == _IS_A_LOGARITHM:
                     percent = 100 * np.expm1(bounds)
@@ -84,6 +87,10 @@ class Comparison:
                 keys = [f"{prefix}_{ending}" for ending in endings]
                 columns |= dict(zip(keys, [*bounds, *percent], strict=True))
         return columns
+
+    def column_of(self, name: str, what: str) -> str:
+        """Where several columns are tested, each has its own in a table."""
+        return f"{name}_{what}" if len(self.names) > 1 else what
 
     @property
     def _has_intercept(self) -> bool:
@@ -96,8 +103,11 @@ class Comparison:
         is_indicator = [len(np.unique(column)) == 2 for column in scaled.T]
         return is_indicator * (self.tested.min(0) - self.tested.mean(0))
 
-    def _changes(self, model: Model, values: Array) -> tuple[Array, Array, Array]:
-        """The (K,) means, and the (q, K) changes and margins, from the images that have them."""
+    def changes(self, model: Model, values: Array, is_tuned: bool = False) -> Intervals:
+        """Of (N, K) values, each from the images that have it.
+
+        Unless the model `is_tuned` to such values, each of the K gets variances of its own.
+        """
         subject, family, slope = (
             one if len(one) else None for one in (self.subjects, self.families, self.slopes)
         )
@@ -105,28 +115,31 @@ class Comparison:
         design = np.hstack([self.tested, self.null_columns, *means_of_blocks])
         covariates = Covariates(design, subject=subject, family=family, slope=slope)
         count = self.tested.shape[1]
-        mean = np.full(values.shape[1], np.nan)
-        change, margin = np.full((2, count, values.shape[1]), np.nan)
-        for rows, regions in _fitted_together(model, values):
+        estimate, error, margin = np.full((3, count, values.shape[1]), np.nan)
+        for rows, regions in _fitted_together(
+            values, model.traits.repeated_measures and not is_tuned
+        ):
             if rows.sum() <= count + self.null_columns.shape[1]:
                 continue
             chosen = values[rows][:, regions]
-            working, columns = model.as_least_squares(chosen, covariates.rows(rows))
+            working, columns = model.as_least_squares(chosen, covariates.rows(rows), is_tuned)
             tested, nuisance = np.split(columns, [count], axis=1)
             found = coefficient_intervals(
                 working, tested, nuisance, self.units[rows], self.spreads[rows]
             )
-            mean[regions] = chosen.mean(0)
-            change[:, regions] = found.estimate
+            estimate[:, regions] = found.estimate
+            error[:, regions] = found.error
             margin[:, regions] = found.margin
-        return mean, change, margin
+        return Intervals(estimate, error, margin)
 
 
-def _fitted_together(model: Model, values: Array) -> Iterator[tuple[Array, Array]]:
+def _fitted_together(values: Array, apart: bool) -> Iterator[tuple[Array, Array]]:
     """Flags of the rows that have some of the regions, and the numbers of those regions."""
     has_region = np.isfinite(values).T
-    if model.traits.repeated_measures:  # each region has variances of its own, as each voxel has
+    if apart:
         return ((rows, np.array([region])) for region, rows in enumerate(has_region))
+    if has_region.size and has_region.all():  # sorting them would take longer than the fit
+        return iter([(has_region[0], np.arange(len(has_region)))])
     return equal_rows(has_region)
 
 

@@ -1,5 +1,6 @@
 """A row for each image: its covariates, and its measures in each cluster or atlas region."""
 
+import functools
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,7 @@ from voxstat.findings.input_images import input_reader
 from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans, region_means
 from voxstat.io.atlas import read_atlas
 from voxstat.io.files import distinct_slugs
+from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import TestRecord
@@ -96,10 +98,14 @@ def means_of_inputs(
         return region_means(read, len(saved.training.matrix), measures, numberings, workers)
 
 
-def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedMaps:
-    def at_voxels(ending: str) -> Array:
-        return result.array(f"test-{test.name}_{ending}").ravel("F")[index]
+def stored_values(result: StoredResult, test: TestRecord, index: Array, ending: str) -> Array:
+    """(V, …) values of one of a test's maps."""
+    values = result.array(f"test-{test.name}_{ending}")
+    return values.reshape(-1, *values.shape[3:], order="F")[index]
 
+
+def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedMaps:
+    at_voxels = functools.partial(stored_values, result, test, index)
     kinds = [f"p-{kind}" for kind in test.significant if kind != "fdr"]
     corrected = {kind: at_voxels(kind) for kind in kinds}
     return TestedMaps(test.name, at_voxels("z"), at_voxels("stat"), corrected)
@@ -107,9 +113,11 @@ def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedM
 
 def _measures(result: StoredResult, saved: SavedModel, asked: tuple[str, ...]) -> tuple[str, ...]:
     kind = next(iter(saved.kinds.values()))
-    for measure in asked:
+    for measure in kind.measuring.without_auto(asked):
         check_measure(measure, kind)
-    measures = asked or kind.measuring.in_tables(
+    if ORIENTATION in asked:
+        raise InputError("--measures: an orientation has no mean over a region. Drop it.")
+    measures = kind.measuring.as_scalars(asked) or kind.measuring.in_tables(
         tuple(result.record.settings.tests.measures), kind.components
     )
     if not measures:

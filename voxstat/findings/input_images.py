@@ -16,7 +16,6 @@ from voxstat.io.images import ImageFile
 from voxstat.results.provenance import SIDECAR
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
-from voxstat.study.cohort import smoothed
 from voxstat.study.read import read_row, with_inflated_stack
 from voxstat.study.sources import ImageSet
 
@@ -46,12 +45,13 @@ def input_reader(
     images = ImageSet(name=name, kinds=kinds, files=files, grid=saved.grid, places=places)
     images = with_inflated_stack(images, scratch / "stack")
     fwhm = result.record.settings.handling.smooth
+    smoothing = saved.smoothing(0, fwhm)
     floors = saved.floors[:, 0]
 
     def read(row: int, voxels: Array) -> Array:
         if fwhm:
             points = read_row(images, row, saved.index).values
-            points = smoothed(kind, points, floors, saved.grid, saved.index, fwhm)
+            points = smoothing.smoothed(points)
             return kind.measuring.values(measures, points[voxels], {})
         found = read_row(images, row, saved.index[voxels])
         kind.repair.apply(found.values, floors[voxels])

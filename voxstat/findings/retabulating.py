@@ -1,5 +1,6 @@
 """A finished run's tables again, at another level or with an atlas' names. No p map changes."""
 
+import functools
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +11,13 @@ from voxstat.errors import InputError
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
-from voxstat.findings.extraction import load_voxelwise, means_of_inputs, stored_maps, stored_means
+from voxstat.findings.extraction import (
+    load_voxelwise,
+    means_of_inputs,
+    stored_maps,
+    stored_means,
+    stored_values,
+)
 from voxstat.findings.finding_tables import (
     NAMES_FILE,
     FindingTables,
@@ -19,8 +26,10 @@ from voxstat.findings.finding_tables import (
     effects_in,
 )
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
+from voxstat.findings.turns import turn_columns
 from voxstat.inference.findings import Findings
 from voxstat.io.atlas import read_atlas
+from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
 from voxstat.results.folder import STAGING
 from voxstat.results.integrity import model_checksums
@@ -83,6 +92,9 @@ def _add_tables(result: StoredResult, saved: SavedModel, tables: FindingTables, 
         for test in (whole, *whole.measures.values()):
             name = test.name
             effects = effects_in(name, means, comparison, saved.model)
+            if comparison and test is whole.measures.get(ORIENTATION):
+                read = functools.partial(stored_values, result, test, saved.index)
+                effects = turn_columns(comparison, read, found[name].cluster_of_voxel) | effects
             tables.add_clusters(all_maps[name], found[name], effects)
             test.clusters = len(found[name].clusters)
             test.effects = describe_effects(means, comparison)

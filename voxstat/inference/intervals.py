@@ -25,6 +25,7 @@ class Intervals:
     """(q, K) for q tested columns and K responses. NaN where there is no estimate."""
 
     estimate: Array
+    error: Array  # the standard error
     margin: Array
 
 
@@ -40,12 +41,13 @@ def coefficient_intervals(
     basis = orthonormal_basis(np.hstack([nuisance, tested]))
     freedom = len(values) - basis.shape[1]
     if basis.shape[1] < null_basis.shape[1] + tested.shape[1] or freedom < 1:
-        return Intervals(unknown, unknown)
+        return Intervals(unknown, unknown, unknown)
     unit_of_row = np.unique(unit_of_row, return_inverse=True)[1]
     scales = np.linalg.norm(tested, axis=0)
     weights = np.linalg.pinv(project_out(tested / scales, null_basis)).T / scales
     residuals = project_out(values, basis)
 
+    errors = []
     margins = []
     for plain, adjusted in zip(weights.T, _adjusted(weights, basis, unit_of_row).T, strict=True):
         if _traces(adjusted, basis, unit_of_row)[0] < _LEAST_SEEN * (plain @ plain):
@@ -56,8 +58,9 @@ def coefficient_intervals(
             variance = np.sum(unit_sums(adjusted[:, None] * residuals, unit_of_row) ** 2, axis=0)
             trace, of_square = _traces(spreads * adjusted, basis, unit_of_row)
             degrees = trace**2 / of_square
-        margins.append(special.stdtrit(degrees, (1 + LEVEL) / 2) * np.sqrt(variance))
-    return Intervals(weights.T @ values, np.array(margins))
+        errors.append(np.sqrt(variance))
+        margins.append(special.stdtrit(degrees, (1 + LEVEL) / 2) * errors[-1])
+    return Intervals(weights.T @ values, np.array(errors), np.array(margins))
 
 
 def _traces(adjusted: Array, basis: Array, unit_of_row: Array) -> tuple[float, float]:

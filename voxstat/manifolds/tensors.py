@@ -4,15 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import TINY, Array, ratio, squared_norms, unit
+from voxstat.arrays import TINY, Array, squared_norms, unit
 from voxstat.compiled import inlined, kernel
 from voxstat.manifolds.spd import SPD
 
 TENSORS = SPD(3)
-
-KINDS_OF_CHANGE = ("size", "shape", "orientation")
-
-_NO_CHANGE = 1e-10  # a shorter step, such as a slope that a penalty zeroed, is all rounding
 
 
 def mean_diffusivity(packed: Array) -> Array:
@@ -111,24 +107,3 @@ def raise_to_floor(packed: Array, floor: Array) -> Array:
         floors = np.broadcast_to(floor, low.shape)[low][:, None]
         packed[low] = TENSORS.apply(lambda values: np.maximum(values, floors), packed[low])
     return low
-
-
-def _log_eigenvalues(packed: Array) -> Array:
-    return np.log(np.sort(np.abs(TENSORS.eigh(packed)[0]), axis=-1))
-
-
-def change_fractions(start: Array, ends: Array) -> Array:
-    """(3, V) fractions of the mean squared distance from `start` to the (V, K, 6) `ends`.
-
-    Size is the change of determinant, shape the rest of the change of the sorted eigenvalues, and
-    orientation what no change of eigenvalues explains. A finite step keeps this stable at a round
-    start, where any change is one of shape because there is no orientation to turn.
-    Without a change, all three are 0.
-    """
-    gaps = _log_eigenvalues(ends) - _log_eigenvalues(start[:, None])
-    total = squared_norms(TENSORS.coordinates(TENSORS.frames(start), ends)).mean(1)
-    # Scaling moves the log eigenvalues along (1, 1, 1)/√3, so size is the part along that.
-    size = (gaps.sum(-1) ** 2 / 3).mean(1)
-    eigenvalues = squared_norms(gaps).mean(1)
-    parts = np.maximum([size, eigenvalues - size, total - eigenvalues], 0)
-    return ratio(parts, parts.sum(0)) * (total > _NO_CHANGE**2)

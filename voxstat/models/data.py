@@ -22,7 +22,7 @@ class Sample:
     predictor: "Sample | None" = None  # a second image on the right of the formula
     origin: Array | None = None  # the point that a one-sample test compares with
     seed: tuple[int, ...] = (0,)
-    # (V, N) scalars of the images that the points cannot give back exactly.
+    # (V, N, …) measures of the images that the points cannot give back exactly.
     measures: Mapping[str, Array] = field(default_factory=dict)
     _memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 

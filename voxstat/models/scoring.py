@@ -74,9 +74,12 @@ class Scoring:
         """The scores to give these row weights to, if the null fit itself should have them."""
         return scores
 
-    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+    def as_least_squares(
+        self, values: Array, covariates: Covariates, is_tuned: bool = False
+    ) -> tuple[Array, Array]:
         """(N, K) scalars and their design, changed so that least squares on them does as this
-        model would: it resists outliers, or allows for visits. For the effects in regions."""
+        model would: it resists outliers, or allows for visits. It is tuned to these values first,
+        unless it `is_tuned` to their like."""
         return values, covariates.matrix
 
 

@@ -123,8 +123,9 @@ class TestOptions(Group):
     measures: tuple[str, ...] = option(
         (),
         Words("LIST"),
-        "Also test these scalars of each image, with their sign: fa, md, rd, ad, mode (tensors); "
-        "logdet (deformations, tensors); gfa (ODFs).",
+        "Also test these measures of each image. auto is the recommended set. Tensors have "
+        "eigenvalues and orientation, and the scalars fa, md, rd, ad, mode and logdet. "
+        "Deformations have eigenvalues, orientation, logdet and fa. ODFs have gfa.",
     )
     statistic: str = option("pillai", Choice(STATISTICS), "The test statistic.")
     permutations: int = option(

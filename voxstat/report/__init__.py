@@ -1,12 +1,16 @@
 """report.html and its figures, drawn from a result folder alone."""
 
+import contextlib
 import os
 from pathlib import Path
 
 from voxstat.errors import InputError
 from voxstat.io.files import atomic, write_text
 from voxstat.messages import Log
+from voxstat.report.effects import joint_changes
 from voxstat.report.figure_files import figure_files, is_figure
+from voxstat.report.reported_result import ReportedResult
+from voxstat.report.summary import summary_lines
 from voxstat.results.stored import StoredResult, amend_record, read_record
 
 REPORT_FILE = "report.html"
@@ -45,3 +49,13 @@ def write_report(folder: Path, log: Log, background: Path | None = None) -> None
         (folder / figure.name).parent.mkdir(exist_ok=True)
         with atomic(folder / figure.name) as partial:
             partial.write_bytes(figure.content)
+
+
+def summary_text(folder: Path, to_open: str) -> str:
+    """The end of a command in the terminal."""
+    result = ReportedResult(folder)
+    changes: dict[str, str] = {}
+    with contextlib.suppress(InputError):  # a lost table has had its message
+        for test in result.record.tests:
+            changes |= joint_changes(result, test)
+    return "\n".join([*summary_lines(result.record, changes), "", f"Open {folder / to_open}"])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.manifolds.tensors import KINDS_OF_CHANGE
+from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
 from voxstat.report.figures import COLOURS, WIDE, new_figure, picture
 from voxstat.report.formatting import shortened

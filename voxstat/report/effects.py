@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
 
+from voxstat.findings.turns import TURN
+from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
 from voxstat.report.elements import CaptionedTable, Element
-from voxstat.report.formatting import counted, interval, number, p_text
+from voxstat.report.formatting import counted, interval, joined, number, p_text
 from voxstat.report.measures import per_column
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.vocabulary import is_volume, measure_name
+from voxstat.report.vocabulary import is_volume, measure_name, response_words
 from voxstat.results.record import Json, TestRecord
 
 MOST_ROWS = 15
@@ -66,6 +68,48 @@ def effects_of(result: ReportedResult, test: TestRecord) -> list[Effect]:
         for column in columns
         for measure in stored.measures
     ]
+
+
+def sizes_in(result: ReportedResult, test: TestRecord, row: Json) -> str:
+    """The changes in one row of a table, for the first tested column."""
+    effects = effects_of(result, test)
+    per = effects[0].per
+    sizes = [
+        f"{effect.noun} {text}"
+        for effect in effects
+        if effect.per == per and (text := effect.briefly(row))
+    ]
+    return f"({per}): {', '.join(sizes)}" if sizes else ""
+
+
+def turns_in(result: ReportedResult, test: TestRecord, row: Json) -> list[tuple[str, str]]:
+    """What each tested column compares, and its angle in one row of a test of orientation."""
+    columns = test.effects.columns if test.effects else []
+    keys = [f"{column}_{TURN}" for column in columns] if len(columns) > 1 else [TURN]
+    return [
+        (per_column(result, column), f"{row[key]:.2g}°")
+        for column, key in zip(columns, keys, strict=False)
+        if key in row
+    ]
+
+
+def largest_cluster(result: ReportedResult, test: TestRecord) -> Json:
+    return result.table(f"test-{test.name}_clusters").to_dict("records")[0]
+
+
+def joint_changes(result: ReportedResult, test: TestRecord) -> dict[str, str]:
+    """Tests of eigenvalues and of orientation have no sign. By their names, what they found."""
+    found = {}
+    own = test.measures.get(EIGENVALUES)
+    if own and own.clusters and own.effects:
+        sizes = sizes_in(result, own, largest_cluster(result, own))
+        found[own.name] = sizes and f"In the largest cluster of the eigenvalues {sizes}."
+    own = test.measures.get(ORIENTATION)
+    if own and own.clusters and (turns := turns_in(result, own, largest_cluster(result, own))):
+        what = "principal axes" if response_words(result.record).is_deformation else "fibres"
+        angles = joined([f"{angle} ({per})" for per, angle in turns])
+        found[own.name] = f"In the largest cluster of the orientation, the {what} turn by {angles}."
+    return found
 
 
 def cluster_effects(result: ReportedResult, test: TestRecord) -> Iterator[Element]:

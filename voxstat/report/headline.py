@@ -6,9 +6,16 @@ import numpy as np
 
 from voxstat.errors import listing
 from voxstat.io.grid import transform
-from voxstat.manifolds.tensors import KINDS_OF_CHANGE
+from voxstat.io.parts.measuring import EIGENVALUES
+from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report import anatomy
-from voxstat.report.effects import effects_of, ranked_regions
+from voxstat.report.effects import (
+    effects_of,
+    joint_changes,
+    largest_cluster,
+    ranked_regions,
+    sizes_in,
+)
 from voxstat.report.elements import CaptionedTable, Element, Finding, Picture
 from voxstat.report.formatting import counted, p_text, place
 from voxstat.report.measures import Change, main_change, shares
@@ -26,8 +33,8 @@ _LEAST_MIXED = 0.2
 
 def findings(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     """The verdict comes first, since it needs no file and so cannot fail."""
-    survives = bool(surviving(test))
-    yield Finding(test.label, finding(test, result.record), survives)
+    yield Finding(test.label, finding(test, result.record), bool(surviving(test)))
+    survives = any(map(surviving, (test, *test.measures.values())))
     for title, describe in (("What", _what), ("Where", _where)):
         if sentences := describe(result, test):
             yield Finding(title, " ".join(sentences), survives, is_detail=True)
@@ -41,6 +48,7 @@ def _what(result: ReportedResult, test: TestRecord) -> list[str]:
         comparisons = {effect.per for effect in effects}
         per = f" ({comparisons.pop()})" if len(comparisons) == 1 else ""
         sentences.append(f"Tested on their own{per}, {'; '.join(verdicts)}.")
+        sentences += filter(None, joint_changes(result, test).values())
     if not surviving(test):
         return sentences
     main = main_change(result, test)
@@ -48,19 +56,12 @@ def _what(result: ReportedResult, test: TestRecord) -> list[str]:
         sentences += _kind(result, test, main.column)
     if main and not test.measures:
         sentences.append(_directions(result, test, main))
-    if effects and not (main and _cancels(result, test, main)):
-        largest = result.table(f"test-{test.name}_clusters").to_dict("records")[0]
-        per = effects[0].per
-        sizes = [
-            f"{effect.noun} {text}"
-            for effect in effects
-            if effect.per == per and (text := effect.briefly(largest))
-        ]
-        if sizes:
-            sentences.append(
-                f"In the largest cluster ({per}): {', '.join(sizes)}. Its 95% intervals are "
-                "optimistic, as the cluster was selected."
-            )
+    has_sizes = effects and not (main and _cancels(result, test, main))
+    if has_sizes and (sizes := sizes_in(result, test, largest_cluster(result, test))):
+        sentences.append(
+            f"In the largest cluster {sizes}. Its 95% intervals are optimistic, as the cluster "
+            "was selected."
+        )
     return sentences
 
 
@@ -96,10 +97,15 @@ def _signs(result: ReportedResult, own: TestRecord) -> tuple[int, int] | None:
 
 def _verdict(result: ReportedResult, measure: str, own: TestRecord) -> str:
     name = measure_name(result.record, measure)
+    ending = "" if measure == EIGENVALUES else "s"
     if not surviving(own):
-        return f"{name} shows no significant change"
+        return f"{name} show{ending} no significant change"
     signs = _signs(result, own)
-    counts = zip(("rises", "falls"), signs, strict=True) if signs else [("differs", surviving(own))]
+    counts = (
+        zip(("rises", "falls"), signs, strict=True)
+        if signs
+        else [(f"differ{ending}", surviving(own))]
+    )
     moves = [f"{verb} in {counted(count, 'voxel')}" for verb, count in counts if count]
     return f"{name} {' and '.join(moves)}"
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from voxstat.arrays import Array, ratio
 from voxstat.design.hypotheses import INTERCEPT
-from voxstat.manifolds.tensors import KINDS_OF_CHANGE
+from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.formatting import number, shortened
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.summary import surviving

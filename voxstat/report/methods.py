@@ -7,6 +7,7 @@ from importlib import resources
 
 from voxstat.design.hypotheses import INTERCEPT
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS, TFCE_PRESETS
+from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
 from voxstat.models.fitted import Reduction
 from voxstat.report import panels, vocabulary
 from voxstat.report.formatting import counted, joined
@@ -195,9 +196,10 @@ class Methods:
         yield from self._over_tests(tests)
 
     def _over_tests(self, tests: list[TestRecord]) -> Iterator[str]:
-        if measures := self._run.settings.tests.measures:
+        if measures := list(dict.fromkeys(key for test in tests for key in test.measures)):
             names = joined([vocabulary.measure_name(self._run, measure) for measure in measures])
             yield f"The same model and shuffles gave tests of each image's {names}."
+            yield from self._joint_measures(measures)
         count = len(self._run.all_tests)
         if tests[0].joint:
             yield (
@@ -215,6 +217,22 @@ class Methods:
             yield (
                 "Effects in clusters and regions are regressions of each image's mean on the "
                 "design, with bias-reduced sandwich intervals."
+            )
+
+    def _joint_measures(self, measures: list[str]) -> Iterator[str]:
+        if EIGENVALUES in measures:
+            yield "The three sorted log eigenvalues were tested together."
+            if any(test.smoothed_scores for test in self._run.all_tests):
+                yield (
+                    "They were taken before smoothing, and their residuals from the null model "
+                    "were bounded, scaled to unit size at each voxel, and then smoothed."
+                )
+            elif self._settings.handling.smooth:
+                yield "They were smoothed after they were taken."
+        if ORIENTATION in measures:
+            yield (
+                "Orientation was the off-diagonal part of each log tensor in the axes of the "
+                "voxel's mean, after it had been given the mean eigenvalues."
             )
 
     def _prediction(self, prediction: Prediction) -> Iterator[str]:

@@ -45,7 +45,7 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
         study=summary.study_line(run),
         findings=sentences,
         multiplicity=summary.multiplicity_lines(run),
-        other_findings=summary.other_findings(run),
+        other_findings=summary.other_findings(run) + summary.further_tests(run),
         cautions=summary.cautions(run),
         overview=overview,
         viewer=viewer,

@@ -1,5 +1,7 @@
 """The findings in plain sentences, for the terminal and the top of the report."""
 
+from collections.abc import Mapping
+
 from voxstat.errors import listing
 from voxstat.report.formatting import counted, joined, number, p_text, place
 from voxstat.report.vocabulary import correction_name
@@ -130,12 +132,27 @@ def cautions(run: Run) -> list[str]:
     return lines
 
 
-def summary_lines(run: Run) -> list[str]:
-    """The end of a run in the terminal."""
+def further_tests(run: Run) -> list[str]:
+    """What a run that tested only whole tensors may have missed."""
+    if run.images.category != "tensor" or not run.tests or run.settings.tests.measures:
+        return []
+    return [
+        "Add --measures auto to test the eigenvalues and the orientation on their own. On real "
+        "people, that finds more than the test of whole tensors."
+    ]
+
+
+def summary_lines(run: Run, changes: Mapping[str, str] | None = None) -> list[str]:
+    """The end of a run in the terminal. `changes` has further sentences, by the name of a test."""
+    changes = changes or {}
     return [
         f"{run.settings.fit.model}: {study_line(run)}.",
-        *(f"{test.label}: {finding(test, run)}" for test in run.all_tests),
+        *(
+            f"{test.label}: {finding(test, run)} {changes.get(test.name, '')}".strip()
+            for test in run.all_tests
+        ),
         *multiplicity_lines(run),
         *other_findings(run),
+        *further_tests(run),
         *cautions(run),
     ]

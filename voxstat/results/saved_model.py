@@ -21,6 +21,7 @@ from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.integrity import REMEDY
 from voxstat.results.stored import StoredResult
+from voxstat.study.smoothing import POINTS, Smoothing
 from voxstat.tables.table import Unit
 
 MODEL_FILE = "model/model.json"
@@ -29,6 +30,11 @@ VOXELS_FILE = "model/voxels.npz"
 
 def state_file(key: str) -> str:
     return f"model/state-{slug(key)}.npy"
+
+
+def usual_key(variable: int) -> str:
+    """Of the cohort's mean image, in the file of voxels."""
+    return f"usual {variable}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +50,21 @@ class SavedModel:
     grid: Grid
     index: Array
     floors: Array
+    usual: dict[str, Array]  # of a smoothed run that allowed for gaps
     state_files: dict[str, Path]
+
+    def smoothing(self, variable: int, fwhm: float) -> Smoothing:
+        """As the run smoothed its response (0) or its predictor (1)."""
+        kind = list(self.kinds.values())[variable]
+        usual = self.usual.get(usual_key(variable))
+        return Smoothing(
+            kind=kind,
+            coordinates=self.grid.coordinates(self.index),
+            zooms=self.grid.zooms,
+            fwhm=fwhm,
+            floors=self.floors[:, variable],
+            of_cohort={} if usual is None else {POINTS: usual.astype(float)},
+        )
 
     def state(self, voxels: slice) -> dict[str, Array]:
         return {
@@ -94,8 +114,7 @@ def _read_model(result: StoredResult) -> SavedModel:
     adjusting = stored.get("adjusting", [])
     columns = np.column_stack([design.centred(stored["rows"]), *adjusting])
     with np.load(result.path(VOXELS_FILE)) as voxels:
-        index = voxels["index"]
-        floors = voxels["floors"]
+        arrays = dict(voxels)
     return SavedModel(
         model=model_class(stored["model"])(**stored["options"]),
         design=design,
@@ -106,7 +125,8 @@ def _read_model(result: StoredResult) -> SavedModel:
         predictor_size=stored["predictor_size"],
         kinds=_restored_types(stored["images"], mask),
         grid=mask.grid,
-        index=index,
-        floors=floors,
+        index=arrays.pop("index"),
+        floors=arrays.pop("floors"),
+        usual=arrays,
         state_files={key: result.path(state_file(key)) for key in stored["state"]},
     )

@@ -2,34 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from voxstat.arrays import Array, Span, spans
 from voxstat.execution import checkpoints
-from voxstat.execution.resources import check_disk
-from voxstat.execution.workers import Workers
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
-from voxstat.manifolds.filtering import smooth_points
 from voxstat.models.data import Sample
-from voxstat.study.axes_check import check_axes
-from voxstat.study.cohort_warnings import report_screening
-from voxstat.study.read import (
-    StoredImages,
-    allowed_missing,
-    read_all,
-    reading_bytes,
-    usable_voxels,
-    with_inflated_stack,
-)
-from voxstat.study.screen import Screening, ScreeningTask, screen_all
-from voxstat.study.study import CohortRequest
+from voxstat.study.read import StoredImages
+from voxstat.study.screen import Screening
+from voxstat.study.smoothing import Smoothing
 
 _VALUES_PER_TILE = 2**18.5
-# Stored images above this size make way for the scores, and are read a second time for the tables.
-MOST_KEPT_BYTES = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +27,8 @@ class Cohort:
     floors: Array | None  # of the analysed voxels; None once the stored images are repaired
     seed: int
     makes_way: bool  # whether a voxelwise fit should release the voxels that it has done
+    unsmoothed: "Cohort | None" = None
+    smoothings: tuple[Smoothing, ...] = ()  # of each variable
 
     @property
     def grid(self) -> Grid:
@@ -55,6 +42,12 @@ class Cohort:
     @property
     def values_per_voxel(self) -> int:
         return sum(len(stored) * stored.images.kind.space.size for stored in self.stored)
+
+    @property
+    def gathered_per_voxel(self) -> int:
+        """The values of the points, and of the measures that are kept beside them."""
+        kept = self.stored[0].gather_measures(slice(1))
+        return self.values_per_voxel + sum(values.size for values in kept.values())
 
     @property
     def stored_bytes(self) -> int:
@@ -111,14 +104,11 @@ class Cohort:
         """Voxels spaced evenly over the mask."""
         return next(self.samples([self._spread(count)]))
 
-    def spread_measure(self, count: int, measure: str) -> Sample:
+    def spread_measure(self, count: int, measured: Callable[[Sample], Sample]) -> Sample:
         """One measure of `spread_sample`, which is never all in memory at once."""
-        kind = self.stored[0].images.kind
         chosen = self._spread(count)
         groups = (chosen[start:stop] for start, stop in spans(len(chosen), 4 * self.tile_size))
-        return _joined(
-            [kind.measuring.of_sample(next(self.samples([group])), measure) for group in groups]
-        )
+        return _joined([measured(next(self.samples([group]))) for group in groups])
 
     def _spread(self, count: int) -> Array:
         return np.unique(np.linspace(0, len(self.positions) - 1, count).round().astype(int))
@@ -163,85 +153,3 @@ def as_sample(kind: ImageType, stored: Array, floor: Array | None) -> Sample:
         points[voxels, rows] = points[voxels, present.argmax(1)[voxels]]
     points = kind.space.without_rounding(points)
     return Sample(kind.space, points, present.astype(float), origin=kind.origin)
-
-
-def smoothed(
-    kind: ImageType, points: Array, floor: Array, grid: Grid, index: Array, fwhm: float
-) -> Array:
-    """One image's (v, size) points, repaired and then smoothed within `index`."""
-    points = points.astype(float)
-    kind.repair.apply(points, floor)
-    return smooth_points(kind.space, points, grid.coordinates(index), grid.zooms, fwhm)
-
-
-def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
-    handling = request.handling
-    work.mkdir(exist_ok=True)
-    image_sets = [
-        with_inflated_stack(variable.images, work / f"stack{number}")
-        for number, variable in enumerate(request.variables)
-    ]
-    candidates = request.variables[0].mask
-    if candidates is None:
-        candidates = usable_voxels(image_sets[0], handling.max_missing)
-    all_stored = [
-        StoredImages(images, candidates, work / f"image{number}")
-        for number, images in enumerate(image_sets)
-    ]
-    unread = sum(len(stored.pending_rows()) for stored in all_stored)
-    image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
-    is_large = image_bytes * len(request.ids) > MOST_KEPT_BYTES
-    # Only tests have scores. Dask may repeat a finished shard, which then needs its voxels again.
-    makes_way = is_large and request.tests > 0 and not workers.cluster
-    # The least that the scores take; the trial of the fit finds out more.
-    scores = 0 if makes_way else request.tests / 2
-    check_disk({work: image_bytes * unread * (1 + bool(handling.smooth) + scores)})
-    folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
-    check_axes(image_sets, request.response, workers.log)
-
-    task = ScreeningTask(
-        stored=all_stored,
-        design=request.design_matrix,
-        allowed_missing=allowed_missing(handling.max_missing, len(request.ids)),
-        eig_floor=handling.eig_floor,
-        prefix=work / "screen",
-    )
-    screening = screen_all(task, workers)
-    report_screening(request, screening, folded, workers.log)
-    kept = np.flatnonzero(screening.excluded == 0)
-    cohort = Cohort(
-        stored=all_stored,
-        candidates=candidates,
-        screening=screening,
-        folded=folded,
-        positions=kept,
-        floors=screening.floors[kept],
-        seed=request.seed,
-        makes_way=makes_way,
-    )
-    return _smooth(cohort, handling.smooth, work, workers) if handling.smooth else cohort
-
-
-def _smooth(cohort: Cohort, fwhm: float, work: Path, workers: Workers) -> Cohort:
-    targets = [
-        StoredImages(stored.images, cohort.index, work / f"smooth{number}")
-        for number, stored in enumerate(cohort.stored)
-    ]
-    shards = [(n, row) for n, target in enumerate(targets) for row in target.pending_rows()]
-    memory = max(reading_bytes(target.images, len(target.index)) for target in targets)
-    jobs = workers.budget.allocate(memory).workers
-    workers.map("Smoothing", _smooth_image, (cohort, targets, fwhm), shards, jobs)
-    return replace(cohort, stored=targets, positions=np.arange(len(cohort.positions)), floors=None)
-
-
-def _smooth_image(
-    context: tuple[Cohort, list[StoredImages], float], shard: tuple[int, int]
-) -> None:
-    cohort, targets, fwhm = context
-    number, row = shard
-    assert cohort.floors is not None
-    source = cohort.stored[number]
-    points = checkpoints.load(source.path(row))["points"][cohort.positions]
-    floor = cohort.floors[:, number]
-    result = smoothed(source.images.kind, points, floor, cohort.grid, cohort.index, fwhm)
-    checkpoints.save(targets[number].path(row), {"points": result.astype(np.float32)})

@@ -27,7 +27,7 @@ from voxstat.options.groups import FitOptions, InputOptions
 from voxstat.options.settings import Settings
 from voxstat.options.unused import warn_of_unused
 from voxstat.study.checks import advise, check_tests
-from voxstat.study.measures import measure_hypotheses
+from voxstat.study.measures import asked_measures, measure_hypotheses
 from voxstat.study.people import People, read_people, with_mixed_model, with_random_terms
 from voxstat.study.prediction import check_prediction, is_outcome
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
@@ -99,7 +99,11 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     kind = image_variables[0].images.kind
     expanded = [part for test in asked for part in model.expand(test, covariates, kind.space)]
     expanded = [_marked_if_unsigned(test, model, kind.space) for test in expanded]
-    of_measures = measure_hypotheses(asked, settings.tests.measures, kind, model, covariates)
+    measures = asked_measures(settings.tests.measures, kind, log)
+    of_measures = [
+        _marked_if_unsigned(test, model, kind.measuring.space_of(test.measure))
+        for test in measure_hypotheses(asked, measures, kind, model, covariates)
+    ]
     hypotheses.check_distinct(expanded + of_measures)
     study = Study(
         table=table,
@@ -113,7 +117,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         model=model,
         model_name=settings.fit.model,
         cv=settings.fit.cv,
-        measures=settings.tests.measures,
+        measures=measures,
         handling=settings.handling,
         between_regions=settings.input.between_regions,
         null_models=list(map(adjusting.null_model, expanded)),

@@ -1,15 +1,14 @@
-"""`--measures`: the tests of a study again, on scalars of each image."""
+"""`--measures`: the tests of a study again, on measures of each image."""
 
 from dataclasses import replace
 
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions.base import ImageType
-from voxstat.manifolds import Euclidean
+from voxstat.io.parts.measuring import AUTO
+from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 from voxstat.models.null_model import Hypothesis
-
-SCALARS = Euclidean(1)
 
 
 def measure_hypotheses(
@@ -23,7 +22,6 @@ def measure_hypotheses(
     for measure in measures:
         check_measure(measure, kind)
         _check_one_sample(measure, kind, asked)
-    on_scalars = [part for test in asked for part in model.expand(test, covariates, SCALARS)]
     return [
         replace(
             test,
@@ -31,8 +29,9 @@ def measure_hypotheses(
             label=f"{test.label}, {measure_title(measure, kind)}",
             measure=measure,
         )
-        for test in on_scalars
+        for whole in asked
         for measure in measures
+        for test in model.expand(whole, covariates, kind.measuring.space_of(measure))
     ]
 
 
@@ -44,11 +43,13 @@ def whole_name(hypothesis: Hypothesis) -> str:
 def measure_title(measure: str, kind: ImageType) -> str:
     if measure == "fa" and not kind.turning.has_fibres:  # of a deformation
         return "anisotropy"
-    return {"logdet": "log det", "mode": "mode"}.get(measure, measure.upper())
+    if measure in ("mode", *kind.measuring.joint):
+        return measure
+    return "log det" if measure == "logdet" else measure.upper()
 
 
 def check_measure(measure: str, kind: ImageType) -> None:
-    known = kind.measuring.functions
+    known = [*kind.measuring.functions, *kind.measuring.joint]
     if measure not in known:
         remedy = f"They have {listing(known)}." if known else "Drop the option."
         raise InputError(f"--measures: {kind.noun} have no '{measure}'. {remedy}")
@@ -60,3 +61,9 @@ def _check_one_sample(measure: str, kind: ImageType, asked: list[Hypothesis]) ->
             f"--measures: '{measure}' does not vary about zero, so a one-sample test of it would "
             "always reject. Drop it."
         )
+
+
+def asked_measures(asked: tuple[str, ...], kind: ImageType, log: Log) -> tuple[str, ...]:
+    if AUTO in asked and not kind.measuring.recommended:
+        log.note(f"--measures auto adds no test, since {kind.noun} have no measures.")
+    return kind.measuring.without_auto(asked)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -47,6 +48,11 @@ class StoredImages:
     def path(self, row: int) -> Path:
         return self.prefix.with_name(f"{self.prefix.name}-{row}")
 
+    def save(self, row: int, points: Array, measures: Mapping[str, Array], **others: Array) -> None:
+        kept = {_MEASURE + key: values.astype(np.float32) for key, values in measures.items()}
+        # The points come last, so that they can be cut.
+        checkpoints.save(self.path(row), others | kept | {"points": points.astype(np.float32)})
+
     def pending_rows(self) -> list[int]:
         return [row for row in range(len(self)) if not self._is_whole(row)]
 
@@ -75,7 +81,7 @@ class StoredImages:
         return arrays["points"].take(chosen, axis=0), measures
 
     def gather_measures(self, chosen: Array | slice) -> dict[str, Array]:
-        """The (v, N) measures that were kept from reading."""
+        """The (v, N, …) measures that were kept from reading."""
         keys = [key for key in checkpoints.load(self.path(0)) if key.startswith(_MEASURE)]
         return {key.removeprefix(_MEASURE): self.gather(chosen, key) for key in keys}
 
@@ -168,12 +174,10 @@ def _read_and_store(stored: StoredImages, row: int) -> str | None:
         arrays["fill"] = repeats.fill
     if points.repaired is not None:
         arrays["clipped"] = points.repaired
-    for name, measure in points.measures.items():
-        arrays[_MEASURE + name] = measure.astype(np.float32)
     path = stored.path(row)
     if path.exists() and checkpoints.load(path)["checksum"] != arrays["checksum"]:
         return f"{stored.images.label(row)} changed during the run. Restore it, or start anew."
-    checkpoints.save(path, arrays | {"points": values})  # last, so that they can be cut
+    stored.save(row, values, points.measures, **arrays)
     return None
 
 

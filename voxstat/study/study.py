@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, orthonormal_basis
 from voxstat.design.matrix import Design, TwoValues
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
@@ -15,9 +15,10 @@ from voxstat.io.atlas import Atlas
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
-from voxstat.models.null_model import Hypothesis, NullModel, Partition
+from voxstat.models.null_model import NullModel, Partition
 from voxstat.options.groups import HandlingOptions
 from voxstat.study.people import People
+from voxstat.study.smoothing import EarlyMeasure
 from voxstat.study.sources import ImageSet
 from voxstat.tables.table import Table
 
@@ -59,6 +60,7 @@ class CohortRequest:
     design_matrix: Array  # a voxel with missing rows must still be able to fit it
     handling: HandlingOptions
     seed: int
+    early_measures: dict[str, EarlyMeasure]  # of the response, by the key of their values
     tests: int  # of whole images; each keeps its scores in the scratch space
 
 
@@ -153,16 +155,37 @@ class Study:
     def shown_measures(self) -> dict[str, Callable[[Array], Array]]:
         """The scalars in whose terms effects are given."""
         kind = self.response.kind
-        shown = {*kind.measuring.usual, *self.measures}
+        shown = {*kind.measuring.usual, *kind.measuring.as_scalars(self.measures)}
         return {
             name: measure for name, measure in kind.measuring.functions.items() if name in shown
         }
 
-    def sample_for(self, hypothesis: Hypothesis, sample: Sample) -> Sample:
-        """The images of a sample, or the measure of them that this hypothesis is about."""
-        if not hypothesis.measure:
+    def sample_for(self, null: NullModel, sample: Sample) -> Sample:
+        """The images of a sample, or the measure of them that this test is about."""
+        if not null.hypothesis.measure:
             return sample
-        return self.response.kind.measuring.of_sample(sample, hypothesis.measure)
+        measuring = self.response.kind.measuring
+        return measuring.of_sample(sample, null.hypothesis.measure, self.key_of_values(null))
+
+    def key_of_values(self, null: NullModel) -> str:
+        """Tests with the same key are of the same values."""
+        return null.hypothesis.name if self.smooths_scores(null) else null.hypothesis.measure
+
+    def smooths_scores(self, null: NullModel) -> bool:
+        """Whether a test is of the bounded scores of its measure, which need independent rows."""
+        is_early = null.hypothesis.measure in self.response.kind.measuring.before_smoothing
+        are_independent = null.units.max() + 1 == len(self.ids)
+        return bool(self.handling.smooth and self.model.damage_map and is_early and are_independent)
+
+    def _early_measures(self) -> dict[str, EarlyMeasure]:
+        return {
+            self.key_of_values(null): EarlyMeasure(
+                null.hypothesis.measure,
+                orthonormal_basis(null.span) if self.smooths_scores(null) else None,
+            )
+            for null in self.tested
+            if null.hypothesis.measure in self.response.kind.measuring.before_smoothing
+        }
 
     def cohort_request(self, variables: list[ImageVariable]) -> CohortRequest:
         return CohortRequest(
@@ -172,6 +195,7 @@ class Study:
             design_matrix=self.covariates.matrix,
             handling=self.handling,
             seed=self.procedure.seed,
+            early_measures=self._early_measures(),
             tests=sum(not null.hypothesis.measure for null in self.tested),
         )
 

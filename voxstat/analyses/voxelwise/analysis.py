@@ -24,8 +24,9 @@ from voxstat.options.groups import CorrectionOptions
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
 from voxstat.results.stored import PEAKS_FILE, SCANS_FILE
-from voxstat.study.cohort import Cohort, read_cohort
+from voxstat.study.cohort import Cohort
 from voxstat.study.measures import whole_name
+from voxstat.study.read_cohort import read_cohort
 from voxstat.study.study import Study
 
 # What the main process holds for each voxel of the mask, and as much again for each test.

@@ -7,7 +7,7 @@ import numpy as np
 from voxstat.arrays import Array, ratio
 from voxstat.design.matrix import TwoValues
 from voxstat.io.conventions.base import ImageType
-from voxstat.manifolds.tensors import KINDS_OF_CHANGE, change_fractions
+from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE, change_fractions
 from voxstat.models.fitted import Map
 
 Measures = Mapping[str, Callable[[Array], Array]]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from voxstat.analyses.voxelwise.change_maps import change_maps
 from voxstat.analyses.voxelwise.derived_maps import derived_maps
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, Span, norms, ratio
@@ -41,7 +42,7 @@ def fit_tiles(tiled: TiledFit, tiles: list[Span]) -> None:
     samples = tiled.cohort.samples([np.arange(*tile) for tile in tiles])
     for tile, sample in zip(tiles, samples, strict=True):
         for number, test in enumerate(tiled.tests):
-            summary = test.summarise(tiled.study.sample_for(test.hypothesis, sample))
+            summary = test.summarise(tiled.study.sample_for(test.null, sample))
             checkpoints.save(tiled.summary_path(number, tile), summary)
         checkpoints.save(tiled.tile_path(tile), fit_sample(tiled, sample).as_stored())
 
@@ -58,6 +59,8 @@ def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
     maps["background"] = kind.drawing.background(sample, maps["base"].values)
     if folds := study.cv:
         maps |= validation_maps(tiled.model, sample, study.covariates, folds)
+    for test in tiled.tests:
+        maps |= change_maps(study, test, sample)
     state = fit.state if tiled.model.traits.predicts else {}
     return FittedTile(maps, state, _residual_sums(sample, fit))
 

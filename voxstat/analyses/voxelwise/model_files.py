@@ -12,8 +12,9 @@ from voxstat.arrays import Array
 from voxstat.io.files import write_json
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION
-from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file
+from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file, usual_key
 from voxstat.study.read import typical_size
+from voxstat.study.smoothing import POINTS
 from voxstat.study.sources import ImageSet
 
 _VOXELS_FOR_PREDICTOR_SIZE = 256
@@ -67,10 +68,16 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
     }
     write_json(outputs.file(MODEL_FILE, "The model and its design, for predict"), description)
     floors = cohort.screening.floors[cohort.screening.excluded == 0]
+    usual: dict[str, Any] = {
+        usual_key(number): smoothing.of_cohort[POINTS].astype(np.float32)
+        for number, smoothing in enumerate(cohort.smoothings)
+        if smoothing.of_cohort
+    }
     np.savez_compressed(
-        outputs.file(VOXELS_FILE, "The voxels fitted, and their floors"),
+        outputs.file(VOXELS_FILE, "The voxels fitted, their floors, and what smoothing needs"),
         index=cohort.index,
         floors=floors.astype(np.float32),
+        **usual,
     )
     for key, example in state.items():
         path = outputs.file(state_file(key), f"The fitted '{key}' of each voxel, for predict")

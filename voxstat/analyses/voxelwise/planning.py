@@ -1,5 +1,6 @@
 """Settle what the whole mask has in common, and say what the data mean for the tests."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,12 @@ from voxstat.inference.run import prepare_test
 from voxstat.messages import Log
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Reduction
+from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import Scores, missing_indicators
 from voxstat.options.groups import CorrectionOptions
 from voxstat.study.cohort import Cohort
 from voxstat.study.distant import warn_of_distant_images
+from voxstat.study.noise_bias import warn_of_noise_bias
 from voxstat.study.study import Study
 from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
 
@@ -31,22 +34,30 @@ def plan_fit(
 ) -> TiledFit:
     atlas = study.atlas
     named_regions = NamedRegions.of(atlas, cohort.grid, cohort.index, log) if atlas else None
-    pilot, noise_pilot = _pilots(cohort, "")
+    pilot, noise_pilot = _pilots(study, cohort)
     warn_of_distant_images(pilot, study, log)
     tilts = _checked_tilts(study, noise_pilot, log)
     study.model.tell(noise_pilot, study.covariates, log)
     reductions = study.model.reductions(pilot, study.covariates)
     _note_reductions("The fit", reductions, study, log)
 
+    measuring = study.response.kind.measuring
+    early = measuring.before_smoothing.keys() & study.measures
+    unsmoothed = (
+        _pilots(study, cohort.unsmoothed)[1] if cohort.unsmoothed and early else noise_pilot
+    )
     tests = {}
     test_reductions = {}
-    for measure in ("", *study.measures):
-        small, large = _pilots(cohort, measure) if measure else (pilot, noise_pilot)
-        for null in (one for one in study.tested if one.hypothesis.measure == measure):
+    for key in dict.fromkeys(map(study.key_of_values, study.tested)):
+        nulls = [null for null in study.tested if study.key_of_values(null) == key]
+        small, large = _pilots(study, cohort, nulls[0]) if key else (pilot, noise_pilot)
+        for null in nulls:
             name = null.hypothesis.name
             tests[name] = prepare_test(null, study.model, study.procedure, small, large)
             for warning in data_warnings(tests[name], large):
                 log.warn(warning)
+            as_measured = unsmoothed if null.hypothesis.measure in early else noise_pilot
+            warn_of_noise_bias(null, measuring, as_measured, log)
             test_reductions[name] = tests[name].reductions(small)
             _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
     return TiledFit(
@@ -77,18 +88,22 @@ def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
     return tilts.degrees
 
 
-def _pilots(cohort: Cohort, measure: str) -> tuple[Sample, Sample]:
+def _pilots(
+    study: Study, cohort: Cohort, of_measure: NullModel | None = None
+) -> tuple[Sample, Sample]:
     """The voxels that tune a model, and those that give the weights.
 
     A measure gets as many as images of it would, so that its test is that of a separate fit.
     """
     values = cohort.values_per_voxel
-    if measure:
-        response = cohort.stored[0]
-        values -= len(response) * (response.images.kind.space.size - 1)
+    if of_measure:
+        kind = study.response.kind
+        measured = kind.measuring.space_of(of_measure.hypothesis.measure)
+        values -= len(study.ids) * (kind.space.size - measured.size)
     tuning = max(cohort.tile_size_for(values), FEWEST_PILOT_VOXELS)
     weighing = min(NOISE_VOXELS, max(_MOST_NOISE_VALUES // values, FEWEST_PILOT_VOXELS))
-    if measure:
+    if of_measure:
+        measure = functools.partial(study.sample_for, of_measure)
         return cohort.spread_measure(tuning, measure), cohort.spread_measure(weighing, measure)
     return cohort.spread_sample(tuning), cohort.spread_sample(weighing)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
+from voxstat.arrays import Array
 from voxstat.execution.workers import Workers
 from voxstat.findings import finding_tables
 from voxstat.findings.effects import COMPARISONS_FILE, Comparison, save_comparisons
@@ -22,8 +23,11 @@ from voxstat.findings.region_means import (
     RegionMeans,
     region_means,
 )
+from voxstat.findings.turns import turn_columns
 from voxstat.inference.findings import Findings
 from voxstat.inference.run import FAMILY_WISE, Inference
+from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.models.null_model import Hypothesis
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import RegionCounts, TestRecord
 from voxstat.study.measures import whole_name
@@ -58,13 +62,17 @@ def add_tables(
     shown = []
     for inference, maps, record in zip(inferences, all_maps, records, strict=True):
         findings = found[maps.name]
-        comparison = comparisons.get(whole_name(inference.observed.test.hypothesis))
-        tables.add_clusters(maps, findings, effects_in(maps.name, means, comparison, fit.model))
+        hypothesis = inference.observed.test.hypothesis
+        comparison = comparisons.get(whole_name(hypothesis))
+        effects = effects_in(maps.name, means, comparison, fit.model)
+        turns = _turns(fit, hypothesis, comparison, findings.cluster_of_voxel)
+        tables.add_clusters(maps, findings, turns | effects)
         record.clusters = len(findings.clusters)
         record.effects = describe_effects(means, comparison)
-        if inference.regions:
+        if fit.named_regions:
             effects = effects_in(OF_ATLAS, means, comparison, fit.model)
-            record.regions = _add_regions(tables, inference, effects)
+            turns = _turns(fit, hypothesis, comparison, fit.named_regions.region_of_voxel)
+            record.regions = _add_regions(tables, inference, turns | effects)
         shown.append(_voxels_to_show(tables, inference, findings))
     return shown
 
@@ -73,6 +81,19 @@ def _maps(inference: Inference) -> TestedMaps:
     observed = inference.observed
     corrected = {FAMILY_WISE[name]: inference.p[FAMILY_WISE[name]] for name in inference.evidence}
     return TestedMaps(observed.test.hypothesis.name, observed.z, observed.statistic, corrected)
+
+
+def _turns(
+    fit: TiledFit, hypothesis: Hypothesis, comparison: Comparison | None, region_of_voxel: Array
+) -> Columns:
+    if hypothesis.measure != ORIENTATION or comparison is None:
+        return {}
+
+    def read(ending: str) -> Array:
+        key = f"map test-{hypothesis.name}_{ending}"
+        return np.concatenate([np.array(tile.T) for tile in fit.by_tile(key)])
+
+    return turn_columns(comparison, read, region_of_voxel)
 
 
 def _add_means(

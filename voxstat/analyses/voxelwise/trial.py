@@ -45,7 +45,7 @@ def run_trial(fit: TiledFit, budget: Budget) -> Trial:
     working = peak_bytes(lambda: _cost(fit, few)) * tile / few
     cost = _cost(fit, min(32 if fit.model.traits.slow else 128, tile))
 
-    gathered = 8 * tile * cohort.values_per_voxel
+    gathered = 8 * tile * cohort.gathered_per_voxel
     fitting = budget.allocate(working, gathered, max(1, VOXELS_PER_GATHER // tile))
     lattice = _LATTICE_BYTES_PER_VOXEL * voxels
     chunks = [plan_chunks(test, voxels, budget, working + lattice) for test in fit.tests]
@@ -72,9 +72,7 @@ def run_trial(fit: TiledFit, budget: Budget) -> Trial:
 def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
     sample = fit.cohort.spread_sample(count)
     start = time.perf_counter()
-    summaries = [
-        test.summarise(fit.study.sample_for(test.hypothesis, sample)) for test in fit.tests
-    ]
+    summaries = [test.summarise(fit.study.sample_for(test.null, sample)) for test in fit.tests]
     stored = fit_sample(fit, sample).as_stored()
     fitting_seconds = time.perf_counter() - start
 

@@ -90,14 +90,18 @@ class RepeatedMeasures(Model):
             missing = self.decorrelated(missing, null.covariates)
         return Scores(self.decorrelated(values, null.covariates), nuisance=missing)
 
-    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+    def as_least_squares(
+        self, values: Array, covariates: Covariates, is_tuned: bool = False
+    ) -> tuple[Array, Array]:
         columns = covariates.matrix
         if not _has_repeats(covariates):
             return values, columns
-        as_voxels = np.ascontiguousarray(values.T[..., None])
-        sample = Sample(Euclidean(1), as_voxels, np.ones(values.T.shape))
-        slopes = orthonormal_basis(columns - columns.mean(0))
-        tuned = self.tune(sample, covariates.with_columns(slopes))
+        tuned = self
+        if not is_tuned:
+            as_voxels = np.ascontiguousarray(values.T[..., None])
+            sample = Sample(Euclidean(1), as_voxels, np.ones(values.T.shape))
+            slopes = orthonormal_basis(columns - columns.mean(0))
+            tuned = self.tune(sample, covariates.with_columns(slopes))
         columns = tuned._decorrelated_columns(columns, covariates)
         return tuned.decorrelated(values, covariates), columns
 
@@ -191,7 +195,13 @@ class Mixed(RepeatedMeasures):
             weights = robust.weights / variances
             theta = fit_directions(values, design, present, weights, grouping).typical_theta()
             variances = robust.scan_variances()
-        return replace(self, working_theta=theta, scan_variances=tuple(variances.tolist()))
+        # Without its robust loss the model may be the plain one, which takes a ratio.
+        return replace(
+            self,
+            working_theta=theta,
+            working_ratio=theta[0] ** 2,
+            scan_variances=tuple(variances.tolist()),
+        )
 
     def decorrelated(self, values: Array, covariates: Covariates) -> Array:
         if not self.is_general:
@@ -222,12 +232,14 @@ class Mixed(RepeatedMeasures):
             self.loss, values, scaled_design(columns), present, grouping, theta, variances
         )
 
-    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+    def as_least_squares(
+        self, values: Array, covariates: Covariates, is_tuned: bool = False
+    ) -> tuple[Array, Array]:
         if self.is_robust and _has_repeats(covariates):
             theta = np.array(self.working_theta)
             values = huber_values_of_visits(values, covariates, theta)
-        plain = replace(self, loss="l2")
-        return RepeatedMeasures.as_least_squares(plain, values, covariates)
+        plain = replace(self, loss="l2", scan_variances=(1.0,))
+        return RepeatedMeasures.as_least_squares(plain, values, covariates, is_tuned)
 
     def working_rates(self, visits: Visits) -> Array:
         if isinstance(self.mixing_rate, str):

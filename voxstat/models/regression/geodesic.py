@@ -76,7 +76,9 @@ class Regression(Model):
         tolerance = step_tolerance(sample)
         return _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
 
-    def as_least_squares(self, values: Array, covariates: Covariates) -> tuple[Array, Array]:
+    def as_least_squares(
+        self, values: Array, covariates: Covariates, is_tuned: bool = False
+    ) -> tuple[Array, Array]:
         columns = covariates.matrix
         return huber_values(values, columns) if self.damage_map else (values, columns)
 

@@ -1,0 +1,155 @@
+"""From a study's files to its cohort: reading, screening and smoothing, each with checkpoints."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from voxstat.arrays import Array, Span
+from voxstat.execution import checkpoints
+from voxstat.execution.resources import check_disk
+from voxstat.execution.workers import Workers, shards_of
+from voxstat.study.axes_check import check_axes
+from voxstat.study.cohort import Cohort
+from voxstat.study.cohort_warnings import report_screening
+from voxstat.study.read import (
+    VOXELS_PER_GATHER,
+    StoredImages,
+    allowed_missing,
+    read_all,
+    reading_bytes,
+    usable_voxels,
+    with_inflated_stack,
+)
+from voxstat.study.screen import ScreeningTask, screen_all
+from voxstat.study.smoothing import Smoothing
+from voxstat.study.study import CohortRequest
+
+# Stored images above this size make way for the scores, and are read a second time for the tables.
+MOST_KEPT_BYTES = 2**31
+
+_SUMMARISING_BYTES_PER_VALUE = 100
+
+
+def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
+    handling = request.handling
+    work.mkdir(exist_ok=True)
+    image_sets = [
+        with_inflated_stack(variable.images, work / f"stack{number}")
+        for number, variable in enumerate(request.variables)
+    ]
+    candidates = request.variables[0].mask
+    if candidates is None:
+        candidates = usable_voxels(image_sets[0], handling.max_missing)
+    all_stored = [
+        StoredImages(images, candidates, work / f"image{number}")
+        for number, images in enumerate(image_sets)
+    ]
+    unread = sum(len(stored.pending_rows()) for stored in all_stored)
+    image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
+    is_large = image_bytes * len(request.ids) > MOST_KEPT_BYTES
+    # Only tests have scores. Dask may repeat a finished shard, which then needs its voxels again.
+    makes_way = is_large and request.tests > 0 and not workers.cluster
+    # The least that the scores take; the trial of the fit finds out more.
+    scores = 0 if makes_way else request.tests / 2
+    smoothed = (1 + len(request.early_measures) / 2) if handling.smooth else 0
+    check_disk({work: image_bytes * unread * (1 + smoothed + scores)})
+    folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
+    check_axes(image_sets, request.response, workers.log)
+
+    task = ScreeningTask(
+        stored=all_stored,
+        design=request.design_matrix,
+        allowed_missing=allowed_missing(handling.max_missing, len(request.ids)),
+        eig_floor=handling.eig_floor,
+        prefix=work / "screen",
+    )
+    screening = screen_all(task, workers)
+    report_screening(request, screening, folded, workers.log)
+    kept = np.flatnonzero(screening.excluded == 0)
+    cohort = Cohort(
+        stored=all_stored,
+        candidates=candidates,
+        screening=screening,
+        folded=folded,
+        positions=kept,
+        floors=screening.floors[kept],
+        seed=request.seed,
+        makes_way=makes_way,
+    )
+    return _smooth(cohort, request, work, workers) if handling.smooth else cohort
+
+
+def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers) -> Cohort:
+    fwhm = request.handling.smooth
+    assert cohort.floors is not None
+    where = cohort.grid.coordinates(cohort.index), cohort.grid.zooms
+    smoothings = [
+        Smoothing(
+            stored.images.kind, *where, fwhm, floors, {} if number else request.early_measures
+        )
+        for number, (stored, floors) in enumerate(zip(cohort.stored, cohort.floors.T, strict=True))
+    ]
+    # The new images of a predictor may have gaps where those of the study have none.
+    may_have_gaps = request.handling.max_missing or len(smoothings) > 1
+    if may_have_gaps or any(one.null_basis is not None for one in request.early_measures.values()):
+        smoothings = _informed(smoothings, cohort, workers)
+    targets = [
+        StoredImages(stored.images, cohort.index, work / f"smooth{number}")
+        for number, stored in enumerate(cohort.stored)
+    ]
+    smoothed = replace(
+        cohort,
+        stored=targets,
+        positions=np.arange(len(cohort.positions)),
+        floors=None,
+        unsmoothed=cohort,
+        smoothings=tuple(smoothings),
+    )
+    shards = [(n, row) for n, target in enumerate(targets) for row in target.pending_rows()]
+    memory = max(reading_bytes(target.images, len(target.index)) for target in targets)
+    jobs = workers.budget.allocate(memory).workers
+    workers.map("Smoothing", _smooth_image, smoothed, shards, jobs)
+    return smoothed
+
+
+def _informed(smoothings: list[Smoothing], cohort: Cohort, workers: Workers) -> list[Smoothing]:
+    """With what each needs to know of the whole cohort."""
+    tile_values = cohort.tile_size * cohort.values_per_voxel
+    allocation = workers.budget.allocate(
+        fixed=_SUMMARISING_BYTES_PER_VALUE * tile_values,
+        per_piece=8 * tile_values,
+        most=max(1, VOXELS_PER_GATHER // cohort.tile_size),
+    )
+    shards = shards_of(cohort.tiles(), allocation.pieces)
+    context = cohort, smoothings
+    by_shard = workers.map("Averaging", _summarise, context, shards, allocation.workers)
+    by_variable = zip(*(tile for shard in by_shard for tile in shard), strict=True)
+    return [
+        replace(one, of_cohort={key: np.concatenate([t[key] for t in tiles]) for key in tiles[0]})
+        for one, tiles in zip(smoothings, by_variable, strict=True)
+    ]
+
+
+def _summarise(
+    context: tuple[Cohort, list[Smoothing]], tiles: list[Span]
+) -> list[list[dict[str, Array]]]:
+    """For each tile and image variable."""
+    cohort, smoothings = context
+    return [
+        [
+            smoothing.summarise(variable)
+            for smoothing, variable in zip(smoothings, (sample, sample.predictor), strict=False)
+            if variable
+        ]
+        for sample in cohort.samples([np.arange(*tile) for tile in tiles])
+    ]
+
+
+def _smooth_image(smoothed: Cohort, shard: tuple[int, int]) -> None:
+    number, row = shard
+    source = smoothed.unsmoothed
+    assert source is not None
+    smoothing = smoothed.smoothings[number]
+    points = checkpoints.load(source.stored[number].path(row))["points"][source.positions]
+    smoothed.stored[number].save(row, smoothing.smoothed(points), smoothing.measured(points, row))
