@@ -58,6 +58,12 @@ def test_a_measure_is_tested_as_in_a_fit_on_converted_images(tmp_path, kind, mea
                 apart.array(f"test-group_{suffix}"),
                 atol=tolerance,
             )
+        expected = apart.array("test-group_change")
+        np.testing.assert_allclose(
+            together.array(f"test-group_measure-{measure}_change"),
+            expected,
+            atol=1e-3 * np.abs(expected).max(),
+        )
 
 
 @pytest.fixture(scope="module")

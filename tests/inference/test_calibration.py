@@ -10,7 +10,7 @@ import pytest
 import voxstat
 from simulations import cohorts
 from simulations.analysis import analyse
-from simulations.designs import DESIGNS, FAMILIES, SHUFFLES
+from simulations.designs import DESIGNS, SHUFFLES
 from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates, simulated_p_maps
 from simulations.widespread import focal_power
 from voxstat.inference.held_out import HeldOutVariates
@@ -106,7 +106,14 @@ def test_voxelwise_errors_of_paces_where_the_onset_is_unknown():
     assert all(ALPHA / 2 <= rate <= HIGHEST_RATE for rate in rates.values())
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["eigenvalues", "eigenvalues-smoothed"])
+def test_errors_of_eigenvalues_and_orientation_are_at_their_level(name):
+    runs = list(simulated_p_maps(name, 60))
+    for measure in runs[0]:
+        assert holds_its_level(np.array([run[measure]["p-tfce"].min() for run in runs])), measure
+
+
+@pytest.mark.parametrize("name", ["measures", "several-terms"])
 def test_joint_and_region_p_values_are_at_their_level(name):
     runs = list(simulated_p_maps(name, 60, permutations=SHUFFLES))
     for family, kind in [("joint", "p-fwe"), ("joint", "p-tfce"), ("regions", "p-fwe")]:

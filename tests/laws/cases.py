@@ -42,7 +42,7 @@ EXAMPLES = {
     "time": ["time"],
     "strata": ["site"],
     "blocks": ["site", "twins"],
-    "measures": ["md"],
+    "measures": ["md,auto"],
     "cv": [2],
     "max_missing": [0.1],
     "smooth": [3],

@@ -70,7 +70,7 @@ def findings(result):
     found = {}
     for file in result.run["outputs"]:
         name = file.removesuffix(".nii.gz").removesuffix(".tsv")
-        if file.startswith("test-") and name.endswith(("_z", "_stat", "_effect")):
+        if file.startswith("test-") and name.endswith(("_z", "_stat", "_effect", "_change", "_se")):
             found[name] = result.array(name).clip(-LARGEST, LARGEST)
         elif name.endswith("_regions"):
             table = result.table(name).filter(regex="_(change|low|high)$")
@@ -99,6 +99,8 @@ def has_many_minima(run):
 
 def depends_on_the_seed(run, result, fit):
     """Folds and samplers draw row by row, so that other rows are like another seed."""
+    if run.options["model"] == "dirichlet":
+        return True
     seeds = (fit(run.with_options(seed=seed)) for seed in range(10, 14))
     return any(differences(findings(other), findings(result)) for other in seeds)
 

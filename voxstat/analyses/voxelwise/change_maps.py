@@ -2,26 +2,29 @@
 
 import numpy as np
 
+from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, norms
 from voxstat.findings.effects import Comparison
 from voxstat.findings.turns import DEGREES, DEGREES_ERROR
 from voxstat.inference.schemes.base import Test
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.manifolds.eigensystems import tilts_in_degrees
+from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Map
-from voxstat.study.study import Study
 
 
-def change_maps(study: Study, test: Test, sample: Sample) -> dict[str, Map]:
+def change_maps(fit: TiledFit, test: Test, sample: Sample) -> dict[str, Map]:
     """For one column on scalars, and for orientation. `sample` holds the whole images."""
+    study = fit.study
+    model = fit.estimators[study.key_of_values(test.null)]
     comparison = Comparison.of(test, has_image_term=study.predictor is not None)
     if comparison is None:
         return {}
     prefix = f"test-{test.hypothesis.name}_"
     if test.hypothesis.measure == ORIENTATION:
         tilts = tilts_in_degrees(sample.points, sample.present)
-        angles, errors = map(norms, _changes(comparison, test, tilts, sample.present))
+        angles, errors = map(norms, _changes(comparison, model, tilts, sample.present))
         meaning = "The turn of the principal axis in degrees, for each tested column"
         return {
             prefix + DEGREES: Map(_as_volumes(angles), meaning),
@@ -30,7 +33,7 @@ def change_maps(study: Study, test: Test, sample: Sample) -> dict[str, Map]:
     measured = study.sample_for(test.null, sample)
     if measured.space.size > 1 or len(comparison.names) > 1:
         return {}
-    change, error = _changes(comparison, test, measured.points, sample.present)
+    change, error = _changes(comparison, model, measured.points, sample.present)
     return {
         prefix + "change": Map(change[:, 0, 0], "The estimate of the tested column or contrast"),
         prefix + "se": Map(error[:, 0, 0], "Its standard error, which allows for unequal spreads"),
@@ -38,12 +41,12 @@ def change_maps(study: Study, test: Test, sample: Sample) -> dict[str, Map]:
 
 
 def _changes(
-    comparison: Comparison, test: Test, values: Array, present: Array
+    comparison: Comparison, model: Model, values: Array, present: Array
 ) -> tuple[Array, Array]:
     """(V, q, D) estimates and errors from (V, N, D) values; both are 0 where there is none."""
     voxels, rows, dim = values.shape
     by_row = np.where(present[..., None], values, np.nan).swapaxes(0, 1).reshape(rows, -1)
-    found = comparison.changes(test.model, by_row, is_tuned=True)
+    found = comparison.changes(model, by_row, is_tuned=True)
     estimate, error = (
         np.nan_to_num(one).reshape(-1, voxels, dim).swapaxes(0, 1)
         for one in (found.estimate, found.error)

@@ -60,7 +60,7 @@ def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
     if folds := study.cv:
         maps |= validation_maps(tiled.model, sample, study.covariates, folds)
     for test in tiled.tests:
-        maps |= change_maps(study, test, sample)
+        maps |= change_maps(tiled, test, sample)
     state = fit.state if tiled.model.traits.predicts else {}
     return FittedTile(maps, state, _residual_sums(sample, fit))
 

@@ -40,30 +40,30 @@ def plan_fit(
     study.model.tell(noise_pilot, study.covariates, log)
     reductions = study.model.reductions(pilot, study.covariates)
     _note_reductions("The fit", reductions, study, log)
+    _warn_of_noise_biases(study, cohort, noise_pilot, log)
 
-    measuring = study.response.kind.measuring
-    early = measuring.before_smoothing.keys() & study.measures
-    unsmoothed = (
-        _pilots(study, cohort.unsmoothed)[1] if cohort.unsmoothed and early else noise_pilot
-    )
+    model = study.model.tune(pilot, study.covariates)
+    estimators = {"": model}
     tests = {}
     test_reductions = {}
     for key in dict.fromkeys(map(study.key_of_values, study.tested)):
         nulls = [null for null in study.tested if study.key_of_values(null) == key]
         small, large = _pilots(study, cohort, nulls[0]) if key else (pilot, noise_pilot)
+        if key:  # only the variances of visits matter to the maps of change
+            needs_tuning = model.traits.repeated_measures
+            estimators[key] = study.model.tune(small, study.covariates) if needs_tuning else model
         for null in nulls:
             name = null.hypothesis.name
             tests[name] = prepare_test(null, study.model, study.procedure, small, large)
             for warning in data_warnings(tests[name], large):
                 log.warn(warning)
-            as_measured = unsmoothed if null.hypothesis.measure in early else noise_pilot
-            warn_of_noise_bias(null, measuring, as_measured, log)
             test_reductions[name] = tests[name].reductions(small)
             _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
     return TiledFit(
         study=study,
         cohort=cohort,
-        model=study.model.tune(pilot, study.covariates),
+        model=model,
+        estimators=estimators,
         tests=[tests[null.hypothesis.name] for null in study.tested],
         correction=correction,
         work=work,
@@ -73,6 +73,15 @@ def plan_fit(
         test_reductions=test_reductions,
         named_regions=named_regions,
     )
+
+
+def _warn_of_noise_biases(study: Study, cohort: Cohort, pilot: Sample, log: Log) -> None:
+    measuring = study.response.kind.measuring
+    for null in study.tested:
+        as_measured = pilot
+        if cohort.unsmoothed and null.hypothesis.measure in measuring.before_smoothing:
+            as_measured = _pilots(study, cohort.unsmoothed)[1]
+        warn_of_noise_bias(null, measuring, as_measured, log)
 
 
 def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:

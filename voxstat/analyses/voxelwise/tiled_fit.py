@@ -28,6 +28,7 @@ class TiledFit:
     cohort: Cohort
     model: Model  # tuned
     tests: list[Test]
+    estimators: dict[str, Model]  # by the key of each test's values; tuned to them, with all terms
     correction: CorrectionOptions
     work: Path
     noise: Array  # each row's SD about the design, relative to the others'

@@ -24,6 +24,7 @@ EFFICIENCY = 0.95
 # Tukey's loss is not convex, and starts from Huber's answer.
 ROUNDS = {"huber": [HUBER] * 6, "tukey": [HUBER] * 3 + [TUKEY] * 4}
 _LEAST_LEFT = 1e-9  # 1 − a visit's leverage
+_LEAST_UNCLIPPED = 0.2
 _ORDINARY_SURPRISE = 1.5  # of a whole scan, beside the median scan's
 
 
@@ -81,5 +82,8 @@ def huber_values_of_visits(values: Array, covariates: Covariates, theta: Array) 
     design = orthonormal_basis(covariates.matrix)
     grouping = Grouping.of(covariates)
     robust = weigh_visits("huber", by_region, design, np.ones(values.T.shape), grouping, theta)
-    unclipped = np.mean(robust.weights == 1, axis=1)[:, None, None]
+    # What is left of the comparisons within subjects, of which n visits give n − 1.
+    visits = grouping.visits
+    left = np.maximum(visits.sums(1.0 * (robust.weights == 1)) - 1, 0).sum(1)
+    unclipped = np.maximum(left / np.sum(visits.counts - 1), _LEAST_UNCLIPPED)[:, None, None]
     return (robust.fitted + (robust.cleaned - robust.fitted) / unclipped)[..., 0].T
