@@ -39,7 +39,7 @@ class Pattern:
         return unit_sums(self.of_rows[:, None] * residuals, self.unit_of_row)
 
     def skewness(self, residuals: Array) -> Array:
-        """(v, D), as Móri, Rohatgi and Székely (1994) define it in several dimensions."""
+        """(v, D), as Móri, Rohatgi and Székely (1993) define it in several dimensions."""
         values = self.values(residuals)
         standard = np.sqrt(values.shape[1]) * whiten(values)
         return np.mean(squared_norms(standard)[..., None] * standard, axis=1)
