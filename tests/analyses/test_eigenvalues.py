@@ -86,7 +86,7 @@ def test_the_terminal_and_the_report_say_so_at_any_level(changed, tmp_path):
     printed = run_cli("report", folder, "--alpha", 0.02).output
     page = (folder / "report.html").read_text()
     for text in (printed, page):
-        assert "the fibres turn by 12° (patient − control)" in text and re.search(
+        assert "The fibres turn by 12° (patient − control)" in text and re.search(
             r"RD \+1[45]\.", text
         )
         assert "Add --measures auto" not in text
@@ -169,21 +169,46 @@ def test_bounded_scores_never_fall_as_an_effect_grows(rng):
     assert 0 < means[0] < means[1] < means[2] < 4
 
 
-def test_a_noisier_group_is_warned_of_and_the_advice_helps(rng):
+@pytest.mark.parametrize(("smooth", "column"), [(0, "noise"), (2, "noise_unsmoothed")])
+def test_a_noisier_group_is_warned_of_and_the_advice_helps(rng, smooth, column):
     spreads = np.where(IS_PATIENT, 0.25, 0.1) * rng.lognormal(0, 0.25, ROWS)
     noise = spreads[:, None] * rng.normal(size=(*SHAPE, ROWS, 6))
     logs = TENSORS.embed(TENSORS.pack(np.diag([1e-3, 7e-4, 6e-4]))) + noise
     matrices = TENSORS.unpack(TENSORS.project(logs))
-    result = fit(matrices, measures="eigenvalues,fa,md")
+    result = fit(matrices, measures="eigenvalues,fa,md", smooth=smooth)
     warned = " ".join(text for text in result.run["warnings"] if "Noise may explain" in text)
     assert "'group, eigenvalues'" in warned and "'group, FA'" in warned and "MD" not in warned
-    assert result.array(f"{EIGENVALUES}_p-tfce").min() <= 0.05
+    assert f"the column '{column}'" in warned
+    assert np.mean(result.array(f"{EIGENVALUES}_p-tfce") <= 0.05) > 0.5
     assert result.array("test-group_p-tfce").min() > 0.05
 
-    table = TABLE.assign(noise=result.table("scans")["noise"])
-    advised = fit(matrices, table, formula="y ~ age + group + noise", measures="eigenvalues")
-    assert advised.array(f"{EIGENVALUES}_p-tfce").min() > 0.05
+    table = TABLE.assign(noise=result.table("scans")[column])
+    options = {"formula": "y ~ age + group + noise", "measures": "eigenvalues", "smooth": smooth}
+    advised = fit(matrices, table, **options)
+    # The bias is not quite linear in the noise.
+    assert np.mean(advised.array(f"{EIGENVALUES}_p-tfce") <= 0.05) < 0.05
     assert "Noise may explain" not in str(advised.run["warnings"])
+
+
+def test_a_true_change_everywhere_is_not_put_down_to_noise(rng):
+    values, axes = tensors(rng)
+    values[..., IS_PATIENT, 1:] *= 1.15
+    assert "Noise may" not in str(fit(composed(values, axes)).run["warnings"])
+
+
+def test_scattered_fibres_do_not_reverse_the_tables_of_smoothed_eigenvalues(rng, tmp_path):
+    values, axes = tensors(rng)
+    axes[..., IS_PATIENT, :, :] = tensors(rng, degrees=12)[1][..., IS_PATIENT, :, :]
+    values[..., IS_PATIENT, 1:] *= 0.96
+    images, atlas = tmp_path / "images.nii", tmp_path / "atlas.nii"
+    nib.save(as_image(composed(values, axes)), images)
+    nib.save(stack(np.ones(SHAPE)), atlas)
+    result = fit(axes, images=images, atlas=atlas, smooth=3, measures="eigenvalues")
+    assert result.table("test-group_regions")["fa_change"][0] < 0
+    run_cli("report", result.folder, "--alpha", 0.02)
+    for table in ("regions", "clusters"):
+        row = voxstat.Result(result.folder).table(f"{EIGENVALUES}_{table}").iloc[0]
+        assert row["fa_change"] > 0 and row["rd_percent"] == pytest.approx(-4, abs=0.5)
 
 
 def test_smoothing_beside_missing_voxels_leaves_the_anatomy_in_place(rng, tmp_path):

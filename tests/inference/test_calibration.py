@@ -9,11 +9,13 @@ import pytest
 
 import voxstat
 from simulations import cohorts
-from simulations.analysis import analyse
+from simulations.analysis import analyse, planned_tests
 from simulations.designs import DESIGNS, SHUFFLES
 from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates, simulated_p_maps
 from simulations.widespread import focal_power
 from voxstat.inference.held_out import HeldOutVariates
+from voxstat.inference.multiplicity import Regions
+from voxstat.inference.run import infer
 from voxstat.models.registry import MODELS
 
 # Between a rate of 0.05 and a doubled one, with the runs below to tell them apart.
@@ -195,3 +197,17 @@ def test_a_widespread_effect_leaves_the_power_of_permuting(wide):
 def test_scattered_lesions_leave_the_far_tail_and_the_fdr_map_empty():
     rates = error_rates("lesions", 10, tfce=False)[""]
     assert rates["tail"] <= 0.002 and rates["p-fdr"] == 0
+
+
+def test_slight_skew_does_not_add_up_in_the_one_sided_test_of_a_region(rng):
+    p = []
+    for seed in range(60):
+        sample = cohorts.scalar_images(rng.lognormal(0, 0.5, (500, 72)))
+        options = {"alternative": "less", "permutations": SHUFFLES, "seed": seed}
+        (test,) = planned_tests(
+            cohorts.two_groups(rng, 12, 60), sample, "group", "group", **options
+        )
+        p.append(
+            infer(test, [test.summarise(sample)], [], Regions(np.zeros(500, int))).regions.p[0]
+        )
+    assert holds_its_level(np.array(p))

@@ -13,7 +13,7 @@ from voxstat.errors import InputError, listing, suggest
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.finding_tables import NAMES_FILE, FindingTables, NamedRegions, TestedMaps
-from voxstat.findings.input_images import input_reader
+from voxstat.findings.input_images import input_readers
 from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans, region_means
 from voxstat.io.atlas import read_atlas
 from voxstat.io.files import distinct_slugs
@@ -57,7 +57,8 @@ def extracted(
     if stored and key in stored.by_name and set(measures) <= set(stored.measures):
         means = stored.by_name[key][[stored.measures.index(name) for name in measures]]
     else:
-        means = means_of_inputs(result, saved, measures, {"": numbers}, log).by_name[""]
+        key = key or OF_ATLAS
+        means = means_of_inputs(result, saved, measures, {key: numbers}, log).by_name[key]
     columns = _covariates(result, saved)
     for region, title in enumerate(titles):
         for measure, values in zip(measures, means, strict=True):
@@ -94,8 +95,8 @@ def means_of_inputs(
 ) -> RegionMeans:
     workers = Workers(Budget.of(None, None), log)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
-        read = input_reader(result, saved, measures, Path(scratch), workers)
-        return region_means(read, len(saved.training.matrix), measures, numberings, workers)
+        readers = input_readers(result, saved, measures, Path(scratch), workers)
+        return region_means(*readers, len(saved.training.matrix), measures, numberings, workers)
 
 
 def stored_values(result: StoredResult, test: TestRecord, index: Array, ending: str) -> Array:

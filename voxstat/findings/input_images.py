@@ -22,14 +22,17 @@ from voxstat.study.sources import ImageSet
 _IN_STACK = re.compile(r"(.*) \(image (\d+)\)", re.DOTALL)
 
 
-def input_reader(
+def input_readers(
     result: StoredResult,
     saved: SavedModel,
     measures: tuple[str, ...],
     scratch: Path,
     workers: Workers,
-) -> MeasureReader:
-    """Refuses images that have gone or changed since the run."""
+) -> tuple[MeasureReader, MeasureReader | None]:
+    """As the run read them, and if it smoothed them, also without that.
+
+    Refuses images that have gone or changed since the run.
+    """
     name, kind = next(iter(saved.kinds.items()))
     _check_unchanged(result, name, workers)
     labels = list(result.table("design")["image"])
@@ -48,16 +51,16 @@ def input_reader(
     smoothing = saved.smoothing(0, fwhm)
     floors = saved.floors[:, 0]
 
+    def read_smoothed(row: int, voxels: Array) -> Array:
+        points = smoothing.smoothed(read_row(images, row, saved.index).values)
+        return kind.measuring.values(measures, points[voxels], {})
+
     def read(row: int, voxels: Array) -> Array:
-        if fwhm:
-            points = read_row(images, row, saved.index).values
-            points = smoothing.smoothed(points)
-            return kind.measuring.values(measures, points[voxels], {})
         found = read_row(images, row, saved.index[voxels])
         kind.repair.apply(found.values, floors[voxels])
         return kind.measuring.values(measures, found.values, found.measures)
 
-    return read
+    return (read_smoothed, read) if fwhm else (read, None)
 
 
 def _check_unchanged(result: StoredResult, name: str, workers: Workers) -> None:

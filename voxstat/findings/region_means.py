@@ -9,10 +9,14 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.execution.workers import Workers
 from voxstat.inference.multiplicity import Regions
+from voxstat.io.parts.measuring import EIGENVALUES
 
 MEANS_FILE = "model/means.npz"
 MEANS_MEANING = "Each image's measures in the clusters and regions, for extract"
 OF_ATLAS = ""  # stands where the name of a test would
+# Ends the names whose means are of unsmoothed images. The eigenvalues are taken from those, and
+# the FA of a smoothed tensor also falls where the fibres only scatter.
+UNSMOOTHED = f"_measure-{EIGENVALUES}"
 
 # For a row and some of the analysed voxels: their (measures, v) values, NaN where missing.
 MeasureReader = Callable[[int, Array], Array]
@@ -38,16 +42,32 @@ class RegionMeans:
 
 def region_means(
     read: MeasureReader,
+    read_unsmoothed: MeasureReader | None,
     rows: int,
     measures: tuple[str, ...],
     region_of_voxel: Mapping[str, Array],
     workers: Workers,
 ) -> RegionMeans:
-    """From one pass over the images, for several numberings of the voxels; −1 is in no region.
+    """For several numberings of the voxels, in which −1 is no region."""
+    by_reader: dict[MeasureReader, dict[str, Array]] = {}
+    for name, numbers in region_of_voxel.items():
+        reader = read_unsmoothed if read_unsmoothed and name.endswith(UNSMOOTHED) else read
+        by_reader.setdefault(reader, {})[name] = numbers
+    by_name: dict[str, Array] = {}
+    for reader, numberings in by_reader.items():
+        by_name |= _in_one_pass(reader, rows, measures, numberings, workers)
+    return RegionMeans(measures, by_name)
 
-    Where an image lacks part of a region, it gets its mean difference from the cohort in the rest.
-    A plain mean of the rest would show the anatomy that is missing as an effect.
-    """
+
+def _in_one_pass(
+    read: MeasureReader,
+    rows: int,
+    measures: tuple[str, ...],
+    region_of_voxel: Mapping[str, Array],
+    workers: Workers,
+) -> dict[str, Array]:
+    """Where an image lacks part of a region, it gets its mean difference from the cohort in the
+    rest. A plain mean of the rest would show the anatomy that is missing as an effect."""
     voxels = np.flatnonzero(np.any([numbers >= 0 for numbers in region_of_voxel.values()], axis=0))
     regions = {name: Regions(numbers[voxels]) for name, numbers in region_of_voxel.items()}
     means = {name: np.empty((rows, len(one.sizes), len(measures))) for name, one in regions.items()}
@@ -72,4 +92,4 @@ def region_means(
             fraction = one.means(present)
             differences = means[name][row] - one.means(usual * present)
             means[name][row] = one.means(usual) + differences / np.where(fraction, fraction, np.nan)
-    return RegionMeans(measures, {name: one.transpose(2, 0, 1) for name, one in means.items()})
+    return {name: one.transpose(2, 0, 1) for name, one in means.items()}

@@ -19,6 +19,7 @@ _MOST_CLUSTERS = 5
 _OPTIMISTIC = (
     "Clusters were selected for their effect, so their changes and intervals are optimistic."
 )
+SELECTED = "These 95% intervals are optimistic, as the cluster was selected."
 _NOT_SELECTED = (
     "Atlas regions were fixed beforehand, so unlike those of clusters their intervals are not "
     "optimistic; only picking the best of them is."
@@ -103,12 +104,12 @@ def joint_changes(result: ReportedResult, test: TestRecord) -> dict[str, str]:
     own = test.measures.get(EIGENVALUES)
     if own and own.clusters and own.effects:
         sizes = sizes_in(result, own, largest_cluster(result, own))
-        found[own.name] = sizes and f"In the largest cluster of the eigenvalues {sizes}."
+        found[own.name] = sizes and f"In the eigenvalues' largest cluster {sizes}. {SELECTED}"
     own = test.measures.get(ORIENTATION)
     if own and own.clusters and (turns := turns_in(result, own, largest_cluster(result, own))):
         what = "principal axes" if response_words(result.record).is_deformation else "fibres"
         angles = joined([f"{angle} ({per})" for per, angle in turns])
-        found[own.name] = f"In the largest cluster of the orientation, the {what} turn by {angles}."
+        found[own.name] = f"The {what} turn by {angles} in the orientation's largest cluster."
     return found
 
 

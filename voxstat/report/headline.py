@@ -10,6 +10,7 @@ from voxstat.io.parts.measuring import EIGENVALUES
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report import anatomy
 from voxstat.report.effects import (
+    SELECTED,
     effects_of,
     joint_changes,
     largest_cluster,
@@ -58,10 +59,8 @@ def _what(result: ReportedResult, test: TestRecord) -> list[str]:
         sentences.append(_directions(result, test, main))
     has_sizes = effects and not (main and _cancels(result, test, main))
     if has_sizes and (sizes := sizes_in(result, test, largest_cluster(result, test))):
-        sentences.append(
-            f"In the largest cluster {sizes}. Its 95% intervals are optimistic, as the cluster "
-            "was selected."
-        )
+        whose = "whole images' " if test.measures else ""
+        sentences.append(f"In the {whose}largest cluster {sizes}. {SELECTED}")
     return sentences
 
 

@@ -107,17 +107,28 @@ class Methods:
             by_method[method].append(self._hypothesis(test))
         for method, hypotheses in by_method.items():
             yield f"We tested {joined(hypotheses)} with {method}"
-        if labels := [test.label for test in self._run.all_tests if test.widespread_effect]:
-            yield (
-                f"The effect of {'; '.join(labels)} was widespread, so the weights came from the "
-                "full model's residuals, and the effect was reduced in the flipped residuals "
-                "wherever it was clear."
-            )
-        if labels := [test.label for test in self._run.all_tests if test.skewed_voxels]:
-            yield (
-                f"Where the residuals of {'; '.join(labels)} were skewed, the uncorrected p was "
-                "the larger of that of the flips and that of the normal distribution."
-            )
+        yield from self._adaptations()
+
+    def _adaptations(self) -> Iterator[str]:
+        """What the default test did because of the data."""
+        tests = self._run.all_tests
+        adaptations = {
+            "an effect was widespread, so the weights came from the full model's residuals, and "
+            "the flips kept less of the effect wherever it was clear": [
+                test for test in tests if test.widespread_effect
+            ],
+            "some residuals were skewed, and there the uncorrected p was the larger of those of "
+            "the flips and of the normal distribution": [
+                test for test in tests if test.skewed_voxels
+            ],
+            "the statistic was corrected for skew on the side of the short tail": [
+                test for test in tests if test.corrected_for_skew
+            ],
+        }
+        for clause, adapted in adaptations.items():
+            if adapted:
+                labels = joined([f"'{test.label}'" for test in adapted])
+                yield f"In the test{'s' * (len(adapted) > 1)} of {labels}, {clause}."
 
     def _hypothesis(self, test: TestRecord) -> str:
         if test.label == INTERCEPT:
@@ -198,7 +209,7 @@ class Methods:
     def _over_tests(self, tests: list[TestRecord]) -> Iterator[str]:
         if measures := list(dict.fromkeys(key for test in tests for key in test.measures)):
             names = joined([vocabulary.measure_name(self._run, measure) for measure in measures])
-            yield f"The same model and shuffles gave tests of each image's {names}."
+            yield f"The same model gave tests of each image's {names}."
             yield from self._joint_measures(measures)
         count = len(self._run.all_tests)
         if tests[0].joint:

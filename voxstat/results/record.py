@@ -125,6 +125,7 @@ class TestRecord(Part):
     joint: Joint | None = None
     widespread_effect: bool = False  # which the flips allowed for
     skewed_voxels: int = 0  # at which the uncorrected p allows for skew
+    corrected_for_skew: bool = False
     smoothed_scores: bool = False  # it is of the bounded scores of its measure
 
 

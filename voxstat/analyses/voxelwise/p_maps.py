@@ -115,6 +115,7 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
         effects=None,
         measures={},
         widespread_effect=test.has_widespread_effect,
+        corrected_for_skew=test.shrinks_short_tail,
         smoothed_scores=fit.study.smooths_scores(test.null),
         skewed_voxels=int(inference.observed.skewed.sum()),
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from voxstat.analyses.voxelwise.scan_noise import NOISE, UNSMOOTHED_NOISE
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
 from voxstat.findings.finding_tables import NamedRegions
@@ -17,9 +18,10 @@ from voxstat.models.fitted import Reduction
 from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import Scores, missing_indicators
 from voxstat.options.groups import CorrectionOptions
+from voxstat.results.stored import SCANS_FILE
 from voxstat.study.cohort import Cohort
 from voxstat.study.distant import warn_of_distant_images
-from voxstat.study.noise_bias import warn_of_noise_bias
+from voxstat.study.noise_bias import may_be_noise
 from voxstat.study.study import Study
 from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
 
@@ -40,7 +42,10 @@ def plan_fit(
     study.model.tell(noise_pilot, study.covariates, log)
     reductions = study.model.reductions(pilot, study.covariates)
     _note_reductions("The fit", reductions, study, log)
-    _warn_of_noise_biases(study, cohort, noise_pilot, log)
+    unsmoothed = None
+    if cohort.unsmoothed and cohort.smoothings[0].early:
+        unsmoothed = _pilots(study, cohort.unsmoothed)[1]
+    _warn_of_noise_biases(study, noise_pilot, unsmoothed, log)
 
     model = study.model.tune(pilot, study.covariates)
     estimators = {"": model}
@@ -68,6 +73,7 @@ def plan_fit(
         correction=correction,
         work=work,
         noise=_relative_noise(study, noise_pilot),
+        unsmoothed_noise=_relative_noise(study, unsmoothed) if unsmoothed else None,
         tilts=tilts,
         reductions=reductions,
         test_reductions=test_reductions,
@@ -75,13 +81,20 @@ def plan_fit(
     )
 
 
-def _warn_of_noise_biases(study: Study, cohort: Cohort, pilot: Sample, log: Log) -> None:
+def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None, log: Log) -> None:
     measuring = study.response.kind.measuring
     for null in study.tested:
-        as_measured = pilot
-        if cohort.unsmoothed and null.hypothesis.measure in measuring.before_smoothing:
-            as_measured = _pilots(study, cohort.unsmoothed)[1]
-        warn_of_noise_bias(null, measuring, as_measured, log)
+        measure = null.hypothesis.measure
+        images, column = pilot, NOISE
+        if unsmoothed and measure in measuring.before_smoothing:
+            images, column = unsmoothed, UNSMOOTHED_NOISE
+        if may_be_noise(null, measuring, measure, images):
+            log.warn(
+                f"Noise may explain a finding of '{null.label}'. The scans that it compares differ "
+                "in noise or in alignment, and noise spreads eigenvalues apart and raises "
+                f"anisotropy. To adjust for it, copy the column '{column}' of {SCANS_FILE} into "
+                "the table, and add it to the formula."
+            )
 
 
 def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:

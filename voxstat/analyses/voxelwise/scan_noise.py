@@ -9,6 +9,7 @@ from voxstat.results.record import LevelNoise
 from voxstat.study.study import Study
 
 MOST_LEVELS = 40  # a column with more names subjects or families, not groups
+NOISE, UNSMOOTHED_NOISE = "noise", "noise_unsmoothed"  # columns of scans.tsv
 _DECIMALS = 4
 
 
@@ -24,7 +25,9 @@ def noise_columns(fit: TiledFit) -> dict[str, Array]:
         elif test.hypothesis.on_subjects:
             of_rows = of_rows[subject]
         weights[f"weight-{test.hypothesis.name}"] = of_rows
-    columns = {"noise": fit.noise, "weight": next(iter(weights.values()), equal)}
+    columns = {NOISE: fit.noise, "weight": next(iter(weights.values()), equal)}
+    if fit.unsmoothed_noise is not None:
+        columns[UNSMOOTHED_NOISE] = fit.unsmoothed_noise
     if len(weights) > 1:
         columns |= weights
     return columns
@@ -57,7 +60,7 @@ def by_level(study: Study, columns: dict[str, Array]) -> list[LevelNoise]:
                     column=name,
                     level=level,
                     scans=int(chosen.sum()),
-                    noise=_root_mean_square(columns["noise"][chosen]),
+                    noise=_root_mean_square(columns[NOISE][chosen]),
                     weight=round(float(columns["weight"][chosen].mean()), _DECIMALS),
                 )
             )

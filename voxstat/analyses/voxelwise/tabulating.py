@@ -20,13 +20,14 @@ from voxstat.findings.region_means import (
     MEANS_FILE,
     MEANS_MEANING,
     OF_ATLAS,
+    UNSMOOTHED,
     RegionMeans,
     region_means,
 )
 from voxstat.findings.turns import turn_columns
 from voxstat.inference.findings import Findings
 from voxstat.inference.run import FAMILY_WISE, Inference
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
 from voxstat.models.null_model import Hypothesis
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import RegionCounts, TestRecord
@@ -70,7 +71,7 @@ def add_tables(
         record.clusters = len(findings.clusters)
         record.effects = describe_effects(means, comparison)
         if fit.named_regions:
-            effects = effects_in(OF_ATLAS, means, comparison, fit.model)
+            effects = effects_in(_atlas_key(hypothesis), means, comparison, fit.model)
             turns = _turns(fit, hypothesis, comparison, fit.named_regions.region_of_voxel)
             record.regions = _add_regions(tables, inference, turns | effects)
         shown.append(_voxels_to_show(tables, inference, findings))
@@ -81,6 +82,10 @@ def _maps(inference: Inference) -> TestedMaps:
     observed = inference.observed
     corrected = {FAMILY_WISE[name]: inference.p[FAMILY_WISE[name]] for name in inference.evidence}
     return TestedMaps(observed.test.hypothesis.name, observed.z, observed.statistic, corrected)
+
+
+def _atlas_key(hypothesis: Hypothesis) -> str:
+    return OF_ATLAS + UNSMOOTHED if hypothesis.measure == EIGENVALUES else OF_ATLAS
 
 
 def _turns(
@@ -104,11 +109,14 @@ def _add_means(
     measures = kind.measuring.in_tables(study.measures, kind.components)
     numberings = {name: findings.cluster_of_voxel for name, findings in found.items()}
     if fit.named_regions:
-        numberings[OF_ATLAS] = fit.named_regions.region_of_voxel
+        keys = [OF_ATLAS, *(_atlas_key(test.hypothesis) for test in fit.tests)]
+        numberings |= dict.fromkeys(keys, fit.named_regions.region_of_voxel)
     if not (measures and numberings):
         return None
     read = fit.cohort.measure_reader(measures)
-    means = region_means(read, len(study.ids), measures, numberings, workers)
+    unsmoothed = fit.cohort.unsmoothed
+    read_unsmoothed = unsmoothed.measure_reader(measures) if unsmoothed else None
+    means = region_means(read, read_unsmoothed, len(study.ids), measures, numberings, workers)
     means.save(outputs.file(MEANS_FILE, MEANS_MEANING))
     return means
 

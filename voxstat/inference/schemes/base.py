@@ -82,6 +82,11 @@ class Test(ABC):
         return self
 
     @property
+    def shrinks_short_tail(self) -> bool:
+        """Whether its statistic is corrected for skew."""
+        return False
+
+    @property
     def spread_remedy(self) -> str:
         """What to do if this test permutes and the spreads differ."""
         return "Leave out --shuffle permute."

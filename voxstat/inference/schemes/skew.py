@@ -5,7 +5,7 @@ has one value mᵀR/‖m‖, which enters the statistic with the weight a = mᵀ
 skewness is that of those values times Σa³, which is 0 in a balanced design.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,17 +79,22 @@ def skewed_voxels(patterns: Iterable[Pattern], residuals: Array) -> Array:
 
 
 def with_short_tail_shrunk(
-    explained: Array, patterns: Iterable[Pattern], residuals: NullResiduals
+    explained: Array, patterns: Sequence[Pattern], residuals: NullResiduals
 ) -> Array:
     """(v,) signed statistics, less what skew adds to them on the side of its short tail.
 
     For a skewness γ, a studentised mean t exceeds its normal score there by γ(2t² + 1)/6 (Hall
     1992). The flips allow for most of the term in t² themselves, so a third of it is taken.
+    Slight skew leaves the tail right, and only moves the mean, by γ/6; the short side makes up for
+    that alone.
     """
     skewness = sum(one.reach * one.skewness(residuals.values)[:, 0] for one in patterns)
     against = np.maximum(-np.sign(explained) * skewness, 0)
     t = np.sqrt(residuals.freedom * np.abs(explained))
-    shrunk = np.maximum(t / (1 + against * t / 9) - against / 6, 0)
+    if is_harmful(patterns, intercept=True):
+        shrunk = np.maximum(t / (1 + against * t / 9) - against / 6, 0)
+    else:
+        shrunk = np.maximum(t - against / 3, 0)
     return np.copysign(shrunk**2 / residuals.freedom, explained).astype(np.float32)
 
 

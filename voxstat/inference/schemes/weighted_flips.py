@@ -126,7 +126,7 @@ class WeightedFlipTest(ScoreTest):
         statistic = self.usual_statistic(usual | {"scores": by_row(values)})
         residuals = self._weighted_residuals(sample)
         summary = self.weighted_summary(residuals)
-        if self._shrinks_short_tail:
+        if self.shrinks_short_tail:
             unflipped = self._unflipped(summary)
             patterns = self.skewed_patterns
             summary["unflipped"] = skew.with_short_tail_shrunk(unflipped, patterns, residuals)
@@ -139,10 +139,16 @@ class WeightedFlipTest(ScoreTest):
         }
 
     @property
-    def _shrinks_short_tail(self) -> bool:
-        """A one-sample test has its mean in the residuals, which hides their skew."""
-        compares = self.signed and self.null.intercept
-        return compares and skew.is_harmful(self.skewed_patterns, intercept=True)
+    def shrinks_short_tail(self) -> bool:
+        """A one-sample test has its mean in the residuals, which hides their skew.
+
+        On one side, even slight skew adds up in the mean z of a region.
+        """
+        if not (self.signed and self.null.intercept and self.skewed_patterns):
+            return False
+        return self.alternative != "two-sided" or skew.is_harmful(
+            self.skewed_patterns, intercept=True
+        )
 
     def _unflipped(self, summary: Summary) -> Array:
         return self.explained(summary, self.shuffled(0, 1, 1))[0]

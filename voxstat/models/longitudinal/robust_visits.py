@@ -24,7 +24,7 @@ EFFICIENCY = 0.95
 # Tukey's loss is not convex, and starts from Huber's answer.
 ROUNDS = {"huber": [HUBER] * 6, "tukey": [HUBER] * 3 + [TUKEY] * 4}
 _LEAST_LEFT = 1e-9  # 1 − a visit's leverage
-_LEAST_UNCLIPPED = 0.2
+_STEADYING = 20  # comparisons
 _ORDINARY_SURPRISE = 1.5  # of a whole scan, beside the median scan's
 
 
@@ -82,8 +82,9 @@ def huber_values_of_visits(values: Array, covariates: Covariates, theta: Array) 
     design = orthonormal_basis(covariates.matrix)
     grouping = Grouping.of(covariates)
     robust = weigh_visits("huber", by_region, design, np.ones(values.T.shape), grouping, theta)
-    # What is left of the comparisons within subjects, of which n visits give n − 1.
-    visits = grouping.visits
-    left = np.maximum(visits.sums(1.0 * (robust.weights == 1)) - 1, 0).sum(1)
-    unclipped = np.maximum(left / np.sum(visits.counts - 1), _LEAST_UNCLIPPED)[:, None, None]
+    # What is left of the comparisons within subjects, of which n visits give n − 1. Where those
+    # are few, the fraction of all visits steadies it.
+    is_whole = 1.0 * (robust.weights == 1)
+    left = np.maximum(grouping.visits.sums(is_whole) - 1, 0).sum(1) + _STEADYING * is_whole.mean(1)
+    unclipped = (left / (np.sum(grouping.visits.counts - 1) + _STEADYING))[:, None, None]
     return (robust.fitted + (robust.cleaned - robust.fitted) / unclipped)[..., 0].T
