@@ -70,6 +70,7 @@ class Result(StoredResult):
         atlas: str | Path | None = None,
         atlas_names: str | Path | None = None,
         measures: Sequence[str] = (),
+        images_root: str | Path | None = None,
     ) -> Any:
         """Each image's covariates, and its measures in each cluster or region.
 
@@ -82,6 +83,8 @@ class Result(StoredResult):
             Average in these regions. The run's images are then read again.
         measures : list of str
             Such as ["fa", "md"]. By default, those of the run's tables.
+        images_root : path
+            The folder that holds the run's images now, if they have moved.
 
         Returns
         -------
@@ -95,7 +98,8 @@ class Result(StoredResult):
         if isinstance(measures, str):
             measures = measures.replace(",", " ").split()
         log = Log(quiet=True)
-        return pd.DataFrame(extracted(self, test, atlas, atlas_names, tuple(measures), log))
+        root = Path(images_root) if images_root else None
+        return pd.DataFrame(extracted(self, test, atlas, atlas_names, tuple(measures), root, log))
 
     def plot(
         self,

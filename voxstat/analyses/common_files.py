@@ -43,7 +43,9 @@ def _add_subjects(outputs: Outputs, study: Study, subject_of_row: Array) -> None
     outputs.columns("subjects", meaning, columns)
 
 
-def add_masks(outputs: Outputs, cohort: Cohort, excluded: Array, suffix: str = "") -> Voxels:
+def add_masks(
+    outputs: Outputs, cohort: Cohort, excluded: Array, suffix: str = "", shows_present: bool = False
+) -> Voxels:
     def add(name: str, meaning: str, values: Array) -> None:
         outputs.scalars(name + suffix, meaning, cohort.grid, cohort.candidates, values)
 
@@ -51,6 +53,8 @@ def add_masks(outputs: Outputs, cohort: Cohort, excluded: Array, suffix: str = "
     add("mask", "The voxels analysed", excluded == 0)
     add("excluded", f"Why a voxel was left out. {codes}", excluded)
     add("repaired", "How many images were repaired", cohort.screening.repaired)
+    if shows_present:
+        add("present", "How many images have data at each voxel", cohort.screening.present)
     return Voxels(
         analysed=int(np.sum(excluded == 0)),
         excluded=exclusions(excluded),

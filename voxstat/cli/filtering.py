@@ -14,10 +14,10 @@ from voxstat.cli.parameters import (
     OVERWRITE,
     PATH,
     QUIET,
-    TRANSFORM_TYPES,
     TYPE,
     taken_from,
     together,
+    transform_options,
 )
 
 # The fields of `Averaging`.
@@ -57,22 +57,19 @@ def smooth(fwhm: float, edge_preserving: bool, edge_scale: float | None, **optio
 
 
 @click.command()
-@click.option(
-    "--warp", metavar="FILE", type=PATH, help="A field on the template that points into IN."
-)
-@click.option("--affine", metavar="FILE", type=PATH, help="A matrix. It moves IN before any warp.")
-@TRANSFORM_TYPES
+@transform_options("FILE", PATH)
 @DESTINATION
 @_AVERAGING
 def resample(**options: Any) -> None:
-    """Put an image on another grid, or through an affine and a warp, and reorient it.
+    """Put an image on another grid, or through a chain of affines and warps, and reorient it.
 
-    OUT is written in the type of IN.
+    OUT is written in the type of IN. With --type labels, a label image or a mask is moved by
+    nearest neighbour.
     """
     from voxstat.commands.resample import write_resampled
     from voxstat.resampling.averaging import Averaging
+    from voxstat.resampling.chains import TransformFiles
     from voxstat.resampling.moving import Destination
-    from voxstat.resampling.transforms import TransformFiles
 
     files = taken_from(options, TransformFiles)
     destination = taken_from(options, Destination)

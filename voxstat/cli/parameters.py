@@ -50,20 +50,6 @@ INTRINSIC = click.option(
 KEEP_ZEROS = click.option(
     "--keep-zeros", is_flag=True, help="Take 0 in scalars and vectors as data."
 )
-TRANSFORM_TYPES = together(
-    click.option(
-        "--warp-type",
-        metavar="TYPE",
-        help="Such as warp-ants, warp-fsl or warp-mrtrix. Needed where the header does not tell.",
-    ),
-    click.option(
-        "--affine-type",
-        metavar="NAME",
-        help="fsl (flirt -in IN -ref LIKE -omat), ants (IN moving, LIKE fixed), mrtrix (as for "
-        "mrtransform -linear), or in-to-out or out-to-in (4×4, in RAS mm). With a warp of ANTs, "
-        "FSL or MRtrix3, that program's by default.",
-    ),
-)
 DESTINATION = together(
     click.option(
         "--like", metavar="IMAGE", type=PATH, help="Write on this grid, not on the warp's."
@@ -113,3 +99,42 @@ OPTIONS_OF_TYPES = together(
         "cross-entropy or l2.",
     ),
 )
+
+
+def transform_options(metavar: str, type: click.ParamType) -> Decorator:
+    """The fields of `TransformFiles`."""
+
+    def repeated(
+        flag: str, help: str, metavar: str = metavar, type: click.ParamType = type
+    ) -> Decorator:
+        return click.option(flag, multiple=True, help=help, metavar=metavar, type=type)
+
+    return together(
+        repeated(
+            "--affine",
+            "A matrix, which moves the scan before any warp. Repeat it for several, in the order "
+            "in which they move the scan: the reverse of that of antsApplyTransforms.",
+        ),
+        repeated(
+            "--warp", "A field that points from the template into the scan. Repeat it likewise."
+        ),
+        repeated(
+            "--transform",
+            "Affines and warps that alternate, each in that order, in place of those.",
+        ),
+        repeated(
+            "--warp-type",
+            "Such as warp-ants, warp-fsl or warp-mrtrix. Needed where the header does not tell. "
+            "Give one for all, or one for each.",
+            metavar="TYPE",
+            type=click.STRING,
+        ),
+        repeated(
+            "--affine-type",
+            "fsl (flirt -in IN -ref LIKE -omat), ants (IN moving, LIKE fixed), mrtrix (as for "
+            "mrtransform -linear), or in-to-out or out-to-in (4×4, in RAS mm). By default, ants "
+            "for ITK's files, and else the warp's. Give one for all, or one for each.",
+            metavar="NAME",
+            type=click.STRING,
+        ),
+    )

@@ -12,8 +12,8 @@ from voxstat.cli.parameters import (
     OPTIONS_OF_READING,
     PATH,
     QUIET,
-    TRANSFORM_TYPES,
     taken_from,
+    transform_options,
 )
 
 EXAMPLES = """\b
@@ -30,13 +30,16 @@ Examples:
 @click.argument("table", type=PATH)
 @click.option("--images", required=True, metavar="COL", help="Each scan, in its own space.")
 @click.option("--type", required=True, metavar="TYPE", help="What the images hold.")
-@click.option("--warp", metavar="COL", help="A field on the template that points into the scan.")
-@click.option("--affine", metavar="COL", help="A matrix. It moves the scan before any warp.")
 @click.option(
     "--mask", metavar="COL", help="The voxels of the scan to use; by default, all with data."
 )
+@click.option(
+    "--exclude",
+    metavar="COL",
+    help="The voxels of the scan to leave out, such as a lesion. An empty cell means none.",
+)
 @click.option("-o", "--out", required=True, metavar="DIR", type=PATH, help="The folder to write.")
-@TRANSFORM_TYPES
+@transform_options("COL", click.STRING)
 @DESTINATION
 @INTRINSIC
 @OPTIONS_OF_READING
@@ -57,8 +60,8 @@ def prepare(**options: Any) -> None:
     from voxstat.commands.prepare.run import Running, run_prepare
     from voxstat.commands.prepare.scans import Sources
     from voxstat.resampling.averaging import Averaging
+    from voxstat.resampling.chains import TransformFiles
     from voxstat.resampling.moving import Destination
-    from voxstat.resampling.transforms import TransformFiles
 
     running = taken_from(options, Running)
     sources = taken_from(options, Sources)

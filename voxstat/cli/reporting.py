@@ -5,13 +5,16 @@ from typing import Any
 
 import click
 
-from voxstat.cli.parameters import PATH, RESULTS
+from voxstat.cli.parameters import KEEP_ZEROS, PATH, RESULTS, taken_from
 
 _ATLAS_NAMES = click.option(
     "--atlas-names",
     type=PATH,
     metavar="FILE",
-    help="Its names: a BIDS dseg.tsv, a FreeSurfer lookup table or an FSL atlas' XML.",
+    help="Its names: a table such as a BIDS dseg.tsv, a lookup table, or an FSL atlas' XML.",
+)
+_IMAGES_ROOT = click.option(
+    "--images-root", type=PATH, metavar="DIR", help="Where the run's images are now, if they moved."
 )
 
 
@@ -30,6 +33,7 @@ _ATLAS_NAMES = click.option(
 )
 @click.option("--atlas", type=PATH, metavar="FILE", help="A label image that names the findings.")
 @_ATLAS_NAMES
+@_IMAGES_ROOT
 def report(results: Path, background: Path | None, **tables: Any) -> None:
     """Write the report again, from a result folder."""
     from voxstat.commands.report import rewrite_report
@@ -38,18 +42,39 @@ def report(results: Path, background: Path | None, **tables: Any) -> None:
 
 
 @click.command()
-@RESULTS
+@click.argument("source", metavar="RESULTS|TABLE", type=PATH)
 @click.option("--test", metavar="TERM", help="Average in this test's clusters.")
-@click.option("--atlas", type=PATH, metavar="FILE", help="Average in this label image's regions.")
+@click.option(
+    "--atlas",
+    type=PATH,
+    metavar="FILE",
+    help="Average in the regions of this label image, or 4D image.",
+)
 @_ATLAS_NAMES
-@click.option("--measures", metavar="LIST", help="As in fa,md. Default: those of the run's tables.")
+@click.option(
+    "--measures",
+    multiple=True,
+    metavar="LIST",
+    help="As in fa,md. Default: those of the run's tables.",
+)
+@_IMAGES_ROOT
+@click.option("--images", metavar="COL", help="A table's images: a column, a pattern or a stack.")
+@click.option("--type", metavar="TYPE", help="What they hold.")
+@click.option("--mask", type=PATH, metavar="FILE", help="Average only in these voxels.")
+@click.option("--exclude", metavar="COL", help="Each row's mask of voxels to leave out.")
+@click.option("--directions", type=PATH, metavar="FILE", help="The directions of odf-amplitudes.")
+@KEEP_ZEROS
+@click.option("--drop-incomplete", is_flag=True, help="Leave out rows that name no image.")
 @click.option("-o", "--out", required=True, type=PATH, metavar="FILE.tsv", help="The new table.")
 @click.option("--overwrite", is_flag=True, help="Replace that file.")
 def extract(**options: Any) -> None:
     """Tabulate each image's measures in the clusters or regions.
 
-    Without --test or --atlas: in the run's atlas, or else in the clusters of its only test.
+    A TABLE needs --images, --type and --atlas, and no fit. For RESULTS without --test or --atlas,
+    the means are those in the run's atlas, or else in the clusters of its only test.
     """
-    from voxstat.commands.extract import write_extracted
+    from voxstat.commands.extract import Extraction, write_extracted
+    from voxstat.findings.from_table import TableImages
 
-    write_extracted(**options)
+    images = taken_from(options, TableImages)
+    write_extracted(Extraction(**options), images)

@@ -1,42 +1,77 @@
 """`voxstat extract`: each image's measures in the clusters or regions, as one table."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from voxstat.declarations import flag
 from voxstat.errors import InputError
 from voxstat.findings.extraction import extracted
+from voxstat.findings.from_table import TableImages, extracted_from_table, open_table_images
 from voxstat.io.files import identity, make_folder, write_columns
 from voxstat.messages import Log
 from voxstat.results.stored import StoredResult
 
 
-def write_extracted(
-    results: Path,
-    out: Path,
-    test: str | None,
-    atlas: Path | None,
-    atlas_names: Path | None,
-    measures: str | None,
-    overwrite: bool,
-) -> None:
+@dataclass(frozen=True, kw_only=True)
+class Extraction:
+    source: Path  # a result folder, or a table
+    out: Path
+    test: str | None
+    atlas: Path | None
+    atlas_names: Path | None
+    measures: tuple[str, ...]
+    images_root: Path | None
+    overwrite: bool
+
+    @property
+    def measure_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(",".join(self.measures).lower().replace(",", " ").split()))
+
+
+def write_extracted(asked: Extraction, images: TableImages) -> None:
     log = Log()
-    result = StoredResult(results)
-    _check_out(out, overwrite, result, [atlas, atlas_names])
-    asked = tuple(dict.fromkeys((measures or "").lower().replace(",", " ").split()))
-    columns = extracted(result, test, atlas, atlas_names, asked, log)
-    make_folder(out.parent)
-    write_columns(out, columns)
-    log.say(f"Wrote {out}: {len(columns['id']):,} rows and {len(columns):,} columns.")
+    is_table = asked.source.is_file() or (images.images and not asked.source.is_dir())
+    columns = (_of_table if is_table else _of_result)(asked, images, log)
+    make_folder(asked.out.parent)
+    write_columns(asked.out, columns)
+    log.say(f"Wrote {asked.out}: {len(columns['id']):,} rows and {len(columns):,} columns.")
 
 
-def _check_out(out: Path, overwrite: bool, result: StoredResult, given: list[Path | None]) -> None:
+def _of_result(asked: Extraction, images: TableImages, log: Log) -> dict[str, Any]:
+    result = StoredResult(asked.source)
+    if given := [name for name, value in vars(images).items() if value]:
+        raise InputError(
+            f"The images of a result are read as its run read them. Drop {flag(given[0])}, or give "
+            "the table in place of the result."
+        )
+    run = result.record
+    needed = [result.folder / name for name in run.outputs]
+    _check_out(asked, needed + [Path(entry.path) for entry in run.inputs.values()])
+    atlas = asked.atlas, asked.atlas_names
+    return extracted(result, asked.test, *atlas, asked.measure_names, asked.images_root, log)
+
+
+def _of_table(asked: Extraction, reading: TableImages, log: Log) -> dict[str, Any]:
+    if asked.test or asked.images_root:
+        raise InputError(
+            "--test and --images-root apply to a result folder. Drop them for a table."
+        )
+    table, images, index = open_table_images(asked.source, reading, log)
+    if not asked.atlas:
+        raise InputError("Give the regions to average in as --atlas: a label image, or a mask.")
+    _check_out(asked, [asked.source])
+    atlas = asked.atlas, asked.atlas_names
+    return extracted_from_table(table, images, index, *atlas, asked.measure_names, log)
+
+
+def _check_out(asked: Extraction, needed: list[Path]) -> None:
+    out = asked.out
     if out.suffix.lower() not in (".tsv", ".txt") or out.is_dir():
         raise InputError(f"The table is separated by tabs. Give a file FILE.tsv, not {out}.")
     if not out.exists():
         return
-    run = result.record
-    needed = [*filter(None, given), *(result.folder / name for name in run.outputs)]
-    needed += [Path(entry.path) for entry in run.inputs.values()]
-    if identity(out) in map(identity, needed):
+    if identity(out) in map(identity, [*needed, *filter(None, [asked.atlas, asked.atlas_names])]):
         raise InputError(f"{out} is an input or part of the result. Choose another name.")
-    if not overwrite:
+    if not asked.overwrite:
         raise InputError(f"{out} exists. Choose another name, or add --overwrite.")

@@ -16,7 +16,9 @@ from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
+from voxstat.study.baselines import with_baselines
 from voxstat.study.cohort import as_sample
+from voxstat.study.grouping_terms import with_pairs
 from voxstat.study.read import other_units, read_row, typical_size
 from voxstat.study.sources import ImageSet, find_images
 from voxstat.study.study import row_names
@@ -47,6 +49,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     saved = load_model(result)
     table = read_table(table_path, re.findall(r"\w+", settings.input.formula or ""), log)
     table = as_fitted(table, saved.units, saved.design.levels)
+    table = with_baselines(with_pairs(table, settings.fit.subject), settings, log)
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
     time = None
     if settings.fit.time:

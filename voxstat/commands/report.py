@@ -18,6 +18,7 @@ def rewrite_report(
     alpha: float | None = None,
     atlas: Path | None = None,
     atlas_names: Path | None = None,
+    images_root: Path | None = None,
 ) -> None:
     if atlas_names and not atlas:
         raise InputError("--atlas-names needs --atlas.")
@@ -27,7 +28,7 @@ def rewrite_report(
     make_folder(results)  # refuses a folder that cannot be written
     with locked(results, log):
         if alpha or atlas:
-            retabulate(result, alpha, atlas, atlas_names, log)
+            retabulate(result, alpha, atlas, atlas_names, images_root, log)
         write_report(results, log, background)
     log.say(summary_text(results, REPORT_FILE))
 

@@ -157,6 +157,7 @@ def parse_terms(text: str, column_names: Collection[str]) -> list[Term]:
     plain, quoted = _with_placeholders(text, column_names)
     limits.check_text(re.sub(r"_[0-9a-f]+_", "x", plain))  # a name's own brackets do not count
     plain = re.sub(_SPACE, " ", plain).replace("^", "**")
+    plain = re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", plain)  # as R spells it
     if "|" in plain:
         raise InputError(f"'{text}': a random term stands in brackets in --formula, as (1 | id).")
     if _raises_one_factor(plain):

@@ -1,23 +1,25 @@
-"""Random effects as lme4 writes them: (1 | id), (1 + time | id) and (1 | family/id)."""
+"""Random effects as lme4 writes them: (1 | id), (1 + time | id) and (1 | site/family/id)."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
 from voxstat.design.formula import bare_name
 from voxstat.errors import InputError
 
-_NAME = r"`[^`]*`|[^`()|]"
+_NAME = r"`[^`]*`|\w+\([^()|]*\)|[^`()|]"
 _TERM = re.compile(rf"\(((?:{_NAME})*)(\|\|?)((?:{_NAME})*)\)")
-_FORMS = "Write (1 | id), (1 + time | id), or (1 | family/id)."
+FORMS = "Write (1 | id), (1 + time | id), (1 | family/id) or (1 | site/family/id)."
+
+Group = tuple[str, ...]  # the columns whose combinations are its levels, the outermost first
 
 
 @dataclass(frozen=True)
 class RandomTerms:
     formula: str  # without them
-    groups: tuple[str, ...] = ()  # the columns after the bars
+    groups: tuple[Group, ...] = ()
     slope: str | None = None
-    slope_group: str | None = None
-    inner: str | None = None  # the id of family/id
+    slope_group: Group | None = None
 
 
 def split_random_terms(formula: str) -> RandomTerms:
@@ -27,48 +29,49 @@ def split_random_terms(formula: str) -> RandomTerms:
     spans = [match.span() for match in _TERM.finditer(masked)] if "|" in masked else []
     if not spans:
         return RandomTerms(formula)
-    groups: list[str] = []
-    slopes: dict[str, str] = {}
+    groups: list[Group] = []
+    slopes: dict[str, Group] = {}
     with_intercept = set()
-    inner = None
     for start, stop in spans:
         if masked[:start].strip()[-1:] not in ("", "+") or masked[stop:].strip()[:1] not in (
             "",
             "+",
         ):
-            raise InputError(f"Add {right[start:stop]} to the other terms with '+'. {_FORMS}")
+            raise InputError(f"Add {right[start:stop]} to the other terms with '+'. {FORMS}")
         match = _TERM.fullmatch(right[start:stop])
         assert match is not None
         effects = _names(match[1], "+")
-        nested = _names(match[3], "/")
+        parts = [_names(part, ":") for part in _parts(match[3], "/") or [""]]
+        nested = [tuple(itertools.chain(*parts[:depth])) for depth in range(1, len(parts) + 1)]
         groups += nested
-        if len(nested) > 1:
-            inner = nested[-1]
         if "0" not in effects:
             with_intercept |= set(nested)
         for effect in set(effects) - {"0", "1"}:
             slopes[effect] = nested[-1]
             if len(nested) > 1:
                 raise InputError(
-                    f"Only subjects can have slopes. Write (1 | {nested[0]}) + "
-                    f"(1 + {effect} | {nested[-1]})."
+                    f"Only subjects can have slopes. Write (1 | {nested[0][-1]}) + "
+                    f"(1 + {effect} | {nested[-1][-1]})."
                 )
-    if len(slopes) > 1 or len(set(groups)) > 2 or with_intercept != set(groups):
+    if len(slopes) > 1 or with_intercept != set(groups):
         raise InputError(
             f"'{formula}': subjects and families may have intercepts, and subjects one slope. "
-            f"{_FORMS}"
+            f"{FORMS}"
         )
     for start, stop in reversed(spans):
         right = f"{right[:start]}1{right[stop:]}"
     fixed = re.sub(r"\s*\+\s*1\s*(?=\+|$)", "", right).strip()
     slope, slope_group = next(iter(slopes.items()), (None, None))
     distinct = tuple(dict.fromkeys(groups))
-    return RandomTerms(f"{left}{tilde} {fixed}", distinct, slope, slope_group, inner)
+    return RandomTerms(f"{left}{tilde} {fixed}", distinct, slope, slope_group)
+
+
+def _parts(text: str, separator: str) -> list[str]:
+    return re.findall(rf"(?:`[^`]*`|[^`{separator}])+", text)
 
 
 def _names(text: str, separator: str) -> list[str]:
-    parts = re.findall(rf"(?:`[^`]*`|[^`{separator}])+", text)
-    names = [bare_name(part) for part in parts]
+    names = [bare_name(part) for part in _parts(text, separator)]
     if not names or not all(names):
-        raise InputError(f"A random term lacks a name beside '{text.strip()}'. {_FORMS}")
+        raise InputError(f"A random term lacks a name beside '{text.strip()}'. {FORMS}")
     return names

@@ -12,17 +12,19 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, listing, suggest
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
-from voxstat.findings.finding_tables import NAMES_FILE, FindingTables, NamedRegions, TestedMaps
+from voxstat.findings.finding_tables import FindingTables, TestedMaps
 from voxstat.findings.input_images import input_readers
+from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
 from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans, region_means
-from voxstat.io.atlas import read_atlas
-from voxstat.io.files import distinct_slugs
+from voxstat.inference.multiplicity import Regions
+from voxstat.io.conventions.base import ImageType
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import TestRecord
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
+from voxstat.study.atlas import read_named_atlas
 from voxstat.study.measures import check_measure
 
 
@@ -32,6 +34,7 @@ def extracted(
     atlas: str | Path | None,
     atlas_names: str | Path | None,
     measures: tuple[str, ...],
+    images_root: Path | None,
     log: Log,
 ) -> dict[str, Any]:
     """The table's columns. What the run stored is used, and else its images are read again."""
@@ -40,17 +43,21 @@ def extracted(
     if atlas_names and not atlas:
         raise InputError("--atlas-names needs --atlas.")
     saved = load_voxelwise(result)
-    measures = _measures(result, saved, measures)
+    kind = next(iter(saved.kinds.values()))
+    measures = scalars_asked(measures, result.record.settings.tests.measures, kind)
     key = None
     if atlas:
-        regions = NamedRegions.of(read_atlas(atlas, atlas_names), saved.grid, saved.index, log)
-        numbers, titles = regions.region_of_voxel, _titles(regions)
+        named = NamedRegions.of(
+            read_named_atlas(atlas, atlas_names, log), saved.grid, saved.index, log
+        )
+        regions, titles = named.regions, named.titles
     elif not test and result.record.settings.input.atlas:
         key = OF_ATLAS
-        regions = NamedRegions.load(result.path(NAMES_FILE))
-        numbers, titles = regions.region_of_voxel, _titles(regions)
+        named = NamedRegions.load(result.path(NAMES_FILE))
+        regions, titles = named.regions, named.titles
     else:
         key, numbers = _clusters(result, saved, test)
+        regions = Regions(numbers)
         titles = [f"cluster{number + 1}" for number in range(numbers.max() + 1)]
 
     stored = stored_means(result)
@@ -58,12 +65,35 @@ def extracted(
         means = stored.by_name[key][[stored.measures.index(name) for name in measures]]
     else:
         key = key or OF_ATLAS
-        means = means_of_inputs(result, saved, measures, {key: numbers}, log).by_name[key]
+        means = means_of_inputs(result, saved, measures, {key: regions}, images_root, log).by_name[
+            key
+        ]
     columns = _covariates(result, saved)
+    add_means(columns, titles, measures, means)
+    return columns
+
+
+def add_means(
+    columns: dict[str, Any], titles: list[str], measures: tuple[str, ...], means: Array
+) -> None:
+    """A column for each region and measure of the (measures, rows, regions) means."""
     for region, title in enumerate(titles):
         for measure, values in zip(measures, means, strict=True):
-            columns[_unused(f"{title}_{measure}", columns)] = values[:, region]
-    return columns
+            columns[unused_name(f"{title}_{measure}", columns)] = values[:, region]
+
+
+def scalars_asked(
+    asked: tuple[str, ...], tested: tuple[str, ...], kind: ImageType
+) -> tuple[str, ...]:
+    """By default, those that a run with the `tested` measures tabulates."""
+    for measure in kind.measuring.without_auto(asked):
+        check_measure(measure, kind)
+    if ORIENTATION in asked:
+        raise InputError("--measures: an orientation has no mean over a region. Drop it.")
+    scalars = kind.measuring.as_scalars(asked) or kind.measuring.in_tables(tested, kind.components)
+    if not scalars:
+        raise InputError(f"There is no scalar to average for {kind.noun}.")
+    return scalars
 
 
 def load_voxelwise(result: StoredResult) -> SavedModel:
@@ -90,13 +120,14 @@ def means_of_inputs(
     result: StoredResult,
     saved: SavedModel,
     measures: tuple[str, ...],
-    numberings: Mapping[str, Array],
+    sets: Mapping[str, Regions],
+    images_root: Path | None,
     log: Log,
 ) -> RegionMeans:
     workers = Workers(Budget.of(None, None), log)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
-        readers = input_readers(result, saved, measures, Path(scratch), workers)
-        return region_means(*readers, len(saved.training.matrix), measures, numberings, workers)
+        readers = input_readers(result, saved, measures, images_root, Path(scratch), workers)
+        return region_means(*readers, len(saved.training.matrix), measures, sets, workers)
 
 
 def stored_values(result: StoredResult, test: TestRecord, index: Array, ending: str) -> Array:
@@ -110,20 +141,6 @@ def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedM
     kinds = [f"p-{kind}" for kind in test.significant if kind != "fdr"]
     corrected = {kind: at_voxels(kind) for kind in kinds}
     return TestedMaps(test.name, at_voxels("z"), at_voxels("stat"), corrected)
-
-
-def _measures(result: StoredResult, saved: SavedModel, asked: tuple[str, ...]) -> tuple[str, ...]:
-    kind = next(iter(saved.kinds.values()))
-    for measure in kind.measuring.without_auto(asked):
-        check_measure(measure, kind)
-    if ORIENTATION in asked:
-        raise InputError("--measures: an orientation has no mean over a region. Drop it.")
-    measures = kind.measuring.as_scalars(asked) or kind.measuring.in_tables(
-        tuple(result.record.settings.tests.measures), kind.components
-    )
-    if not measures:
-        raise InputError(f"There is no scalar to average for {kind.noun}.")
-    return measures
 
 
 def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tuple[str, Array]:
@@ -148,25 +165,17 @@ def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tupl
     return test.name, findings.cluster_of_voxel
 
 
-def _titles(regions: NamedRegions) -> list[str]:
-    """An atlas may give several labels one name, or none but their number."""
-    names = regions.names.tolist()
-    if len(set(names)) < len(names):
-        names = [f"{name} {label}" for name, label in zip(names, regions.labels, strict=True)]
-    return [f"region{slug}" if slug.isdigit() else slug for slug in distinct_slugs(names)]
-
-
 def _covariates(result: StoredResult, saved: SavedModel) -> dict[str, Any]:
     design = result.table("design")
     columns: dict[str, Any] = {"id": list(design["id"]), "image": list(design["image"])}
     for name, values in (saved.row_labels | dict(saved.design.training)).items():
         cells = list(values) if isinstance(values, list) else values.tolist()
         if columns.get(name) != cells:
-            columns[_unused(name, columns)] = cells
+            columns[unused_name(name, columns)] = cells
     return columns
 
 
-def _unused(name: str, columns: Mapping[str, Any]) -> str:
+def unused_name(name: str, columns: Mapping[str, Any]) -> str:
     while name in columns:
         name += "_"
     return name

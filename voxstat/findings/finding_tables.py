@@ -3,30 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.findings.effects import Comparison
+from voxstat.findings.named_regions import NamedRegions
 from voxstat.findings.region_means import RegionMeans
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import Findings, find_regions
-from voxstat.io.atlas import Atlas
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
-from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Effects
 
-NAMES_FILE = "model/names.npz"
-NAMES_MEANING = "The atlas region of each voxel, for naming the findings"
 LEAST_PEAK_DISTANCE_MM = 8
-_MOST_REGIONS_NAMED = 4
-_LEAST_NAMED_FRACTION = 0.01
 
 Columns = dict[str, Any]
 
@@ -34,47 +28,6 @@ Columns = dict[str, Any]
 def planned_files(name: str) -> list[str]:
     tables = [f"test-{name}_{table}.tsv" for table in ("clusters", "peaks", "regions")]
     return [f"test-{name}_clusters{OUTPUT_SUFFIX}", *tables]
-
-
-@dataclass(frozen=True, eq=False)
-class NamedRegions:
-    """Those of an atlas that lie in the mask."""
-
-    labels: Array
-    names: Array
-    region_of_voxel: Array  # its place in those two, or −1
-
-    @classmethod
-    def of(cls, atlas: Atlas, grid: Grid, index: Array, log: Log) -> "NamedRegions":
-        of_voxel = atlas.labels_in_mask(grid, index, log)
-        labels = np.unique(of_voxel[of_voxel != 0])
-        names = np.array([atlas.name(label) for label in labels.tolist()])
-        return cls(labels, names, np.where(of_voxel == 0, -1, np.searchsorted(labels, of_voxel)))
-
-    def save(self, path: Path) -> None:
-        with path.open("wb") as file:
-            np.savez_compressed(file, **vars(self))
-
-    @classmethod
-    def load(cls, path: Path) -> "NamedRegions":
-        with np.load(path) as stored:
-            return cls(**stored)
-
-    def at(self, voxels: list[int]) -> list[str | None]:
-        numbers = self.region_of_voxel[voxels]
-        return [str(self.names[number]) if number >= 0 else None for number in numbers]
-
-    def within(self, findings: Findings) -> list[str | None]:
-        """For each cluster, the regions that hold most of it."""
-        both = np.column_stack([findings.cluster_of_voxel, self.region_of_voxel])
-        pairs, counts = np.unique(both[(both >= 0).all(1)], axis=0, return_counts=True)
-        parts: list[list[str]] = [[] for _ in findings.clusters]
-        for place in np.argsort(-counts, kind="stable"):
-            cluster, region = pairs[place]
-            fraction = counts[place] / findings.clusters[cluster].voxels
-            if fraction >= _LEAST_NAMED_FRACTION:
-                parts[cluster].append(f"{self.names[region]} ({fraction:.0%})")
-        return ["; ".join(named[:_MOST_REGIONS_NAMED]) or None for named in parts]
 
 
 @dataclass(frozen=True, eq=False)

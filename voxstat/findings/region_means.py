@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, ratio
 from voxstat.execution.workers import Workers
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.parts.measuring import EIGENVALUES
@@ -45,17 +45,17 @@ def region_means(
     read_unsmoothed: MeasureReader | None,
     rows: int,
     measures: tuple[str, ...],
-    region_of_voxel: Mapping[str, Array],
+    sets: Mapping[str, Regions],
     workers: Workers,
 ) -> RegionMeans:
-    """For several numberings of the voxels, in which −1 is no region."""
-    by_reader: dict[MeasureReader, dict[str, Array]] = {}
-    for name, numbers in region_of_voxel.items():
+    """For several sets of regions, by their names."""
+    by_reader: dict[MeasureReader, dict[str, Regions]] = {}
+    for name, regions in sets.items():
         reader = read_unsmoothed if read_unsmoothed and name.endswith(UNSMOOTHED) else read
-        by_reader.setdefault(reader, {})[name] = numbers
+        by_reader.setdefault(reader, {})[name] = regions
     by_name: dict[str, Array] = {}
-    for reader, numberings in by_reader.items():
-        by_name |= _in_one_pass(reader, rows, measures, numberings, workers)
+    for reader, own in by_reader.items():
+        by_name |= _in_one_pass(reader, rows, measures, own, workers)
     return RegionMeans(measures, by_name)
 
 
@@ -63,13 +63,13 @@ def _in_one_pass(
     read: MeasureReader,
     rows: int,
     measures: tuple[str, ...],
-    region_of_voxel: Mapping[str, Array],
+    sets: Mapping[str, Regions],
     workers: Workers,
 ) -> dict[str, Array]:
     """Where an image lacks part of a region, it gets its mean difference from the cohort in the
     rest. A plain mean of the rest would show the anatomy that is missing as an effect."""
-    voxels = np.flatnonzero(np.any([numbers >= 0 for numbers in region_of_voxel.values()], axis=0))
-    regions = {name: Regions(numbers[voxels]) for name, numbers in region_of_voxel.items()}
+    voxels = np.flatnonzero(np.any([one.covered for one in sets.values()], axis=0))
+    regions = {name: Regions(one.members[voxels]) for name, one in sets.items()}
     means = {name: np.empty((rows, len(one.sizes), len(measures))) for name, one in regions.items()}
     sums = np.zeros((len(voxels), len(measures)))
     counts = np.zeros(len(voxels))
@@ -86,10 +86,13 @@ def _in_one_pass(
             means[name][row] = one.means(filled)
 
     usual = sums / np.maximum(counts, 1)[:, None]
+    # A voxel that no image has is no part of its region.
+    seen = 1.0 * (counts > 0)[:, None]
+    typical = {name: ratio(one.means(usual), one.means(seen)) for name, one in regions.items()}
     for row, packed in gaps.items():
         present = 1.0 - np.unpackbits(packed, count=len(voxels))[:, None]
         for name, one in regions.items():
             fraction = one.means(present)
             differences = means[name][row] - one.means(usual * present)
-            means[name][row] = one.means(usual) + differences / np.where(fraction, fraction, np.nan)
+            means[name][row] = typical[name] + differences / np.where(fraction, fraction, np.nan)
     return {name: one.transpose(2, 0, 1) for name, one in means.items()}

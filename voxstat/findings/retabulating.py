@@ -18,17 +18,12 @@ from voxstat.findings.extraction import (
     stored_means,
     stored_values,
 )
-from voxstat.findings.finding_tables import (
-    NAMES_FILE,
-    FindingTables,
-    NamedRegions,
-    describe_effects,
-    effects_in,
-)
+from voxstat.findings.finding_tables import FindingTables, describe_effects, effects_in
+from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
 from voxstat.findings.turns import turn_columns
 from voxstat.inference.findings import Findings
-from voxstat.io.atlas import read_atlas
+from voxstat.inference.multiplicity import Regions
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
 from voxstat.results.folder import STAGING
@@ -37,6 +32,7 @@ from voxstat.results.outputs import Outputs
 from voxstat.results.record import Shown, TestRecord
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult, amend_record
+from voxstat.study.atlas import read_named_atlas
 
 # The run's own atlas stays in its file, since its regions were tested.
 _SHOWN_NAMES_FILE = "model/names-shown.npz"
@@ -47,6 +43,7 @@ def retabulate(
     alpha: float | None,
     atlas: Path | None,
     atlas_names: Path | None,
+    images_root: Path | None,
     log: Log,
 ) -> None:
     """What is not given stays as the last report had it."""
@@ -63,10 +60,12 @@ def retabulate(
         regions = _names(result)
         if atlas:
             shown.atlas = str(atlas.absolute())
-            regions = NamedRegions.of(read_atlas(atlas, atlas_names), saved.grid, saved.index, log)
+            regions = NamedRegions.of(
+                read_named_atlas(atlas, atlas_names, log), saved.grid, saved.index, log
+            )
             regions.save(outputs.file(_SHOWN_NAMES_FILE, "The names that the report was given"))
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
-        _add_tables(result, saved, tables, log)
+        _add_tables(result, saved, tables, images_root, log)
         outputs.flush(Workers(Budget.of(None, None), Log(quiet=True)), bytes_each=0)
         run.shown = shown
         _publish(result, outputs)
@@ -79,12 +78,18 @@ def _names(result: StoredResult) -> NamedRegions | None:
     return NamedRegions.load(result.path(files[0])) if files else None
 
 
-def _add_tables(result: StoredResult, saved: SavedModel, tables: FindingTables, log: Log) -> None:
+def _add_tables(
+    result: StoredResult,
+    saved: SavedModel,
+    tables: FindingTables,
+    images_root: Path | None,
+    log: Log,
+) -> None:
     """And bring the record of each test up to date."""
     tests = result.record.all_tests
     all_maps = {test.name: stored_maps(result, test, saved.index) for test in tests}
     found = {name: tables.find(maps) for name, maps in all_maps.items()}
-    means = _add_means(result, saved, tables, found, log)
+    means = _add_means(result, saved, tables, found, images_root, log)
     has_comparisons = COMPARISONS_FILE in result.record.outputs
     comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
     for whole in result.record.tests:
@@ -94,7 +99,9 @@ def _add_tables(result: StoredResult, saved: SavedModel, tables: FindingTables, 
             effects = effects_in(name, means, comparison, saved.model)
             if comparison and test is whole.measures.get(ORIENTATION):
                 read = functools.partial(stored_values, result, test, saved.index)
-                effects = turn_columns(comparison, read, found[name].cluster_of_voxel) | effects
+                effects = (
+                    turn_columns(comparison, read, Regions(found[name].cluster_of_voxel)) | effects
+                )
             tables.add_clusters(all_maps[name], found[name], effects)
             test.clusters = len(found[name].clusters)
             test.effects = describe_effects(means, comparison)
@@ -106,6 +113,7 @@ def _add_means(
     saved: SavedModel,
     tables: FindingTables,
     found: dict[str, Findings],
+    images_root: Path | None,
     log: Log,
 ) -> RegionMeans | None:
     """The clusters' means, if they can be had. Those of the run's atlas are always kept."""
@@ -114,11 +122,13 @@ def _add_means(
         return None
     if tables.alpha == result.record.alpha and set(found) <= set(stored.by_name):
         return stored
-    numberings = {name: findings.cluster_of_voxel for name, findings in found.items()}
+    sets = {name: Regions(findings.cluster_of_voxel) for name, findings in found.items()}
     means = None
     try:
-        means = means_of_inputs(result, saved, stored.measures, numberings, log)
+        means = means_of_inputs(result, saved, stored.measures, sets, images_root, log)
     except InputError as error:
+        if images_root:
+            raise
         log.warn(f"The tables of clusters will have no effects. {error}")
     kept = {name: values for name, values in stored.by_name.items() if name == OF_ATLAS}
     both = RegionMeans(stored.measures, kept | (means.by_name if means else {}))

@@ -27,16 +27,22 @@ def jointly_corrected(observed: Sequence[Array], maxima: Sequence[Array]) -> lis
 
 
 class Regions:
-    """Groups of voxels, from the region number (0, 1, …) of each voxel; −1 is outside all."""
+    """Groups of voxels, which may overlap."""
 
-    def __init__(self, region_of_voxel: Array) -> None:
-        inside = np.flatnonzero(region_of_voxel >= 0)
-        region = region_of_voxel[inside]
-        self.sizes = np.bincount(region)
-        self._averaging = sparse.csr_array(
-            (1 / self.sizes[region], (region, inside)),
-            shape=(len(self.sizes), len(region_of_voxel)),
-        )
+    def __init__(self, members: Array | sparse.sparray) -> None:
+        """From (voxels, regions) flags; or from each voxel's region 0, 1, …, where −1 is none."""
+        if isinstance(members, np.ndarray):
+            inside = np.flatnonzero(members >= 0)
+            entries = np.ones(len(inside), dtype=bool), (inside, members[inside])
+            members = sparse.csr_array(entries, shape=(len(members), members.max(initial=-1) + 1))
+        self.members = sparse.csr_array(members)
+        self.sizes = np.bincount(self.members.indices, minlength=self.members.shape[1])
+        self._averaging = sparse.csr_array(self.members.multiply(1 / self.sizes).T)
+
+    @property
+    def covered(self) -> Array:
+        """Flags of the voxels that are in a region."""
+        return np.diff(self.members.indptr) > 0
 
     def means(self, values: Array) -> Array:
         """(regions, …) from (voxels, …)."""

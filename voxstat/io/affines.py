@@ -7,13 +7,14 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError, listing, suggest
-from voxstat.io.formats.itk_h5 import HDF5_MAGIC, about_centre, read_matrix
+from voxstat.io.formats import FORMATS
+from voxstat.io.formats.itk_h5 import HDF5_MAGIC, has_field, read_matrix
+from voxstat.io.formats.itk_linear import linear_transform
 from voxstat.io.formats.limits import MOST_HEADER_BYTES
 from voxstat.io.grid import LPS_FROM_RAS, Grid, is_invertible
 
 AFFINE_TYPES = ("fsl", "ants", "mrtrix", "in-to-out", "out-to-in")
-# These store a matrix by rows and then a translation; ITK's other transforms store angles.
-_ITK_MATRICES = re.compile(r"(AffineTransform|MatrixOffsetTransformBase)_(double|float)_3_3")
+_ITK_NAME = re.compile(rb"Transform(Base)?_(double|float)_\d_\d")
 _MATLAB_DTYPES = {0: "<f8", 10: "<f4"}
 _MATLAB_HEADER_BYTES = 20
 
@@ -28,11 +29,7 @@ def read_affine(path: Path, convention: str | None, source: Grid, like: Grid | N
         raise InputError(
             f"Unknown --affine-type '{convention}'. {suggest(convention, AFFINE_TYPES)}"
         )
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_HEADER_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read the affine {path}: {error.strerror}.") from None
+    content = _start_of(path)
     if len(content) > MOST_HEADER_BYTES and not content.startswith(HDF5_MAGIC):
         raise InputError(f"{path} is far too large for an affine. Give the file of the matrix.")
     matrix = _itk_matrix(path, content) if convention == "ants" else _plain_matrix(path, content)
@@ -48,8 +45,28 @@ def read_affine(path: Path, convention: str | None, source: Grid, like: Grid | N
     return np.linalg.solve(like.fsl_from_world(), matrix @ source.fsl_from_world())
 
 
+def holds_affine(path: Path) -> bool:
+    """Whether a file of a chain is an affine, and not a warp."""
+    if _start_of(path).startswith(HDF5_MAGIC):
+        return not has_field(path)
+    return not any(path.name.lower().endswith(one.suffixes) for one in FORMATS.values())
+
+
+def is_itk(path: Path) -> bool:
+    content = _start_of(path)
+    return content.startswith(HDF5_MAGIC) or bool(_ITK_NAME.search(content))
+
+
+def _start_of(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(MOST_HEADER_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the transform {path}: {error.strerror}.") from None
+
+
 def _plain_matrix(path: Path, content: bytes) -> Array:
-    if content.startswith(HDF5_MAGIC) or _ITK_MATRICES.search(content.decode("latin-1")):
+    if is_itk(path):
         raise InputError(f"{path} is an ANTs or ITK transform. Use --affine-type ants.")
     try:
         lines = [line.split("#")[0].replace(",", " ") for line in content.decode().splitlines()]
@@ -71,25 +88,33 @@ def _itk_matrix(path: Path, content: bytes) -> Array:
         return LPS_FROM_RAS @ read_matrix(path) @ LPS_FROM_RAS
     read = _itk_text if content.startswith(b"#Insight") else _itk_binary
     try:
-        name, parameters, centre = read(content)
+        # The last of a composite moves a point first.
+        matrices = [linear_transform(*one) for one in read(content)]
     except ValueError:
-        name, parameters, centre = "", np.empty(0), np.empty(0)
-    if not _ITK_MATRICES.fullmatch(name) or (parameters.size, centre.size) != (12, 3):
+        matrices = []
+    if not matrices:
         raise InputError(
             f"{path} does not hold exactly one 3D ITK affine, as ANTs' 0GenericAffine.mat does. "
             "Make one with 'antsApplyTransforms -o Linear[FILE.mat]', or check --affine-type."
         )
-    matrix = about_centre(parameters[:9].reshape(3, 3), parameters[9:], centre)
-    return LPS_FROM_RAS @ matrix @ LPS_FROM_RAS
+    return np.linalg.multi_dot([LPS_FROM_RAS, *matrices, LPS_FROM_RAS])
 
 
-def _itk_text(content: bytes) -> tuple[str, Array, Array]:
-    fields = re.findall(r"^(?:Transform|Parameters|FixedParameters):(.*)", content.decode(), re.M)
-    name, parameters, centre = fields
-    return name.strip(), np.array(parameters.split(), float), np.array(centre.split(), float)
+def _itk_text(content: bytes) -> list[tuple[str, Array, Array]]:
+    entries = re.split(r"^Transform:", content.decode(), flags=re.M)[1:]
+    if entries and entries[0].lstrip().startswith("CompositeTransform"):
+        entries = entries[1:]
+    elif len(entries) > 1:
+        raise ValueError("they are listed, and not composed")
+    found = []
+    for entry in entries:
+        parameters, fixed = re.findall(r"^(?:Fixed)?Parameters:(.*)", entry, re.M)
+        name = entry.partition("\n")[0].strip()
+        found.append((name, np.array(parameters.split(), float), np.array(fixed.split(), float)))
+    return found
 
 
-def _itk_binary(content: bytes) -> tuple[str, Array, Array]:
+def _itk_binary(content: bytes) -> list[tuple[str, Array, Array]]:
     """MATLAB's version 4 format: two vectors, each after a header of five integers and a name.
 
     SciPy reads it too, but of several transforms in one file it would keep only the last.
@@ -105,4 +130,4 @@ def _itk_binary(content: bytes) -> tuple[str, Array, Array]:
         found.append((name, values.astype(float)))
         content = content[start + values.nbytes :]
     (name, parameters), (_, centre) = found
-    return name, parameters, centre
+    return [(name, parameters, centre)]

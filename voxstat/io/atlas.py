@@ -1,127 +1,105 @@
-"""A label image and its names."""
+"""The regions of a label image, or of a 4D image with a volume for each."""
 
-import csv
-import re
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
+from scipy import sparse
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, listing
+from voxstat.errors import InputError
 from voxstat.io.grid import Grid, transform
 from voxstat.io.images import open_image
 from voxstat.messages import Log
 
 MOST_REGIONS = 5000
-_MOST_NAME_BYTES = 2**24
+_LEAST_PROBABILITY = 0.25  # as in the thresholded atlases that FSL ships
+_LEAST_OVERLAP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
     path: Path
     grid: Grid
-    labels: Array  # of every voxel; 0 is no region
-    names: dict[int, str]
+    labels: Array  # of the regions, ascending; in a 4D image the first volume's is 1
+    members: sparse.csr_array  # (voxels, regions) flags
+    has_volumes: bool
 
-    def name(self, label: int) -> str:
-        """Empty for 0; a label without a name stands for itself."""
-        return self.names.get(label, str(label)) if label else ""
-
-    def labels_at(self, positions: Array) -> Array:
-        """At (v, 3) world positions, from the nearest voxel; 0 outside the image."""
-        nearest = np.floor(transform(np.linalg.inv(self.grid.affine), positions) + 0.5)
-        inside = np.all((nearest >= 0) & (nearest < self.grid.shape), axis=1)
-        labels = np.zeros(len(positions), dtype=int)
-        labels[inside] = self.labels[self.grid.index_of(nearest[inside].astype(int))]
-        return labels
-
-    def labels_in_mask(self, grid: Grid, index: Array, log: Log) -> Array:
-        """The label of each of the mask's voxels. Refuses an atlas that lies elsewhere."""
-        labels = self.labels_at(grid.positions(index))
-        if not labels.any():
+    def members_at(self, grid: Grid, index: Array, log: Log) -> sparse.csr_array:
+        """(v, regions) flags, from the nearest voxel. Refuses an atlas that lies elsewhere."""
+        coordinates = transform(np.linalg.inv(self.grid.affine), grid.positions(index))
+        inside, nearest = self.grid.nearest(coordinates)
+        found = self.members[nearest].tocoo()
+        if not found.nnz:
             raise InputError(
                 f"No region of the atlas {self.path} lies in the mask. It must be in the space of "
                 "the images' template, though it may have another grid."
             )
-        present = np.unique(labels[labels != 0]).tolist()
-        if self.names and (unnamed := [label for label in present if label not in self.names]):
+        self._warn_if_elsewhere(coordinates, log)
+        shape = len(index), len(self.labels)
+        return sparse.csr_array((found.data, (inside[found.row], found.col)), shape=shape)
+
+    def _warn_if_elsewhere(self, mask: Array, log: Log) -> None:
+        """A slab lies within its atlas, and one tract within its mask. Here neither does."""
+        labelled = self.grid.coordinates(np.flatnonzero(np.diff(self.members.indptr)))
+        margin = np.ptp(mask, axis=0).max() / len(mask) ** (1 / 3) / 2
+        of_atlas = _fraction_in_box(labelled, mask, max(margin, 0.5))
+        of_mask = _fraction_in_box(mask, labelled, 0.5)
+        if max(of_atlas, of_mask) < _LEAST_OVERLAP:
             log.warn(
-                f"--atlas-names has no name for the label(s) {listing(unnamed)} of {self.path}. "
-                "Check that the two files belong together."
+                f"The atlas {self.path} overlaps the images poorly: {1 - of_atlas:.0%} of it lies "
+                f"outside them, and {1 - of_mask:.0%} of them outside it. If it is in another "
+                "space, its regions and names are wrong. Move it to the template with 'voxstat "
+                "resample --type labels'."
             )
-        return labels
 
 
-def read_atlas(path: str | Path, names: str | Path | None = None) -> Atlas:
-    image = open_image(Path(path))
-    if image.components != 1:
-        raise InputError(
-            f"The atlas {path} has {image.components} volumes. Give a label image, such as a "
-            "probabilistic atlas' maxprob file."
-        )
-    values = np.nan_to_num(np.asarray(image.read().values[:, 0], dtype=float))
+def _fraction_in_box(points: Array, others: Array, margin: float) -> float:
+    inside = (points >= others.min(0) - margin) & (points <= others.max(0) + margin)
+    return float(inside.all(1).mean())
+
+
+def read_atlas(path: Path, log: Log) -> Atlas:
+    image = open_image(path)
+    if image.components > MOST_REGIONS:
+        raise InputError(f"The atlas {path} has more than {MOST_REGIONS:,} volumes. Split it.")
+    values = image.read().values
+    has_volumes = image.components > 1
+    voxels, of_voxels = _of_volumes(path, values, log) if has_volumes else _of_labels(path, values)
+    if not len(voxels):
+        raise InputError(f"The atlas {path} is empty: it has no region. Give another.")
+    labels = np.arange(1, image.components + 1) if has_volumes else np.unique(of_voxels)
+    entries = np.ones(len(voxels), dtype=bool), (voxels, np.searchsorted(labels, of_voxels))
+    members = sparse.csr_array(entries, shape=(image.grid.size, len(labels)))
+    return Atlas(path, image.grid, labels, members, has_volumes)
+
+
+def _of_labels(path: Path, values: Array) -> tuple[Array, Array]:
+    """The voxels that are in a region, and their labels."""
+    values = np.nan_to_num(np.asarray(values[:, 0], dtype=float))
     labels = np.rint(values)
     whole = np.abs(values - labels).max() < 1e-3 and np.abs(labels).max() < 2**31
     if not whole or len(np.unique(labels)) > MOST_REGIONS + 1:
         raise InputError(
             f"The atlas {path} is not a label image of whole numbers with at most "
-            f"{MOST_REGIONS:,} regions. If it was resampled, use nearest neighbours."
+            f"{MOST_REGIONS:,} regions. If it was resampled, use 'voxstat resample --type labels'."
         )
-    return Atlas(
-        Path(path), image.grid, labels.astype(int), read_names(Path(names)) if names else {}
-    )
+    voxels = np.flatnonzero(labels)
+    return voxels, labels[voxels].astype(int)
 
 
-def read_names(path: Path) -> dict[int, str]:
-    """From a BIDS dseg.tsv, a FreeSurfer lookup table or an FSL atlas' XML."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_NAME_BYTES)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        if content.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
-            names = _fsl_names(content)
-        else:
-            lines = content.decode("utf-8-sig").splitlines()
-            names = _table_names(lines) or _lookup_table_names(lines)
-    except (ElementTree.ParseError, ValueError, csv.Error):
-        names = {}
-    if not names:
-        raise InputError(
-            f"{path} holds no names of regions. Give a table with the columns index and name, a "
-            "FreeSurfer lookup table, or an FSL atlas' XML, in UTF-8."
+def _of_volumes(path: Path, values: Array, log: Log) -> tuple[Array, Array]:
+    """The same, with a voxel once for each of its regions."""
+    voxels, volumes = np.nonzero(values > 0)
+    found = values[voxels, volumes]
+    highest = np.zeros(values.shape[1])
+    np.maximum.at(highest, volumes, found)
+    if np.any(found < highest[volumes]):
+        certain = 1 if highest.max() <= 1 + 1e-3 else max(100, highest.max())
+        kept = found >= _LEAST_PROBABILITY * certain
+        voxels, volumes = voxels[kept], volumes[kept]
+        log.note(
+            f"The atlas {path} holds probabilities. Each region is where its volume is "
+            f"{_LEAST_PROBABILITY * certain:g} or more; for another limit, threshold it first."
         )
-    return names
-
-
-def _fsl_names(content: bytes) -> dict[int, str]:
-    root = ElementTree.fromstring(content)
-    # A probabilistic atlas numbers its volumes from 0, and its label images keep 0 for nothing.
-    offset = int(root.findtext("header/type", "").strip().lower().startswith("prob"))
-    return {
-        int(label.get("index", "")) + offset: (label.text or "").strip()
-        for label in root.iter("label")
-    }
-
-
-def _table_names(lines: list[str]) -> dict[int, str]:
-    """Empty unless the first line names the columns."""
-    separator = "\t" if lines and "\t" in lines[0] else ","
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]
-    header = [cell.lower() for cell in rows[0]] if rows else []
-    names = [header.index(word) for word in ("name", "label") if word in header]
-    if "index" not in header or not names:
-        return {}
-    number = header.index("index")
-    return {int(row[number]): row[names[0]] for row in rows[1:] if len(row) > max(number, names[0])}
-
-
-def _lookup_table_names(lines: list[str]) -> dict[int, str]:
-    """Lines of a number, a name, and perhaps a colour."""
-    entries = (
-        re.fullmatch(r"\s*(\d+)\s+(\S.*?)(?:(?:\s+\d+){4})?\s*", line[:500]) for line in lines
-    )
-    return {int(entry[1]): entry[2] for entry in entries if entry}
+    return voxels, volumes + 1

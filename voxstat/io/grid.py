@@ -87,6 +87,12 @@ class Grid:
     def index_of(self, coordinates: Array) -> Array:
         return coordinates @ np.array([1, self.shape[0], self.shape[0] * self.shape[1]])
 
+    def nearest(self, coordinates: Array) -> tuple[Array, Array]:
+        """Which of these fractional voxel coordinates lie on the grid, and their nearest voxels."""
+        rounded = np.floor(coordinates + 0.5)
+        inside = np.flatnonzero(np.all((rounded >= 0) & (rounded < self.shape), axis=1))
+        return inside, self.index_of(rounded[inside].astype(int))
+
     def volume(self, index: Array, values: Array, fill: float = 0) -> Array:
         """(X, Y, Z, …) with `values` at `index`."""
         flat = np.full((self.size, *values.shape[1:]), fill, dtype=values.dtype, order="F")

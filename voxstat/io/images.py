@@ -43,6 +43,7 @@ class ImageFile:
     content: Content | None = None
     doubts: tuple[str, ...] = ()
     storage_doubt: str | None = None
+    itk_grid: Grid | None = None
 
     @property
     def components(self) -> int:
@@ -138,6 +139,7 @@ def open_image(path: Path) -> ImageFile:
         content=header.content,
         doubts=header.doubts,
         storage_doubt=header.storage_doubt,
+        itk_grid=header.itk_grid,
     )
 
 
@@ -175,21 +177,22 @@ def write_volumes(
     trailing: tuple[int, ...] = (),
     intent: Intent = Intent.NONE,
     fill: float = 0,
+    dtype: type = np.float32,
 ) -> None:
-    """Write a float32 image one volume at a time, from each volume's values at `index`."""
+    """Write an image one volume at a time, from each volume's values at `index`."""
 
     def volumes() -> Iterator[Array]:
-        volume = np.full(grid.size, fill, dtype=np.float32)
+        volume: Array = np.full(grid.size, fill, dtype=dtype)
         for column in columns:
             volume[index] = column
             if not np.isfinite(volume).all():
                 raise FloatingPointError(f"{path.name} would hold NaN or infinity.")
             yield volume
 
-    nifti.write(path, Header(grid, trailing, intent), volumes())
+    nifti.write(path, Header(grid, trailing, intent), volumes(), dtype)
 
 
 def write_scalars(path: Path, grid: Grid, index: Array, values: Array, fill: float = 0) -> None:
     """Write (v,) or (v, K) numbers."""
-    columns = values.reshape(len(index), -1).T
+    columns = values.reshape(len(index), math.prod(values.shape[1:])).T
     write_volumes(path, grid, index, columns, values.shape[1:], fill=fill)

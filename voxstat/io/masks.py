@@ -59,3 +59,22 @@ def read_mask_on(path: Path | None, image: ImageFile) -> Array:
         raise InputError(
             f"{image.path} is not on the grid of the mask {path}: {error}. Resample one of them."
         ) from None
+
+
+def read_excluded(path: Path, grid: Grid, owner: object) -> Array:
+    """Flags on this grid, which is the `owner`'s, of a mask's voxels. The mask may be empty."""
+    image = open_excluded(path, grid, owner)
+    values = image.read().values[:, 0]
+    return (values > 0)[grid.locate(np.arange(grid.size), image.grid)]
+
+
+def open_excluded(path: Path, grid: Grid, owner: object) -> ImageFile:
+    image = open_image(path)
+    if image.components != 1:
+        raise InputError(f"The mask {path} has {image.components} volumes; give a 3D image.")
+    if mismatch := grid.mismatch(image.grid):
+        raise InputError(
+            f"The mask {path} is not on the grid of {owner}: {mismatch}. Move it there with "
+            "'voxstat resample --type labels'."
+        )
+    return image

@@ -28,6 +28,11 @@ class Diagnosing:
         """The name of its map of how far it distrusts each row, if it has one; see `damage`."""
         return ""
 
+    @property
+    def robust_option(self) -> str:
+        """How to ask for its form that resists failed scans, if it has one and is not it."""
+        return ""
+
     def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
         """Each row's (V,) volume of `damage_map`, made 0 where the row is sound.
 

@@ -132,7 +132,7 @@ def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None
     if has_image_term or not (model.traits.allows_missing_rows and statistic.allows_missing_rows):
         _refuse(
             settings,
-            ["max_missing"],
+            ["max_missing", "exclude"],
             "{} cannot be used with a second image, rcca or the Cramér test; drop it.",
         )
     if has_image_term and not statistic.adjusts_for_terms:

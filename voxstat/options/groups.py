@@ -25,6 +25,7 @@ FILE = Location("FILE")
 FOLDER = Location("DIR")
 SWITCH = Switch()
 EIG_FLOOR = Number(1e-6, 0.9)
+MOST_MISSING = 0.5
 
 
 class Group:
@@ -66,15 +67,21 @@ class InputOptions(Group):
         "Voxels to analyse; without it, those with usable data. One for each image makes rcca "
         "or kernel relate two regions.",
     )
+    exclude: str | None = option(
+        None,
+        COLUMN,
+        "Each row's mask of voxels to leave out, such as a lesion: a column or a pattern, on the "
+        "images' grid. An empty cell means none.",
+    )
     directions: str | None = option(None, FILE, "The directions of odf-amplitudes.")
     atlas: str | None = option(
         None,
         FILE,
-        "A label image in the template's space, on any grid. It names the findings, and each of "
-        "its regions is tested.",
+        "A label image in the template's space, on any grid, or a volume for each region. It names "
+        "the findings, and each of its regions is tested.",
     )
     atlas_names: str | None = option(
-        None, FILE, "Its names: a BIDS dseg.tsv, a FreeSurfer lookup table or FSL's XML."
+        None, FILE, "Its names: a table such as a BIDS dseg.tsv, a lookup table, or FSL's XML."
     )
     fsl_mat: str | None = option(None, FILE, "FSL design.mat, in place of a formula.")
     fsl_con: str | None = option(None, FILE, "Its t contrasts, design.con.")
@@ -198,7 +205,10 @@ class HandlingOptions(Group):
     reference: tuple[str, ...] = option((), Texts("COL=LEVEL"), "A factor's reference level.")
     drop_incomplete: bool = option(False, SWITCH, "Leave out rows with missing cells.")
     max_missing: float = option(
-        0.0, Number(0, 0.5), "The fraction of images that may be missing at a voxel."
+        0.0,
+        Number(0, MOST_MISSING),
+        "The fraction of images that may be missing at a voxel. Without it, --exclude may still "
+        "leave out half.",
     )
     eig_floor: float = option(
         0.05,

@@ -25,7 +25,7 @@ def checks_page(
     warnings: list[str],
 ) -> str:
     return template("checks_page.html").render(
-        scans=sorted(scans, key=lambda scan: (not scan.row["problem"], scan.row["correlation"])),
+        scans=scans,
         cuts=[(f"{cut.axis} = {millimetres(cut.mm)}", cut.width) for cut in strip.cuts],
         grid=strip.grid,
         mean_picture=mean_picture,

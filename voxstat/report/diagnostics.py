@@ -143,8 +143,15 @@ def _labelled(counts: Voxels) -> dict[str, int]:
     return labelled
 
 
-def _fault_maps(result: ReportedResult) -> Iterator[Picture]:
+def _fault_maps(result: ReportedResult) -> Iterator[Element]:
     counts = voxel_counts(result.record)[""]
+    if result.has("present"):
+        present = result.array("present")[result.mask]
+        yield Paragraph(
+            f"Each voxel that was analysed has between {present.min():,.0f} and "
+            f"{present.max():,.0f} of the {result.record.images.rows:,} images."
+        )
+        yield map_picture(result, "present", "images")
     if counts.excluded:
         yield map_picture(result, "excluded", "reason")
     if counts.repaired_values:

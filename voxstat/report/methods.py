@@ -69,6 +69,8 @@ class Methods:
             yield f"In {values}, {how}." if how else f"We repaired {values}."
         if excluded := sum(sum(counts.excluded.values()) for counts in masks):
             yield f"We excluded {counted(excluded, 'further voxel')} without usable data."
+        if settings.input.exclude:
+            yield "The voxels of each image's own mask of exclusions were left out of it."
         if missing := settings.handling.max_missing:
             yield f"Up to {100 * missing:g}% of images could be missing at a voxel."
 

@@ -34,7 +34,7 @@ from voxstat.options.groups import HandlingOptions
 from voxstat.resampling.filters import FilterOptions, filter_for
 from voxstat.resampling.request import ImageRequest
 
-_OPTIONS_OF_SOME_TYPES = (
+OPTIONS_OF_SOME_TYPES = (
     "intrinsic",
     "components",
     "method",
@@ -79,6 +79,7 @@ class InputImage:
     field: PointField | MixtureField
     totals: Array | None
     repaired: int
+    has_wrong_axes: bool
 
     def averaged(
         self, neighbourhoods: Iterable[Neighbours], count: int, quiet: bool
@@ -127,23 +128,30 @@ def open_input(asked: Averaging) -> tuple[ImageFile, ImageType]:
     # Any directions support the lowest order. `adapted_type` then sets the one to use.
     options = read_options(odf_order=2, directions=asked.directions, keep_zeros=asked.keep_zeros)
     kind = kind.matched(file, options)
-    for name in _OPTIONS_OF_SOME_TYPES:
+    for name in OPTIONS_OF_SOME_TYPES:
         if asked.gives(name) and name not in kind.filter_options:
             raise InputError(f"{flag(name)} does not apply to --type {kind.name}. Leave it out.")
     asked.check_ranges()
     return file, filter_for(kind).adapted_type(asked.filter_options)
 
 
-def read_input(asked: Averaging, file: ImageFile, kind: ImageType, log: Log) -> InputImage:
-    """Read the voxels, and repair and count those that are off their manifold."""
+def read_input(
+    asked: Averaging, file: ImageFile, kind: ImageType, log: Log, excluded: Array | None = None
+) -> InputImage:
+    """Read the voxels, and repair and count those that are off their manifold.
+
+    `excluded` flags voxels that count as background.
+    """
     warn_of_headers([file], log, kind.frame)
     if doubt := kind.doubt(file):
         log.warn(doubt)
     in_mask = read_mask_on(asked.mask, file)
     volume = without_fill(kind, file.read(), in_mask, file.path, log)
+    if excluded is not None:
+        in_mask = in_mask[~excluded[in_mask]]
     index, points, clipped = _usable_voxels(asked, kind, volume, in_mask, log)
     report_sidecars([kind], log)
-    warn_of_wrong_axes(kind, volume, file.path, log)
+    has_wrong_axes = warn_of_wrong_axes(kind, volume, file.path, log)
     warn_of_stale_sidecar(kind, asked.out, log)
     as_read = points.copy()
     field = filter_for(kind).field(points, asked.filter_options, file.path, log)
@@ -154,6 +162,7 @@ def read_input(asked: Averaging, file: ImageFile, kind: ImageType, log: Log) -> 
         field=field,
         totals=filter_for(kind).totals(volume, index),
         repaired=clipped + int((points != as_read).any(1).sum()),
+        has_wrong_axes=has_wrong_axes,
     )
 
 
@@ -177,7 +186,7 @@ def _usable_voxels(
         log.warn(f"{unused:,} voxels hold no usable data, and count as background.")
     clipped = 0 if points.repaired is None else int(points.repaired[present].sum())
     if clipped:
-        log.warn(f"Repaired {clipped:,} of {present.sum():,} voxels by clipping negative lobes.")
+        log.note(f"Repaired {clipped:,} of {present.sum():,} voxels by clipping negative lobes.")
     return index[present], points.values[present], clipped
 
 

@@ -16,7 +16,8 @@ from voxstat.manifolds.filtering import PointField, VoxelSet
 from voxstat.manifolds.rotations import determinants, finite_strain
 from voxstat.messages import Log
 from voxstat.resampling.averaging import InputImage
-from voxstat.resampling.transforms import Pull, Transform, TransformFiles, open_transform
+from voxstat.resampling.chains import ORDER, TransformFiles
+from voxstat.resampling.transforms import Pull, Transform, open_transform
 
 FINITE_STRAIN, PRINCIPAL_DIRECTION = "finite-strain", "principal-direction"
 _DECIMALS = 4  # of a voxel; headers hold float32, so finer offsets are rounding
@@ -26,6 +27,7 @@ _LONGEST_STEP = 2.01  # in input voxels; trilinear means reach one voxel to eith
 _FOLDED = 1e-6  # a determinant, beside that of the affine
 _VOXELS_AT_ONCE = 2**14  # whose arrays stay in the cache
 _REMEDY = "Check that the transforms are this image's, their types and direction, and any --like."
+NOTHING_ARRIVES = f"None of the image falls on the output grid. {_REMEDY}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +60,10 @@ def plan_resampling(
 ) -> tuple[Transform, Grid]:
     """The transform and the output grid, from headers alone."""
     like = open_image(destination.like) if destination.like else None
-    transform = open_transform(files, file.grid, like.grid if like else None)
-    reference = like or transform.warp
+    transform = open_transform(files, file, like)
+    reference = like or transform.last_warp
+    if transform.warps and not reference:
+        raise InputError(f"The chain ends in an affine, so give the template as --like. {ORDER}")
     if reference:
         _check_placed(file)
         _check_placed(reference)
@@ -86,7 +90,7 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
     index, coordinates = _covered(pull, image.grid, voxels)
     jacobians = pull.jacobians(index)
     # An affine that mirrors is warned of, and is no fold.
-    volumes = determinants(jacobians) / np.linalg.det(pull.back)
+    volumes = determinants(jacobians) / pull.scaling
     folded = np.count_nonzero(volumes <= _FOLDED)
     if pull.displacement is not None:
         if undefined := np.count_nonzero(np.isnan(volumes)):
@@ -97,7 +101,7 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
         usable = volumes > _FOLDED
         index, coordinates, jacobians = index[usable], coordinates[usable], jacobians[usable]
     if not len(index):
-        raise InputError(f"None of the image falls on the output grid. {_REMEDY}")
+        raise InputError(NOTHING_ARRIVES)
     _check_sampling(image, coordinates, jacobians, pull.grid, log)
 
     points, totals = image.interpolated(voxels, coordinates, log.quiet)

@@ -1,47 +1,40 @@
-"""A warp and an affine, composed into one map from the output grid back into the image.
+"""A chain of affines and warps, composed into one map from the output grid back into the image.
 
-ANTs, FSL's applywarp --premat and MRtrix3 all move the image by the affine first. Seen from the
-output, a voxel is displaced by the warp, and then taken through the affine's inverse.
+Seen from the output, a voxel goes through the chain from its end: it is displaced by each warp,
+and taken through each affine's inverse.
 """
 
-from dataclasses import dataclass, replace
+import contextlib
+import functools
+import itertools
+from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from voxstat.arrays import Array, squared_norms, with_intercept
-from voxstat.errors import InputError, listing, suggest
+from voxstat.errors import InputError
 from voxstat.io.affines import read_affine
-from voxstat.io.conventions import TYPES
-from voxstat.io.conventions.base import ReadOptions
-from voxstat.io.conventions.warps import Warp, deformation_tensors, jacobians_at, type_in_header
+from voxstat.io.conventions.warps import Warp, deformation_tensors, jacobians_at
 from voxstat.io.doubts import warn_of_headers
 from voxstat.io.grid import Grid, transform
-from voxstat.io.images import ImageFile, open_image
-from voxstat.messages import Log
+from voxstat.io.images import ImageFile
+from voxstat.messages import KeptLog, Log
+from voxstat.resampling.chains import (
+    WARP_TYPES,
+    AffineStep,
+    Step,
+    TransformFiles,
+    WarpStep,
+    open_steps,
+)
 
-WARP_TYPES = {name: kind for name, kind in TYPES.items() if isinstance(kind, Warp)}
 _VOXELS_TO_JUDGE = 20_000
 # A warp includes an affine that moves points this far, if its trend comes this near to it.
 _LEAST_MOVEMENT_MM = 3
 _NEAR = 0.3
-
-
-@dataclass(frozen=True, kw_only=True)
-class TransformFiles:
-    warp: Path | None = None
-    warp_type: str | None = None
-    affine: Path | None = None
-    affine_type: str | None = None
-
-    def check(self, has_warp: bool, has_affine: bool) -> None:
-        if self.affine_type and not has_affine:
-            raise InputError("--affine-type describes --affine FILE. Give the file too.")
-        if self.warp_type and not has_warp:
-            raise InputError("--warp-type describes --warp FILE. Give the file too.")
-        if self.warp_type and self.warp_type not in WARP_TYPES:
-            remedy = suggest(self.warp_type, WARP_TYPES)
-            raise InputError(f"Unknown --warp-type '{self.warp_type}'. {remedy}")
+_SAME_STRETCH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +44,7 @@ class Pull:
     grid: Grid
     back: Array  # 4×4, in world coordinates
     displacement: Array | None  # (voxels, 3), NaN where the warp is undefined
+    scaling: float  # the determinant of all its affines, which is negative if they mirror
 
     def coordinates(self, source: Grid, index: Array) -> Array:
         """(v, 3) fractional voxel coordinates in the source."""
@@ -80,100 +74,150 @@ class Transform:
     """Files whose headers have been checked against the image that they move."""
 
     files: TransformFiles
-    movement: Array  # 4×4, from the image's world coordinates onwards
-    warp: ImageFile | None
-    kind: Warp | None
+    steps: list[Step]
+    reversed_steps: list[Step] | None  # of the files in reverse, if those make another chain
+
+    @property
+    def warps(self) -> list[WarpStep]:
+        return [step for step in self.steps if isinstance(step, WarpStep)]
+
+    @property
+    def last_warp(self) -> ImageFile | None:
+        """The warp that ends the chain, and so lies on the template."""
+        last = [step for step in self.steps if step.path][-1:]
+        return last[0].file if last and isinstance(last[0], WarpStep) else None
 
     def pull(self, grid: Grid, log: Log) -> Pull:
-        back = np.linalg.inv(self.movement)
-        if np.linalg.det(back) < 0:
-            log.warn(f"{self.files.affine} mirrors the image, which exchanges left and right.")
-        if self.warp is None or self.kind is None:
-            return Pull(grid, back, None)
-        warn_of_headers([self.warp], log, self.kind.frame)
-        if doubt := self.kind.doubt(self.warp):
-            log.warn(doubt)
-        volume = self.warp.read()
-        some = np.arange(0, volume.grid.size, volume.grid.size // _VOXELS_TO_JUDGE + 1)
-        own = Pull(volume.grid, back, self.kind.displacement(volume))
-        assert own.displacement is not None
-        if np.isnan(own.displacement[some]).all():
-            raise InputError(f"{self.warp.path} is undefined everywhere. Check how it was made.")
-        stretches = deformation_tensors(jacobians_at(own.displacement, volume.grid, some))
-        if reason := self.kind.implausibility(stretches, volume, some, WARP_TYPES):
-            raise InputError(f"{self.warp.path}: {reason}")
-        if self.files.affine and self._includes_affine(own, some):
+        _tell_of_affines(self.steps, log)
+        return _pull(self.steps, grid, log)
+
+    def pull_in_reverse(self, grid: Grid) -> Pull | None:
+        if self.reversed_steps is None:
+            return None
+        try:
+            return _pull(self.reversed_steps, grid, KeptLog(quiet=True))
+        except InputError:
+            return None
+
+
+def open_transform(files: TransformFiles, image: ImageFile, like: ImageFile | None) -> Transform:
+    steps = open_steps(files, image, like)
+    reversed_steps = None
+    if files.in_reverse().paths != files.paths:
+        with contextlib.suppress(InputError):
+            reversed_steps = open_steps(files.in_reverse(), image, like)
+    return Transform(files, steps, reversed_steps)
+
+
+def _tell_of_affines(steps: list[Step], log: Log) -> None:
+    for step in steps:
+        if not step.path:
+            log.note(
+                "A header's qform and sform differ. The transforms are applied by the qform, as "
+                "ANTs and ITK do."
+            )
+        elif isinstance(step, AffineStep) and np.linalg.det(step.matrix) < 0:
+            log.warn(f"{step.path} mirrors the image, which exchanges left and right.")
+
+
+def _pull(steps: list[Step], grid: Grid, log: Log) -> Pull:
+    """The affines before the first warp stay a matrix, and the rest becomes one displacement."""
+    leading = _affines_from(steps)
+    back = np.linalg.inv(_product(leading))
+    scaling = 1 / np.linalg.det(_product([one for one in steps if isinstance(one, AffineStep)]))
+    if len(leading) == len(steps):
+        return Pull(grid, back, None, scaling)
+    here = grid.all_positions()
+    displacement: Array | None = None
+    for place in reversed(range(len(leading), len(steps))):
+        step = steps[place]
+        at = here if displacement is None else here + displacement
+        if isinstance(step, AffineStep):
+            displacement = transform(np.linalg.inv(step.matrix), at) - here
+            continue
+        own = _read_warp(step, _affines_from(steps[:place][::-1])[::-1], log)
+        if displacement is None and grid.is_identical(step.file.grid):
+            displacement = own
+        else:
+            displacement = at - here + _interpolated(own, step.file.grid, at)
+    return Pull(grid, back, displacement, scaling)
+
+
+def _affines_from(steps: list[Step]) -> list[AffineStep]:
+    """Those with which the steps begin."""
+    affines = itertools.takewhile(lambda step: isinstance(step, AffineStep), steps)
+    return cast(list[AffineStep], list(affines))
+
+
+def _product(affines: list[AffineStep]) -> Array:
+    return functools.reduce(lambda matrix, step: step.matrix @ matrix, affines, np.eye(4))
+
+
+def _read_warp(step: WarpStep, before: list[AffineStep], log: Log) -> Array:
+    """Its (voxels, 3) displacement. `before` are the affines that lead up to it."""
+    kind = step.kind
+    warn_of_headers([step.file], log, kind.frame)
+    if doubt := kind.doubt(step.file):
+        log.warn(doubt)
+    volume = step.file.read()
+    some = np.arange(0, volume.grid.size, volume.grid.size // _VOXELS_TO_JUDGE + 1)
+    displacement = kind.displacement(volume)
+    if np.isnan(displacement[some]).all():
+        raise InputError(f"{step.path} is undefined everywhere. Check how it was made.")
+    stretches = deformation_tensors(jacobians_at(displacement, volume.grid, some))
+    if reason := kind.implausibility(stretches, volume, some, WARP_TYPES):
+        raise InputError(f"{step.path}: {reason}")
+    given = [one for one in before if one.path]
+    if given:
+        pull = Pull(volume.grid, np.linalg.inv(given[-1].matrix), displacement, scaling=1)
+        if _includes_affine(pull, kind, some):
             log.warn(
-                f"{self.warp.path} seems to include {self.files.affine} already, as the fields of "
+                f"{step.path} seems to include {given[-1].path} already, as the fields of "
                 "fnirt --fout and ANTs' composite files do. If so it acts twice; drop --affine."
             )
-        if not self.files.affine and (affine := _affine_beside(self.warp.path)):
-            log.warn(
-                f"ANTs wrote {affine} with this warp, which does not include it. Unless the image "
-                "has been moved by it already, give it as --affine."
-            )
-        return Pull(grid, back, _on_grid(own.displacement, volume.grid, grid))
-
-    def _includes_affine(self, pull: Pull, index: Array) -> bool:
-        assert self.kind is not None
-        here = pull.grid.positions(index)
-        unmoved = transform(self.kind.without_movement(pull.grid), here)
-        by_affine = transform(pull.back, unmoved)
-        movement = _root_mean_square(by_affine - unmoved)
-        gap = _root_mean_square(by_affine - here - pull.trend(index))
-        return movement > _LEAST_MOVEMENT_MM and gap < _NEAR * movement
-
-
-def open_transform(files: TransformFiles, source: Grid, like: Grid | None) -> Transform:
-    warp = open_image(files.warp) if files.warp else None
-    kind = _warp_kind(warp, files.warp_type, source) if warp else None
-    movement = np.eye(4)
-    if files.affine and kind:
-        convention = files.affine_type or kind.affine_type
-        _check_pair(convention, kind)
-        # FSL's warps are read as pointing into the image's own FSL coordinates, so its matrix
-        # is too. The image between the two, whose grid neither file tells, then cancels.
-        movement = read_affine(files.affine, convention, source, source)
-    elif files.affine:
-        movement = read_affine(files.affine, files.affine_type, source, like)
-    return Transform(files, movement, warp, kind)
-
-
-def _warp_kind(warp: ImageFile, name: str | None, source: Grid) -> Warp:
-    name = name or type_in_header(warp)
-    if name is None:
-        raise InputError(
-            f"The header of {warp.path} does not tell which program wrote it. Give --warp-type: "
-            f"one of {listing(WARP_TYPES)}."
+    if affine := _forgotten_affine(step, given):
+        log.warn(
+            f"ANTs wrote {affine} with this warp, which does not include it. Unless the image "
+            "has been moved by it already, give it as --affine."
         )
-    return replace(WARP_TYPES[name], moving=source).matched(warp, ReadOptions())
+    return displacement
 
 
-def _affine_beside(warp: Path) -> Path | None:
-    """Nothing in a field tells that an affine goes with it, but ANTs names the two alike."""
-    prefix, found, _ = warp.name.rpartition("1Warp.nii")
-    affine = warp.with_name(f"{prefix}0GenericAffine.mat")
-    return affine if found and affine.exists() else None
+def _includes_affine(pull: Pull, kind: Warp, index: Array) -> bool:
+    here = pull.grid.positions(index)
+    unmoved = transform(kind.without_movement(pull.grid), here)
+    by_affine = transform(pull.back, unmoved)
+    movement = _root_mean_square(by_affine - unmoved)
+    gap = _root_mean_square(by_affine - here - pull.trend(index))
+    return movement > _LEAST_MOVEMENT_MM and gap < _NEAR * movement
 
 
-def _check_pair(convention: str | None, kind: Warp) -> None:
-    if convention and (convention == "fsl") != (kind.frame == "fsl"):
-        raise InputError(
-            f"--affine-type {convention} cannot be composed with {kind.name}: FSL's coordinates "
-            "depend on the image between the two. Give the affine of the program that wrote the "
-            "warp, or convert FLIRT's matrix with MRtrix3's 'transformconvert flirt_import'."
-        )
+def _forgotten_affine(warp: WarpStep, given: list[AffineStep]) -> Path | None:
+    """Nothing in a field tells that an affine goes with it, but ANTs names the two alike.
+
+    A user may have joined that affine with a rigid one, which leaves its stretches as they were.
+    """
+    prefix, found, _ = warp.path.name.rpartition("1Warp.nii")
+    path = warp.path.with_name(f"{prefix}0GenericAffine.mat")
+    if not (found and path.exists()) or any(one.path and one.path.samefile(path) for one in given):
+        return None
+    if not given:
+        return path
+    try:
+        beside = read_affine(path, "ants", warp.file.grid, None)
+    except InputError:
+        return None
+    stretches = [np.linalg.svdvals(matrix[:3, :3]) for matrix in (beside, _product(given))]
+    return None if np.allclose(stretches[0], stretches[1], rtol=_SAME_STRETCH) else path
 
 
-def _on_grid(displacement: Array, own: Grid, grid: Grid) -> Array:
+def _interpolated(displacement: Array, own: Grid, positions: Array) -> Array:
     """Linear between voxels and for half a voxel beyond the edge, as in ITK; NaN further out."""
-    if grid.is_identical(own):
-        return displacement
     from scipy import ndimage
 
-    at = transform(np.linalg.inv(own.affine), grid.all_positions())
+    at = transform(np.linalg.inv(own.affine), positions)
     inside = ((at >= -0.5) & (at <= np.subtract(own.shape, 0.5))).all(1)
-    result = np.full((grid.size, 3), np.nan)
+    result = np.full(positions.shape, np.nan)
     for axis, values in enumerate(displacement.T):
         volume = values.reshape(own.shape, order="F")
         result[inside, axis] = ndimage.map_coordinates(

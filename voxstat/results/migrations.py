@@ -50,7 +50,7 @@ def _from_format_1(run: Json) -> None:
 
 def _from_format_2(run: Json) -> None:
     settings, images = run["settings"], run["images"]
-    settings["strata"] = None
+    settings["strata"] = settings["exclude"] = None
     blocks = settings["blocks"] or ("the FSL groups" if settings["fsl-grp"] else "")
     for test in with_measures(run["tests"]):
         # Format 2 kept only the number of units.

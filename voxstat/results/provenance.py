@@ -19,6 +19,7 @@ from voxstat.study.study import Study
 from voxstat.version import __version__
 
 SIDECAR = " sidecar"  # ends the role of such an input
+EXCLUSION = "--exclude"  # begins that of a row's mask
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic", "dipy")
 _INPUT_OPTIONS = declared(InputOptions)
 # Files are compared by content, so that a study can move. More permutations extend a run.
@@ -26,6 +27,7 @@ _NOT_COMPARED = {
     *map(key_of, WITHOUT_EFFECT),
     *(key_of(name) for name, option in _INPUT_OPTIONS.items() if option.type.is_path),
     "permutations",
+    "exclude",
 }
 
 
@@ -43,11 +45,18 @@ def input_files(study: Study, options: InputOptions) -> dict[str, Path]:
         images = variable.images
         for number, path in enumerate(images.paths, 1):
             files |= _image_files(f"{images.name} {number}", path)
+        for number, exclusion in enumerate(images.exclusions or [], 1):
+            if exclusion:
+                files |= _image_files(exclusion_role(number), exclusion)
         sidecars = [kind.sidecar and kind.sidecar.path for kind in images.kinds]
         for number, sidecar in enumerate(sidecars[: 1 if images.stacked else None], 1):
             if sidecar and os.access(sidecar, os.R_OK):
                 files[f"{images.name} {number}{SIDECAR}"] = sidecar
     return files
+
+
+def exclusion_role(row_number: int) -> str:
+    return f"{EXCLUSION} {row_number}"
 
 
 def files_read(study: Study, settings: Settings) -> list[Path]:

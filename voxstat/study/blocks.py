@@ -55,7 +55,7 @@ def _warn_of_fit_to_matched(study: Study, log: Log) -> None:
     remedy = "Give the blocks to --strata, and the fit has their means too."
     if any(null.fit_ignores_blocks for null in study.null_models):
         log.warn(f"The maps of the image term also show what differs between blocks. {remedy}")
-    if study.handling.max_missing:
+    if study.allows_gaps:
         log.warn(
             "At a voxel that part of a block lacks, the test still compares within blocks, but "
             "the coefficient maps do not, and may have the other sign. Take the sign from z, or "

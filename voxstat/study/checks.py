@@ -78,7 +78,7 @@ def _warn_of_test(study: Study, test: Test, alpha: float, log: Log) -> None:
             "tables have no changes. Leave out those rows, or test the rest with --contrast."
         )
     if test.caveat:
-        columns_by_voxel = study.handling.max_missing or study.predictor
+        columns_by_voxel = study.allows_gaps or study.predictor
         tell = log.warn if columns_by_voxel else log.note
         tell(test.caveat)
 

@@ -4,16 +4,22 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
-from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE
+from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE, ROUTINE_FOLDS, ROUTINE_REPAIRS
 from voxstat.messages import Log
-from voxstat.study.screen import INESTIMABLE, Screening, exclusions
+from voxstat.study.screen import INESTIMABLE, MISSING, Screening, exclusions
 from voxstat.study.study import CohortRequest
+
+_STANDS_OUT = 3  # times the median image's repairs
 
 
 def report_screening(request: CohortRequest, screening: Screening, folded: Array, log: Log) -> None:
     _report_exclusions(request, screening, log)
+    analysed = np.sum(screening.excluded == 0)
+    if request.variables[0].images.exclusions:
+        _report_left_out(request, screening, log)
     if folded.any():
-        log.warn(
+        tell = log.warn if folded.max() > ROUTINE_FOLDS * len(screening.excluded) else log.note
+        tell(
             f"{folded.sum():,} folded voxels (det J ≤ 0) count as missing: "
             f"{_worst(folded, request.ids)}."
         )
@@ -21,8 +27,9 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
     if repaired.any():
         repairs = {variable.images.kind.repair.words for variable in request.variables}
         what = " or ".join(sorted(filter(None, repairs), reverse=True))
-        fraction = repaired.sum() / (np.sum(screening.excluded == 0) * len(request.ids))
-        log.warn(
+        fraction = repaired.sum() / (analysed * len(request.ids))
+        tell = log.note if _are_routine(request, repaired / analysed) else log.warn
+        tell(
             f"Repaired {repaired.sum():,} values ({fraction:.2%}; {what}). "
             f"Most in {_worst(repaired, request.ids)}."
         )
@@ -33,6 +40,26 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
             f"size, most in {_worst(large, request.ids)}. They are kept, and can hide a change "
             "in size; consider --model tukey."
         )
+
+
+def _are_routine(request: CohortRequest, repaired: Array) -> bool:
+    """From each image's fraction of repaired voxels."""
+    usual = max(variable.images.kind.repair.routine for variable in request.variables)
+    stands_out = repaired.max() > max(ROUTINE_REPAIRS, _STANDS_OUT * np.median(repaired))
+    return bool(repaired.max() <= usual and not stands_out)
+
+
+def _report_left_out(request: CohortRequest, screening: Screening, log: Log) -> None:
+    left_out = screening.left_out
+    if not left_out.any():
+        log.warn("--exclude leaves out no voxel of the mask. Check that its masks are 1 inside.")
+        return
+    fewest = screening.present[screening.excluded == 0].min()
+    log.note(
+        f"--exclude leaves out {left_out.sum():,} values of {np.count_nonzero(left_out):,} "
+        f"image(s), most of {_worst(left_out, request.ids)}. Each voxel that is tested keeps at "
+        f"least {fewest:,} of the {len(left_out):,} images."
+    )
 
 
 def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -> None:
@@ -46,7 +73,15 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
             remedy += " --max-missing keeps such voxels."
         if request.variables[0].images.kind.zero_may_be_data and not request.handling.keep_zeros:
             remedy += " If 0 is a value in these images, add --keep-zeros."
-    if np.any(screening.excluded == INESTIMABLE):
+    is_lost = np.isin(screening.excluded, (MISSING, INESTIMABLE))
+    if screening.left_out.any() and np.any(is_lost & screening.has_exclusions):
+        remedy += (
+            " Where --exclude leaves too few images, or none of a group, no test is possible. "
+            "Report those voxels as not tested, compare regions with 'voxstat extract', or test "
+            "patients with lesions elsewhere on their own. A mask must be 1 in the lesion, and 0 "
+            "in the rest."
+        )
+    elif np.any(screening.excluded == INESTIMABLE):
         remedy += " A voxel needs a scan of each stratum and level, so merge or drop small ones."
     if screening.excluded.all():
         raise InputError(f"No voxel of the mask can be analysed: {text}.{remedy}")

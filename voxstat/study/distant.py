@@ -53,11 +53,13 @@ def warn_of_distant_images(pilot: Sample, study: Study, log: Log) -> None:
 
 def _warn(ratios: dict[int, float], study: Study, log: Log) -> None:
     worst_first = sorted(ratios, key=ratios.__getitem__, reverse=True)
+    option = study.model.robust_option
+    resisting = f" {option} resists such scans." if option else ""
     for row in worst_first[:_MOST_WARNED_SINGLY]:
         log.warn(
             f"{study.ids[row]} ({study.response.label(row)}) is far from the group nearly "
-            f"everywhere, {ratios[row]:.1f} times the usual distance. Check its registration and "
-            "orientation."
+            f"everywhere, {ratios[row]:.1f} times the usual distance. It may be very noisy; if "
+            f"not, check its registration and orientation.{resisting}"
         )
     if rest := worst_first[_MOST_WARNED_SINGLY:]:
         names = study.image_names

@@ -14,7 +14,6 @@ from voxstat.design.matrix import Design, build_design
 from voxstat.design.random_terms import split_random_terms
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
-from voxstat.io.atlas import read_atlas
 from voxstat.io.images import open_image
 from voxstat.manifolds import Manifold
 from voxstat.messages import Log
@@ -26,9 +25,12 @@ from voxstat.options.combinations import check_combination
 from voxstat.options.groups import FitOptions, InputOptions
 from voxstat.options.settings import Settings
 from voxstat.options.unused import warn_of_unused
+from voxstat.study.atlas import read_named_atlas
+from voxstat.study.baselines import with_baselines
 from voxstat.study.checks import advise, check_tests
+from voxstat.study.grouping_terms import with_pairs, with_random_terms
 from voxstat.study.measures import asked_measures, measure_hypotheses
-from voxstat.study.people import People, read_people, with_mixed_model, with_random_terms
+from voxstat.study.people import People, read_people
 from voxstat.study.prediction import check_prediction, is_outcome
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
 from voxstat.study.study import Outcome, RowColumns, Study, row_names
@@ -42,11 +44,12 @@ FSL_RESPONSE = "image"
 def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tuple[Study, Settings]:
     """The study, and the settings with those that the formula's random terms imply."""
     random_terms = split_random_terms(settings.input.formula or "")
-    settings = with_mixed_model(settings, random_terms)
-    model = build_model(settings.fit.model, settings.model_options)
     fsl = _fsl_design(settings.input)
     whole_table = study_table(source, settings.input, fsl, log)
-    settings = with_random_terms(settings, random_terms, whole_table, log)
+    settings, whole_table = with_random_terms(settings, random_terms, whole_table, log)
+    model = build_model(settings.fit.model, settings.model_options)
+    whole_table = with_pairs(whole_table, settings.fit.subject, settings.fit.family)
+    whole_table = with_baselines(whole_table, settings, log)
     response, right_side = _formula(settings.input, fsl)
     all_terms = parse_terms(right_side, whole_table.columns)
     terms, image_names = separate_images(all_terms, response, settings.input)
@@ -89,7 +92,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
             open_image(Path(settings.output.background))
     with collecting(problems):
         files = settings.input
-        atlas = read_atlas(files.atlas, files.atlas_names) if files.atlas else None
+        atlas = read_named_atlas(files.atlas, files.atlas_names, log) if files.atlas else None
     with collecting(problems):
         outcome = Outcome(response, read_measurement(table, response, log)) if has_outcome else None
     raise_all(problems)

@@ -13,15 +13,18 @@ from voxstat.errors import InputError, listing, raise_all
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers
 from voxstat.io.components import inflated
+from voxstat.io.conventions.alignment import find_mismatch
 from voxstat.io.conventions.base import Points
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.doubts import warn_of_headers
 from voxstat.io.fill import Repeats, emptied, fill_warning, find_repeats
+from voxstat.io.images import Volume
 from voxstat.messages import Log
 from voxstat.study.sources import ImageSet, briefly
 
 # A gather opens every image's file. Were shards to shrink as studies grow, time would go as N².
 VOXELS_PER_GATHER = 4096
+WRONG_AXES, EXCLUDED = "wrong axes", "excluded"  # keys of what only some images have
 _MEASURE = "measure "  # begins the key of a stored measure
 # Read beyond the fewest that would do, so that what a cropped first image lacks counts against it.
 _EXTRA_IMAGES = 5
@@ -55,6 +58,9 @@ class StoredImages:
 
     def pending_rows(self) -> list[int]:
         return [row for row in range(len(self)) if not self._is_whole(row)]
+
+    def rows_with(self, key: str) -> list[int]:
+        return [row for row in range(len(self)) if checkpoints.load(self.path(row), key)]
 
     def _is_whole(self, row: int) -> bool:
         path = self.path(row)
@@ -94,14 +100,14 @@ def with_inflated_stack(images: ImageSet, target: Path) -> ImageSet:
 
 
 def read_row(images: ImageSet, row: int, index: Array) -> Points:
-    """One image on its own, in which any fill value is missing."""
-    points, repeats = _read_with_fill(images, row, index)
-    points.values[repeats.fill] = np.nan
+    """One image on its own, in which any fill value and what is excluded are missing."""
+    points, repeats, _ = _read_with_fill(images, row, index)
+    points.values[repeats.fill | images.excluded(row, index)] = np.nan
     return points
 
 
-def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, Repeats]:
-    """The points as the file has them, and its repeats, both at `index`."""
+def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, Repeats, Volume]:
+    """The points as the file has them and its repeats, both at `index`; and the whole image."""
     kind = images.kinds[row]
     volume = (images.readable or images.files)[row].read()
     own_index = images.grid.locate(index, volume.grid)
@@ -111,7 +117,7 @@ def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, R
     fill = repeats.fill[own_index]
     if fill.any():
         points = kind.read_points(volume, own_index)
-    return points, Repeats(flat=repeats.flat[own_index], fill=fill)
+    return points, Repeats(flat=repeats.flat[own_index], fill=fill), volume
 
 
 def usable_voxels(images: ImageSet, max_missing: float) -> Array:
@@ -123,10 +129,10 @@ def usable_voxels(images: ImageSet, max_missing: float) -> Array:
     seen = np.zeros(images.grid.size, dtype=bool)
     rows = len(images.files)
     for row in range(min(allowed_missing(max_missing, rows) + _EXTRA_IMAGES, rows)):
-        points, _ = _read_with_fill(images, row, everywhere)
+        points = _read_with_fill(images, row, everywhere)[0]
         if points.folded is not None:
             seen[:] = True  # a voxel that folds is missing, but should be counted
-        seen |= np.isfinite(points.values[:, 0])
+        seen |= np.isfinite(points.values[:, 0]) | images.excluded(row, everywhere)
     if not seen.any():
         raise InputError(f"{images.label(0)} holds only zeros or NaN. Check how it was made.")
     return np.flatnonzero(seen)
@@ -153,27 +159,33 @@ def typical_size(points: Array) -> float:
 def _read_and_store(stored: StoredImages, row: int) -> str | None:
     """Returns the problem, if there is one, so that those of all images are shown at once."""
     try:
-        points, repeats = _read_with_fill(stored.images, row, stored.index)
+        points, repeats, volume = _read_with_fill(stored.images, row, stored.index)
+        excluded = stored.images.excluded(row, stored.index)
         with np.errstate(over="ignore"):
             values = points.values.astype(np.float32)
         present = np.isfinite(values).all(1)
-        if not present.any():
+        if not (present | excluded).any():
             raise InputError(f"{stored.images.label(row)} has no data in the mask. Check both.")
     except InputError as error:
         return str(error)
+    present &= ~excluded
     values[~present] = np.nan
     digest = hashlib.sha256(values.tobytes()).hexdigest()
     arrays = {
         "size": np.array(typical_size(points.values[present & ~repeats.fill]) or np.nan),
         "checksum": np.array(int(digest[:_CHECKSUM_DIGITS], 16)),
-        "folded": np.array(0 if points.folded is None else points.folded.sum()),
+        "folded": np.array(0 if points.folded is None else points.folded[~excluded].sum()),
     }
+    if stored.images.exclusions:
+        arrays[EXCLUDED] = excluded
+    if find_mismatch(stored.images.kinds[row], volume):
+        arrays[WRONG_AXES] = np.array(True)
     if repeats.flat.any():
         arrays["flat"] = repeats.flat
-    if repeats.fill.any():
-        arrays["fill"] = repeats.fill
+    if (fill := repeats.fill & ~excluded).any():
+        arrays["fill"] = fill
     if points.repaired is not None:
-        arrays["clipped"] = points.repaired
+        arrays["clipped"] = points.repaired & ~excluded
     path = stored.path(row)
     if path.exists() and checkpoints.load(path)["checksum"] != arrays["checksum"]:
         return f"{stored.images.label(row)} changed during the run. Restore it, or start anew."
@@ -197,8 +209,8 @@ def read_all(stored: StoredImages, workers: Workers) -> Array:
     sizes, folded, checksums = summaries.T
     refused = briefly([problem for problem in problems if problem], len(stored))
     raise_all(refused + briefly(other_units(stored.images, sizes), len(stored)))
-    _warn_of_doubts(stored.images, workers.log)
-    _warn_of_copies(stored.images, checksums, workers.log)
+    warn_of_doubts(stored.images, workers.log)
+    _warn_of_copies(stored.images, np.where(np.isnan(sizes), np.nan, checksums), workers.log)
     if filled:
         _remove_fills(stored, filled, workers.log)
     return folded.astype(int)
@@ -224,7 +236,7 @@ def _remove_fills(stored: StoredImages, rows: list[int], log: Log) -> None:
         log.warn(fill_warning(stored.images.kind, sum(counts.values()), where))
 
 
-def _warn_of_doubts(images: ImageSet, log: Log) -> None:
+def warn_of_doubts(images: ImageSet, log: Log) -> None:
     warn_of_headers(images.files, log, images.kind.frame)
     rows = zip(images.kinds, images.files, strict=True)
     doubts = [(kind.doubt(image), str(image.path)) for kind, image in rows]

@@ -55,13 +55,15 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     smoothed = (1 + len(request.early_measures) / 2) if handling.smooth else 0
     check_disk({work: image_bytes * unread * (1 + smoothed + scores)})
     folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
-    check_axes(image_sets, request.response, workers.log)
+    check_axes(all_stored, request.response, workers.log)
 
     task = ScreeningTask(
         stored=all_stored,
         design=request.design_matrix,
         allowed_missing=allowed_missing(handling.max_missing, len(request.ids)),
+        allowed_with_excluded=allowed_missing(request.most_missing, len(request.ids)),
         eig_floor=handling.eig_floor,
+        varying=1 if request.predictor_may_be_constant else len(all_stored),
         prefix=work / "screen",
     )
     screening = screen_all(task, workers)
@@ -91,7 +93,7 @@ def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers
         for number, (stored, floors) in enumerate(zip(cohort.stored, cohort.floors.T, strict=True))
     ]
     # The new images of a predictor may have gaps where those of the study have none.
-    may_have_gaps = request.handling.max_missing or len(smoothings) > 1
+    may_have_gaps = request.most_missing or len(smoothings) > 1
     if may_have_gaps or any(one.null_basis is not None for one in request.early_measures.values()):
         smoothings = _informed(smoothings, cohort, workers)
     targets = [

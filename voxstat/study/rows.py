@@ -77,6 +77,16 @@ def _rows_of_stack(options: InputOptions) -> Table:
 
 
 def complete_rows(table: Table, needed: list[str], drop_incomplete: bool, log: Log) -> list[int]:
+    """As `rows_with`, if they are enough for a study."""
+    rows = rows_with(table, needed, drop_incomplete, log)
+    if len(rows) < FEWEST_ROWS:
+        raise InputError(
+            f"Too few subjects: {table.source} has fewer than {FEWEST_ROWS} complete rows."
+        )
+    return rows
+
+
+def rows_with(table: Table, needed: list[str], drop_incomplete: bool, log: Log) -> list[int]:
     """The rows that have a value in every needed column."""
     problems: list[str] = []
     gaps: dict[str, list[int]] = {}
@@ -91,10 +101,6 @@ def complete_rows(table: Table, needed: list[str], drop_incomplete: bool, log: L
     dropped = {row for rows in gaps.values() for row in rows}
     if dropped:
         log.warn(f"Dropped {len(dropped)} of {len(table)} rows: {'; '.join(places)}.")
-    if len(table) - len(dropped) < FEWEST_ROWS:
-        raise InputError(
-            f"Too few subjects: {table.source} has fewer than {FEWEST_ROWS} complete rows."
-        )
     return [row for row in range(len(table)) if row not in dropped]
 
 

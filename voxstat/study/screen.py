@@ -8,7 +8,7 @@ import numpy as np
 from voxstat.arrays import Array, orthonormal_basis, spans, with_intercept
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers, shards_of
-from voxstat.study.read import VOXELS_PER_GATHER, StoredImages
+from voxstat.study.read import EXCLUDED, VOXELS_PER_GATHER, StoredImages
 
 MISSING, CONSTANT, NOT_POSITIVE, INESTIMABLE, NOT_FINITE = 1, 2, 3, 4, 5
 REASONS = {
@@ -35,8 +35,10 @@ Span = tuple[int, int]  # the first voxel, and the one after the last
 class ScreeningTask:
     stored: list[StoredImages]
     design: Array
-    allowed_missing: int
+    allowed_missing: int  # by accident
+    allowed_with_excluded: int
     eig_floor: float
+    varying: int  # how many of the variables, from the first, must vary at a voxel
     prefix: Path
 
     def path(self, span: Span) -> Path:
@@ -48,6 +50,9 @@ class Screening:
     excluded: Array  # a reason for each voxel, or 0
     floors: Array  # (voxels, image variables) eigenvalue floors
     repaired: Array  # images repaired at each voxel
+    present: Array  # images at each voxel
+    has_exclusions: Array  # flags of the voxels
+    left_out: Array  # each row's voxels that --exclude names
     by_row: dict[str, Array]  # voxels missing in the mask; repaired and large where analysed
 
 
@@ -82,6 +87,9 @@ def screen_all(task: ScreeningTask, workers: Workers) -> Screening:
         excluded=np.concatenate([part["excluded"] for part in parts]),
         floors=np.concatenate([part["floors"] for part in parts]),
         repaired=np.concatenate([part["repaired"] for part in parts]),
+        present=np.concatenate([part["present"] for part in parts]),
+        has_exclusions=np.concatenate([part["has exclusions"] for part in parts]),
+        left_out=np.sum([part["left out"] for part in parts], axis=0),
         by_row=dict(zip(_ROW_COUNTS, by_row, strict=True)),
     )
 
@@ -97,7 +105,9 @@ def _screen_shard(task: ScreeningTask, shard: list[Span]) -> None:
 
 def _gather(stored: StoredImages, voxels: slice) -> dict[str, Array]:
     held = checkpoints.load(stored.path(0))
-    return {key: stored.gather(voxels, key) for key in ("points", "clipped") if key in held}
+    return {
+        key: stored.gather(voxels, key) for key in ("points", "clipped", EXCLUDED) if key in held
+    }
 
 
 def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict[str, Array]:
@@ -109,7 +119,8 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
     for number, (stored, arrays) in enumerate(zip(task.stored, variables, strict=True)):
         points = arrays["points"]
         missing |= np.isnan(points[..., 0])
-        excluded[_is_constant(points)] = CONSTANT
+        if number < task.varying:
+            excluded[_is_constant(points)] = CONSTANT
         if faults := stored.images.kind.repair.faults(points, task.eig_floor):
             floors[:, number] = faults.floors
             repaired |= faults.repaired
@@ -118,15 +129,22 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
         elif "clipped" in arrays:
             repaired |= arrays["clipped"]
     absent = missing.sum(1)
-    incomplete = np.flatnonzero((absent > 0) & (absent <= task.allowed_missing))
+    left_out = variables[0].get(EXCLUDED, np.zeros_like(missing))
+    lacking = missing & ~left_out
+    incomplete = np.flatnonzero((absent > 0) & (absent <= task.allowed_with_excluded))
     excluded[incomplete[_is_inestimable(task.design, ~missing[incomplete])]] = INESTIMABLE
-    excluded[absent > task.allowed_missing] = MISSING
+    excluded[(lacking.sum(1) > task.allowed_missing) | (absent > task.allowed_with_excluded)] = (
+        MISSING
+    )
     kept = excluded == 0
     return {
         "excluded": excluded,
         "floors": floors,
         "repaired": np.where(kept, repaired.sum(1), 0),
-        "by row": np.stack([missing.sum(0), repaired[kept].sum(0), large[kept].sum(0)]),
+        "present": rows - absent,
+        "has exclusions": left_out.any(1),
+        "left out": left_out.sum(0),
+        "by row": np.stack([lacking.sum(0), repaired[kept].sum(0), large[kept].sum(0)]),
     }
 
 

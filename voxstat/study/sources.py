@@ -6,11 +6,16 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from voxstat.arrays import Array
 from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.components import COMPONENT, is_present, open_as, open_stack_as, paths_of
+from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile
+from voxstat.io.masks import open_excluded, read_excluded
 from voxstat.tables.columns import is_number
 from voxstat.tables.table import Table
 
@@ -30,6 +35,7 @@ class ImageSet:
     grid: Grid
     places: list[int] | None  # in the one file, if they are stacked
     readable: list[ImageFile] | None = None  # the same images in an uncompressed copy
+    exclusions: list[Path | None] | None = None  # each row's mask of voxels to leave out
 
     @property
     def kind(self) -> ImageType:
@@ -43,6 +49,13 @@ class ImageSet:
     def paths(self) -> list[Path]:
         """Every file on disk, once."""
         return list(dict.fromkeys(path for image in self.files for path in paths_of(image)))
+
+    def excluded(self, row: int, index: Array) -> Array:
+        """Flags of those of these voxels that are left out of one image."""
+        path = self.exclusions[row] if self.exclusions else None
+        if path is None:
+            return np.zeros(len(index), dtype=bool)
+        return read_excluded(path, self.grid, "the images")[index]
 
     def label(self, row: int) -> str:
         path = self.files[row].path
@@ -216,3 +229,34 @@ def _remedy(grid: Grid, other: Grid) -> str:
         return "Register it, or use 'voxstat resample --like'."
     # Resampling would start from a guessed position, and move the anatomy out of place.
     return "Restore the missing orientation from the image that the file was made from."
+
+
+def exclusion_paths(source: str, table: Table) -> list[Path | None]:
+    """Each row's mask for --exclude, from a column or a pattern. An empty cell means none."""
+    if is_stack(source) and not table.find(source) and os.path.lexists(source):
+        raise InputError(
+            f"--exclude {source} is one file, but each row needs its own. Give a column of paths, "
+            "or a pattern with a column's name in braces. For all rows alike, use --mask."
+        )
+    pattern = None if is_stack(source) else source
+    without = {row for name in source_columns(source, pattern) for row in table.missing_rows(name)}
+    return [
+        None if row in without else path_of_row(source, pattern, TYPES["scalar"], table, row)
+        for row in range(len(table))
+    ]
+
+
+def with_exclusions(images: ImageSet, source: str, table: Table) -> ImageSet:
+    """`table` has the images' rows. The masks' headers are checked."""
+    paths = exclusion_paths(source, table)
+    problems: list[str] = []
+    for row, path in enumerate(paths):
+        try:
+            if path:
+                open_excluded(path, images.grid, "the images")
+        except InputError as error:
+            problems.append(f"{table.source}, {table.where([row])}: {error}")
+    if any("does not exist" in problem for problem in problems) and not is_stack(source):
+        problems[-1] += " If some rows have no mask, give a column with empty cells for those."
+    raise_all(briefly(problems, len(paths)))
+    return replace(images, exclusions=paths)

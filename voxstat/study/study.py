@@ -11,12 +11,12 @@ from voxstat.arrays import Array, orthonormal_basis
 from voxstat.design.matrix import Design, TwoValues
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
-from voxstat.io.atlas import Atlas
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
 from voxstat.models.null_model import NullModel, Partition
-from voxstat.options.groups import HandlingOptions
+from voxstat.options.groups import MOST_MISSING, HandlingOptions
+from voxstat.study.atlas import NamedAtlas
 from voxstat.study.people import People
 from voxstat.study.smoothing import EarlyMeasure
 from voxstat.study.sources import ImageSet
@@ -60,8 +60,15 @@ class CohortRequest:
     design_matrix: Array  # a voxel with missing rows must still be able to fit it
     handling: HandlingOptions
     seed: int
+    predictor_may_be_constant: bool  # at a voxel, where it then drops out
     early_measures: dict[str, EarlyMeasure]  # of the response, by the key of their values
     tests: int  # of whole images; each keeps its scores in the scratch space
+
+    @property
+    def most_missing(self) -> float:
+        """The fraction of the images that a voxel may lack, counting what is excluded."""
+        has_exclusions = self.variables[0].images.exclusions is not None
+        return self.handling.max_missing or MOST_MISSING * has_exclusions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,7 +89,7 @@ class Study:
     between_regions: bool
     null_models: list[NullModel]  # of the tests of whole images
     of_measures: list[NullModel]
-    atlas: Atlas | None
+    atlas: NamedAtlas | None
     image_variables: list[ImageVariable]  # the response, then a predictor image if there is one
     outcome: Outcome | None = None  # with it, the only images are those that predict it
 
@@ -123,6 +130,10 @@ class Study:
         counts = Counter(self.ids)
         rows = zip(self.ids, visits, strict=True)
         return [f"{name} ({visit})" if counts[name] > 1 else name for name, visit in rows]
+
+    @property
+    def allows_gaps(self) -> bool:
+        return bool(self.handling.max_missing or self.response.exclusions)
 
     @property
     def predicts_from_region(self) -> bool:
@@ -195,6 +206,7 @@ class Study:
             design_matrix=self.covariates.matrix,
             handling=self.handling,
             seed=self.procedure.seed,
+            predictor_may_be_constant=self.model.traits.is_geodesic,
             early_measures=self._early_measures(),
             tests=sum(not null.hypothesis.measure for null in self.tested),
         )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from voxstat.arrays import TINY, Array, norms, orthonormal_basis, whiten
+from voxstat.arrays import TINY, Array, norms, orthonormal_basis, unit, whiten
 from voxstat.errors import listing
 from voxstat.inference.residuals import residual_basis
 from voxstat.io.conventions.base import ImageType
@@ -21,8 +21,12 @@ _FEWEST_VOXELS = 30
 _STEPS = 20
 _LEAST_INFORMATION = 0.05  # beside the best axis; parallel fibres show no turn about themselves
 _LEAST_LIKENESS = 0.3  # keeps the steps short for an image that hardly resembles the mean
-# An image is named above this angle, if its square is also so many times its variance.
-_NAMED_DEGREES = 4.0
+# How well the typical image's fibres correlate with the others'. Real white matter has 0.85, and
+# real grey matter under 0.5.
+_LEAST_SHARED = 0.3
+# An image is named above this angle, if its square is also so many times its variance. Real people
+# who are well registered reach 4°.
+_NAMED_DEGREES = 6.0
 _NAMED_CHI_SQUARED = 50
 # A term must turn the images this far and this surely, in most slabs of the mask.
 _TERM_DEGREES = 1.5
@@ -59,7 +63,9 @@ def find_tilts(kind: ImageType, points: Array, present: Array) -> Tilts | None:
         return None
     fibres = kind.turning.fibre_tensors(points.reshape(-1, size)).reshape(voxels, rows, -1)
     fibres = np.where(present[..., None] > 0, fibres, 0)
-    mean = fibres.sum(1) / present.sum(1, keepdims=True)
+    mean = fibres.sum(1) / np.maximum(present.sum(1, keepdims=True), 1)
+    if _shared(fibres) < _LEAST_SHARED:
+        return None
     generators = _generators()
     turning = mean @ generators
     # Each image is judged on the voxels that it has.
@@ -86,6 +92,15 @@ def find_tilts(kind: ImageType, points: Array, present: Array) -> Tilts | None:
     )
 
 
+def _shared(fibres: Array) -> float:
+    """The median correlation of each image's (v, N, 6) fibres with the sum of the others'."""
+    others = (fibres.sum(1, keepdims=True) - fibres) * fibres.any(2, keepdims=True)
+    own, of_others = (
+        unit(one.swapaxes(0, 1).reshape(one.shape[1], -1)) for one in (fibres, others)
+    )
+    return float(np.median(np.sum(own * of_others, axis=1)))
+
+
 def _generators() -> Array:
     """(3, 6, 6): a packed S times the kth is ΩS − SΩ, its rate of change in a turn about axis k."""
     spins = np.cross(np.eye(3)[:, None], np.eye(3)).mT[:, None]
@@ -93,7 +108,10 @@ def _generators() -> Array:
     return TENSORS.pack_vectors(spins @ basis - basis @ spins)
 
 
-def warn_of_tilted_images(tilts: Tilts, names: list[str], log: Log, remedy: str = _REMEDY) -> None:
+def warn_of_tilted_images(
+    tilts: Tilts, names: list[str], log: Log, remedy: str = _REMEDY
+) -> list[int]:
+    """Returns their rows."""
     # From the median, since one image that is far off pulls the mean away from all the others.
     vectors = tilts.vectors - np.median(tilts.vectors, axis=0)
     degrees = np.degrees(norms(vectors))
@@ -105,6 +123,7 @@ def warn_of_tilted_images(tilts: Tilts, names: list[str], log: Log, remedy: str 
             f"The fibres of {named} are turned as a whole against the group's, as in images that "
             f"were not reoriented. {remedy}"
         )
+    return rows
 
 
 def warn_of_tilted_term(tilts: Tilts, label: str, tested: Array, null: Array, log: Log) -> None:

@@ -1,6 +1,9 @@
 """The images of a formula: which names stand for them, and their headers and masks."""
 
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from voxstat.declarations import split_name, values_by_name
 from voxstat.design.formula import Term
@@ -10,7 +13,7 @@ from voxstat.io.conventions.odfs import read_options
 from voxstat.io.masks import read_mask
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions, InputOptions
-from voxstat.study.sources import find_images, source_columns
+from voxstat.study.sources import ImageSet, find_images, source_columns, with_exclusions
 from voxstat.study.study import ImageVariable
 from voxstat.tables.table import Table
 
@@ -83,6 +86,23 @@ def open_image_variables(
                 reference=reference,
             )
             images.kind.space  # noqa: B018  (refuses a type that cannot be analysed)
+            if variables and not handling.keep_zeros and _are_masks(images):
+                log.note(f"The images of '{name}' hold only 0 and 1, so their zeros are data.")
+                kinds = [
+                    replace(one, options=replace(reading, keep_zeros=True)) for one in images.kinds
+                ]
+                images = replace(images, kinds=kinds)
+            if options.exclude:
+                images = with_exclusions(images, options.exclude, table.select(rows))
             variables.append(ImageVariable(images, mask))
     raise_all(problems)
     return variables
+
+
+def _are_masks(images: ImageSet) -> bool:
+    """By the first image that is not empty."""
+    if not images.kind.is_single_number:
+        return False
+    volumes = (file.read().values for file in images.files)
+    first = next((values for values in volumes if values.any()), None)
+    return first is not None and bool(np.isin(first, (0, 1)).all())

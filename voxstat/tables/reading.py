@@ -54,7 +54,7 @@ def from_frame(frame: Any) -> Table:
 
 def read_table(path: Path, wanted: Collection[str], log: Log) -> Table:
     """Read CSV, TSV or xlsx. The words in `wanted` help to find a header below a title."""
-    lines, separator = _read_lines(path, log)
+    lines, separator, _ = read_lines(path, log)
     start = _find_header(lines, wanted)
     rows = lines[start + 1 :]
     if not rows:
@@ -99,8 +99,8 @@ def _has_row_names(header: list[str], rows: list[Line]) -> bool:
     return one_longer and len(numbers) == len(rows) and any(row.cells[-1] for row in rows)
 
 
-def _read_lines(path: Path, log: Log) -> tuple[list[Line], str | None]:
-    """The lines that are not empty, and the separator if the file is text."""
+def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
+    """The lines that are not empty; and if the file is text, its separator and that text."""
     try:
         with path.open("rb") as file:
             content = file.read(LIMITS["bytes"] + 1)
@@ -112,8 +112,11 @@ def _read_lines(path: Path, log: Log) -> tuple[list[Line], str | None]:
     if content.startswith((_XLS, _GZIP)):
         raise InputError(f"{path} is not a text table or .xlsx. Save it as CSV or .xlsx.")
     if content.startswith(_XLSX):
-        return spreadsheet_lines(content, path, log), None
-    return _text_lines(_decode(content, path, log), path)
+        return spreadsheet_lines(content, path, log), None, ""
+    text = _decode(content, path, log)
+    if text.lstrip().startswith("<?xml"):
+        return [], None, text
+    return *_text_lines(text, path), text
 
 
 def _encoding(content: bytes) -> str:

@@ -34,14 +34,15 @@ def with_units(table: Table, numbers: list[str], bare: list[str], log: Log) -> T
             units[column] = Unit(unit)
     if earliest:
         # One origin for all, so that I(scan - birth) is an age.
-        origin = min(earliest.values()).date().isoformat()
+        settled = [unit.since for unit in table.units.values() if unit.since]
+        origin = settled[0] if settled else min(earliest.values()).date().isoformat()
         units |= dict.fromkeys(earliest, Unit(DAYS, origin))
     for column, (unit, since) in units.items():
         if since:
             log.note(f"'{column}' holds dates, read as days since {since}; slopes are per day.")
         else:
             log.note(f"'{column}' is read as a number, in {unit}.")
-    return replace(table, units=units)
+    return replace(table, units=table.units | units)
 
 
 def as_fitted(table: Table, units: dict[str, Unit], levels: dict[str, list[str]]) -> Table:

@@ -18,7 +18,7 @@ from voxstat.study.screen import NOT_FINITE
 
 
 def planned_files(maps: Iterable[str]) -> list[str]:
-    return [f"{name}{OUTPUT_SUFFIX}" for name in (*maps, "mask", "excluded", "repaired")]
+    return [f"{name}{OUTPUT_SUFFIX}" for name in (*maps, "mask", "excluded", "repaired", "present")]
 
 
 def writing_bytes(fit: TiledFit) -> float:
@@ -36,7 +36,7 @@ def add_fit(outputs: Outputs, fit: TiledFit, examples: dict[str, Map], run: Run)
     finite = fit.collect("finite")
     excluded = fit.cohort.screening.excluded.copy()
     excluded[np.flatnonzero(excluded == 0)[~finite]] = NOT_FINITE
-    run.voxels = add_masks(outputs, fit.cohort, excluded)
+    run.voxels = add_masks(outputs, fit.cohort, excluded, shows_present=fit.study.allows_gaps)
     run.voxels.not_converged = int(np.sum(finite & (fit.collect("map converged") == 0)))
     if fit.study.cv:
         medians = (float(np.median(fit.collect(f"map cv-{name}"))) for name in ("error", "r2"))

@@ -7,8 +7,16 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.scan_noise import NOISE, UNSMOOTHED_NOISE
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
-from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
-from voxstat.findings.finding_tables import NamedRegions
+from voxstat.arrays import (
+    MOST_MATRIX_VALUES,
+    Array,
+    constant_within,
+    indicators,
+    orthonormal_basis,
+    with_intercept,
+)
+from voxstat.findings.named_regions import NamedRegions
+from voxstat.inference import within_people
 from voxstat.inference.assumptions import data_warnings
 from voxstat.inference.noise import row_variances
 from voxstat.inference.run import prepare_test
@@ -62,6 +70,8 @@ def plan_fit(
             tests[name] = prepare_test(null, study.model, study.procedure, small, large)
             for warning in data_warnings(tests[name], large):
                 log.warn(warning)
+            if not key and within_people.disagree(tests[name], large):
+                _warn_of_pooling(study, null, log)
             test_reductions[name] = tests[name].reductions(small)
             _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
     return TiledFit(
@@ -95,6 +105,21 @@ def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None
                 f"anisotropy. To adjust for it, copy the column '{column}' of {SCANS_FILE} into "
                 "the table, and add it to the formula."
             )
+
+
+def _warn_of_pooling(study: Study, null: NullModel, log: Log) -> None:
+    terms = [column.term for column in study.design.columns()]
+    factors = [factor for place in null.hypothesis.columns for factor in terms[place]]
+    names = [name for factor in factors for name in factor.variables]
+    subject = np.asarray(study.covariates.subject)
+    codes = {name: np.unique(study.table.cells(name), return_inverse=True)[1] for name in names}
+    time = next((name for name in names if not constant_within(codes[name], subject)), null.label)
+    log.warn(
+        f"For '{null.label}', the change within people and the differences between them disagree, "
+        f"and the estimate mixes the two. If '{time}' is an age or a date, write baseline({time}) "
+        f"+ since({time}) in its place, and test since({time}). If some people drop out, add each "
+        f"person's mean of '{time}' to the table and the formula."
+    )
 
 
 def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:

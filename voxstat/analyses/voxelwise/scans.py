@@ -8,6 +8,7 @@ from voxstat.analyses.voxelwise import scan_noise
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.analyses.voxelwise.worst_scan import add_worst_scan
 from voxstat.arrays import Array
+from voxstat.errors import listing
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import largest_region
@@ -37,6 +38,8 @@ def add_scans(
         "folded": cohort.folded,
         "residual": sums.sum(0) / len(cohort.positions),
     }
+    if study.response.exclusions:
+        columns["excluded"] = cohort.screening.left_out
     outlier = _stands_out(columns["residual"], _LEAST_RESIDUAL_RATIO)
     if fit.model.damage_map in examples:
         columns |= _damage_columns(fit)
@@ -63,6 +66,11 @@ def add_scans(
     names = study.image_names
     worst = int(np.lexsort((columns["residual"], outlier))[-1])
     run.outliers = [names[row] for row in np.flatnonzero(outlier)]
+    if run.outliers and (option := fit.model.robust_option):
+        log.note(
+            f"Some scans fit unusually badly: {listing(run.outliers)}. They can hide an effect, "
+            f"and {option} resists them."
+        )
     run.worst_scan = add_worst_scan(outputs, fit, worst, has_rss="rss" in examples)
     run.noise = Noise(headers, scan_noise.by_level(study, noise))
 

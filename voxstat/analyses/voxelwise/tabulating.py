@@ -8,14 +8,13 @@ from voxstat.execution.workers import Workers
 from voxstat.findings import finding_tables
 from voxstat.findings.effects import COMPARISONS_FILE, Comparison, save_comparisons
 from voxstat.findings.finding_tables import (
-    NAMES_FILE,
-    NAMES_MEANING,
     Columns,
     FindingTables,
     TestedMaps,
     describe_effects,
     effects_in,
 )
+from voxstat.findings.named_regions import NAMES_FILE, NAMES_MEANING
 from voxstat.findings.region_means import (
     MEANS_FILE,
     MEANS_MEANING,
@@ -26,6 +25,7 @@ from voxstat.findings.region_means import (
 )
 from voxstat.findings.turns import turn_columns
 from voxstat.inference.findings import Findings
+from voxstat.inference.multiplicity import Regions
 from voxstat.inference.run import FAMILY_WISE, Inference
 from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
 from voxstat.models.null_model import Hypothesis
@@ -66,13 +66,13 @@ def add_tables(
         hypothesis = inference.observed.test.hypothesis
         comparison = comparisons.get(whole_name(hypothesis))
         effects = effects_in(maps.name, means, comparison, fit.model)
-        turns = _turns(fit, hypothesis, comparison, findings.cluster_of_voxel)
+        turns = _turns(fit, hypothesis, comparison, Regions(findings.cluster_of_voxel))
         tables.add_clusters(maps, findings, turns | effects)
         record.clusters = len(findings.clusters)
         record.effects = describe_effects(means, comparison)
         if fit.named_regions:
             effects = effects_in(_atlas_key(hypothesis), means, comparison, fit.model)
-            turns = _turns(fit, hypothesis, comparison, fit.named_regions.region_of_voxel)
+            turns = _turns(fit, hypothesis, comparison, fit.named_regions.regions)
             record.regions = _add_regions(tables, inference, turns | effects)
         shown.append(_voxels_to_show(tables, inference, findings))
     return shown
@@ -89,7 +89,7 @@ def _atlas_key(hypothesis: Hypothesis) -> str:
 
 
 def _turns(
-    fit: TiledFit, hypothesis: Hypothesis, comparison: Comparison | None, region_of_voxel: Array
+    fit: TiledFit, hypothesis: Hypothesis, comparison: Comparison | None, regions: Regions
 ) -> Columns:
     if hypothesis.measure != ORIENTATION or comparison is None:
         return {}
@@ -98,7 +98,7 @@ def _turns(
         key = f"map test-{hypothesis.name}_{ending}"
         return np.concatenate([np.array(tile.T) for tile in fit.by_tile(key)])
 
-    return turn_columns(comparison, read, region_of_voxel)
+    return turn_columns(comparison, read, regions)
 
 
 def _add_means(
@@ -107,16 +107,16 @@ def _add_means(
     study = fit.study
     kind = study.response.kind
     measures = kind.measuring.in_tables(study.measures, kind.components)
-    numberings = {name: findings.cluster_of_voxel for name, findings in found.items()}
+    sets = {name: Regions(findings.cluster_of_voxel) for name, findings in found.items()}
     if fit.named_regions:
         keys = [OF_ATLAS, *(_atlas_key(test.hypothesis) for test in fit.tests)]
-        numberings |= dict.fromkeys(keys, fit.named_regions.region_of_voxel)
-    if not (measures and numberings):
+        sets |= dict.fromkeys(keys, fit.named_regions.regions)
+    if not (measures and sets):
         return None
     read = fit.cohort.measure_reader(measures)
     unsmoothed = fit.cohort.unsmoothed
     read_unsmoothed = unsmoothed.measure_reader(measures) if unsmoothed else None
-    means = region_means(read, read_unsmoothed, len(study.ids), measures, numberings, workers)
+    means = region_means(read, read_unsmoothed, len(study.ids), measures, sets, workers)
     means.save(outputs.file(MEANS_FILE, MEANS_MEANING))
     return means
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from voxstat.arrays import Array, Span
 from voxstat.execution import checkpoints
-from voxstat.findings.finding_tables import NamedRegions
+from voxstat.findings.named_regions import NamedRegions
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.schemes.base import Test
 from voxstat.models.base import Model
@@ -40,7 +40,7 @@ class TiledFit:
 
     @property
     def regions(self) -> Regions | None:
-        return Regions(self.named_regions.region_of_voxel) if self.named_regions else None
+        return self.named_regions.regions if self.named_regions else None
 
     def tile_path(self, tile: Span) -> Path:
         return self.work / f"fit-{tile[0]}"

@@ -9,13 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.arrays import Array, unit
+from voxstat.arrays import Array, ratio, unit
 from voxstat.errors import listing
 from voxstat.io.grid import Grid
 from voxstat.messages import Log
+from voxstat.resampling.anatomy import (
+    BETTER_IN_REVERSE,
+    is_better_in_reverse,
+    probes_of,
+    sampled_at,
+)
 from voxstat.resampling.transforms import Pull
 
-_PROBES = 100_000  # at most, of which a brain holds about a quarter
 _FEWEST_PROBES = 100
 # Ratios of 1 − r, which measures the mismatch with the other scans.
 _CLEARLY_WORSE = 1.05
@@ -34,8 +39,9 @@ _WARNINGS = {
     "Give the warp that takes each scan to the template, such as ANTs' 1Warp.",
     FOREIGN: "The warps of {} make the match with the group worse, as another person's would. "
     "Check those rows of the table, and those registrations.",
-    POOR: "The match with the group is far worse for {} than for the others. Check that their "
-    "warps and affines are their own, and look at them in the page of checks.",
+    POOR: "The match with the group is far worse for {} than for the others. They may only be "
+    "noisier. Look at them in the page of checks, and if they are out of place, check that their "
+    "warps and affines are their own.",
 }
 
 
@@ -65,35 +71,28 @@ class Agreement:
         return bool(after < _GOOD_CORRELATION and 1 - after > _HARDLY_BETTER * (1 - before))
 
 
-def probes_of(grid: Grid) -> Array:
-    """The index of a coarser grid within this one."""
-    step = int(np.ceil(np.cbrt(grid.size / _PROBES)))
-    axes = [np.arange(step // 2 if size > step else 0, size, step) for size in grid.shape]
-    return np.sort(grid.index_of(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)))
-
-
 def sampled_three_ways(anatomy: Array, source: Grid, pull: Pull, in_scan: Array) -> Array:
     """(3, probes) values of a (X, Y, Z) image, as for `Agreement`. `in_scan` marks the voxels of
     the template that the scan covers, where the warp's affine part is judged."""
-    from scipy import ndimage
-
     probes = probes_of(pull.grid)
     warped = pull.coordinates(source, probes)
     rest = np.zeros_like(warped)
     if pull.displacement is not None and in_scan[probes].sum() >= _FEWEST_PROBES:
         in_mm = pull.displacement[probes] - pull.trend(probes, among=in_scan[probes])
         rest = in_mm @ np.linalg.solve(source.affine, pull.back)[:3, :3].T
-    places = [np.nan_to_num(warped - times * rest, nan=-1) for times in range(3)]
-    return np.array([ndimage.map_coordinates(anatomy, at.T, order=1) for at in places], np.float32)
+    return np.array([sampled_at(anatomy, warped - times * rest) for times in range(3)], np.float32)
 
 
 def find_agreement(samples: list[Array]) -> Agreement:
     """From each scan's `sampled_three_ways`, where at least half of them have data."""
+    # What is excluded from a scan counts as the others have it.
+    known = sum(np.isfinite(own[0]).astype(int) for own in samples)
+    usual = ratio(np.asarray(sum(np.nan_to_num(own[0]) for own in samples)), known)
     coverage = sum((own[0] != 0).astype(int) for own in samples)
     shared = np.flatnonzero(coverage >= min(len(samples) / 2, np.max(coverage)))
 
     def standardised(own: Array) -> Array:
-        values = own[:, shared].astype(float)
+        values = np.where(np.isnan(own), usual, own)[:, shared]
         return unit(values - values.mean(1, keepdims=True))
 
     # A second round takes each scan at its best, so that many bad warps do not blur the mean.
@@ -105,6 +104,13 @@ def find_agreement(samples: list[Array]) -> Agreement:
             correlations[row] = own @ unit(total - own[best[row]])
         best = correlations.argmax(1)
     return Agreement(*correlations.T)
+
+
+def warn_of_reversed_chains(agreement: Agreement, in_reverse: list[Array], log: Log) -> None:
+    """`in_reverse` has each scan's anatomy at the probes, through its files in the other order."""
+    other = find_agreement([np.tile(own, (3, 1)) for own in in_reverse])
+    if is_better_in_reverse(float(np.median(agreement.warped)), float(np.median(other.warped))):
+        log.warn(BETTER_IN_REVERSE)
 
 
 def warn_of_disagreement(

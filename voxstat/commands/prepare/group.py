@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.commands.prepare.warping import WarpedScan, anatomy_of
+from voxstat.commands.prepare.warping import WarpedScan
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, open_image, write_scalars
 from voxstat.manifolds.rotations import principal_axes
 from voxstat.report.strips import Strip
+from voxstat.resampling.anatomy import anatomy_of
 from voxstat.resampling.averaging import world_values
 from voxstat.resampling.filters import filter_for
 from voxstat.study.tilts import Tilts, find_tilts
@@ -38,9 +39,11 @@ class Group:
         self.kind = kind
         self.grid = grid
         self.coverage = np.zeros(grid.size, dtype=int)
+        in_all = np.ones(grid.size, dtype=bool)
         for scan in scans:
             self.coverage += scan.covered(grid)
-        self.common = np.flatnonzero(self.coverage == len(scans))
+            in_all &= scan.accounted_for(grid)
+        self.common = np.flatnonzero(in_all & (self.coverage > 0))
         # The mean of a few scans at the fringe would show their noise.
         self.shown = np.flatnonzero(self.coverage >= min(len(scans) / 2, self.coverage.max()))
         self.strip = Strip(grid, self.shown)

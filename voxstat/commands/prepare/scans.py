@@ -2,8 +2,10 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.components import paths_of
@@ -12,14 +14,17 @@ from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import numbered_slugs
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, detached_values
-from voxstat.io.masks import read_mask_on
+from voxstat.io.masks import open_excluded, read_mask_on
 from voxstat.messages import Log
 from voxstat.resampling.averaging import Averaging, open_input
+from voxstat.resampling.chains import ORDER, TransformFiles
+from voxstat.resampling.labels import LABELS
 from voxstat.resampling.moving import Destination, plan_resampling
-from voxstat.resampling.transforms import Transform, TransformFiles
+from voxstat.resampling.transforms import Transform
 from voxstat.study.rows import FEWEST_ROWS, complete_rows
 from voxstat.study.sources import (
     briefly,
+    exclusion_paths,
     is_stack,
     path_of_row,
     repeated_files,
@@ -31,6 +36,8 @@ from voxstat.tables.reading import read_table
 from voxstat.tables.table import Table
 
 IMAGES_FOLDER = "images"
+EXCLUDED_FOLDER = "excluded"
+CHAIN = ("affine", "warp", "transform")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,13 +45,21 @@ class Sources:
     """Where each row's files are: a column's name, or a pattern with {columns}."""
 
     images: str
-    warp: str | None = None
-    affine: str | None = None
+    affine: tuple[str, ...] = ()
+    warp: tuple[str, ...] = ()
+    transform: tuple[str, ...] = ()
     mask: str | None = None
+    exclude: str | None = None  # which a row may lack
 
     @property
-    def given(self) -> dict[str, str]:
-        return {role: source for role, source in vars(self).items() if source}
+    def needed(self) -> list[tuple[str, str]]:
+        """The option and the source of each file that every row has."""
+        chain = [(role, source) for role in CHAIN for source in getattr(self, role)]
+        return [("images", self.images), *chain, *([("mask", self.mask)] if self.mask else [])]
+
+    def chain(self, types: TransformFiles, path_of: Callable[[str], Path]) -> TransformFiles:
+        paths: dict[str, Any] = {role: tuple(map(path_of, getattr(self, role))) for role in CHAIN}
+        return replace(types, **paths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +71,19 @@ class Scan:
     kind: ImageType
     transform: Transform
     grid: Grid  # the template's, as its own transform gives it
+    exclusion: Path | None
+
+    @property
+    def excluded_output(self) -> str:
+        """The file of its exclusion on the template."""
+        return self.output.replace(IMAGES_FOLDER, EXCLUDED_FOLDER, 1)
 
     @property
     def inputs(self) -> list[Path]:
         """Every file that its output depends on."""
-        files = self.transform.files
-        images = [*paths_of(self.file), *filter(None, [files.warp, self.asked.mask])]
-        others = [*map(detached_values, images), files.affine, self.asked.directions]
+        warps = [warp.path for warp in self.transform.warps]
+        images = [*paths_of(self.file), *warps, *filter(None, [self.asked.mask, self.exclusion])]
+        others = [*map(detached_values, images), *self.transform.files.paths, self.asked.directions]
         if self.kind.sidecar:
             others.append(self.kind.sidecar.path)
         return [*images, *filter(None, others)]
@@ -71,7 +92,7 @@ class Scan:
 @dataclass(frozen=True, eq=False)
 class NativeCohort:
     table: Table  # the rows used
-    paths: dict[str, list[Path]]  # by the role in `Sources`
+    paths: dict[str, list[Path]]  # by their source
     scans: list[Scan]
     grid: Grid
 
@@ -93,6 +114,11 @@ def open_cohort(
     log: Log,
 ) -> NativeCohort:
     """`reading` and `types` hold the options that all rows share."""
+    if reading.type == LABELS:
+        raise InputError(
+            "prepare makes images for fit. Move each label image with 'voxstat resample --type "
+            "labels', or give masks of lesions to --exclude."
+        )
     kind = image_type(reading.type)
     kind.space  # noqa: B018  (refuses a type that `fit` could not read)
     destination.check(kind)
@@ -100,28 +126,31 @@ def open_cohort(
     _check_table(table, sources)
     table = table.select(complete_rows(table, _columns(sources), drop_incomplete, log))
     paths = {
-        role: _paths(source, kind if role == "images" else TYPES["scalar"], table)
-        for role, source in sources.given.items()
+        source: _paths(source, kind if role == "images" else TYPES["scalar"], table)
+        for role, source in sources.needed
     }
+    exclusions = exclusion_paths(sources.exclude, table) if sources.exclude else [None] * len(table)
     ids = row_names(table)
     counts = Counter(ids)
     scans = {}
     problems = []
     for row, stem in enumerate(numbered_slugs(ids)):
-        own = {role: of_rows[row] for role, of_rows in paths.items()}
+        own = {source: of_rows[row] for source, of_rows in paths.items()}
         name = f"{ids[row]} (line {table.lines[row]})" if counts[ids[row]] > 1 else ids[row]
         try:
-            asked = replace(reading, image=own["images"], mask=own.get("mask"))
+            asked = replace(reading, image=own[sources.images], mask=own.get(sources.mask or ""))
             file, matched = open_input(asked)
             if asked.mask:
                 read_mask_on(asked.mask, file)
-            files = replace(types, warp=own.get("warp"), affine=own.get("affine"))
+            if exclusion := exclusions[row]:
+                open_excluded(exclusion, file.grid, file.path)
+            files = sources.chain(types, own.__getitem__)
             transform, grid = plan_resampling(file, files, destination, log)
         except InputError as error:
             problems.append(f"{table.source}, {table.where([row])}: {error}")
             continue
         output = f"{IMAGES_FOLDER}/{stem}{OUTPUT_SUFFIX}"
-        scans[row] = Scan(name, output, asked, file, matched, transform, grid)
+        scans[row] = Scan(name, output, asked, file, matched, transform, grid, exclusion)
     repeated = repeated_files({row: scan.file for row, scan in scans.items()}, table)
     raise_all(briefly(problems, len(table)) + briefly(repeated, len(table)))
     opened = list(scans.values())
@@ -137,7 +166,7 @@ def is_column(source: str) -> bool:
 def _columns(sources: Sources) -> list[str]:
     return [
         column
-        for source in sources.given.values()
+        for _, source in sources.needed
         for column in source_columns(source, None if is_column(source) else source)
     ]
 
@@ -148,7 +177,7 @@ def _check_table(table: Table, sources: Sources) -> None:
             f"{table.source} has fewer than {FEWEST_ROWS} rows, too few to check the scans against "
             "each other. To try one scan, use 'voxstat resample'."
         )
-    for role, source in sources.given.items():
+    for role, source in sources.needed:
         if is_column(source) and not table.find(source) and os.path.lexists(source):
             raise InputError(
                 f"--{role} {source} is one file, but each row needs its own. Give a column of "
@@ -172,18 +201,22 @@ def _check_components(scans: list[Scan]) -> None:
 
 def _check_template(scans: list[Scan]) -> None:
     """Warps to one template all lie on its grid. An inverse usually lies on its scan's."""
-    warps = {scan: scan.transform.warp for scan in scans if scan.transform.warp}
+    warps = {scan: warp for scan in scans if (warp := scan.transform.last_warp)}
     if not warps:
         return
     grid, _ = usual_grid([warp.grid for warp in warps.values()])
     odd = {scan: warp for scan, warp in warps.items() if grid.mismatch(warp.grid)}
     on_own_grid = [scan for scan, warp in warps.items() if not scan.file.grid.mismatch(warp.grid)]
     remedy = "Give the warp that takes the scan to the template."
+    if len(scans[0].transform.warps) > 1:
+        remedy += f" {ORDER}"
     if len(odd) > len(warps) / 2 and len(on_own_grid) == len(warps):
         raise InputError(f"Each warp lies on its scan's grid, so it points the wrong way. {remedy}")
     problems = []
     for scan, warp in odd.items():
         cause = "Was it made for another template? Register all scans to one."
+        if len(scan.transform.warps) > 1:
+            cause += f" {ORDER}"
         if scan in on_own_grid:
             cause = f"It lies on the grid of its scan, so it points the wrong way. {remedy}"
         problems.append(

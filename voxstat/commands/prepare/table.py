@@ -8,23 +8,28 @@ from voxstat.commands.prepare.scans import NativeCohort, Sources, is_column
 from voxstat.tables.table import Table, is_missing
 
 
-def prepared_table(cohort: NativeCohort, sources: Sources, folder: Path) -> tuple[Table, str]:
-    """Also returns the name of the images' column."""
+def prepared_table(
+    cohort: NativeCohort, sources: Sources, folder: Path
+) -> tuple[Table, str, str | None]:
+    """Also returns the names of the columns of the images and of their exclusions."""
     table = cohort.table
     columns = {name: _moved(cells, table.folder, folder) for name, cells in table.columns.items()}
-    for role, source in sources.given.items():
+    for source, paths in cohort.paths.items():
         if is_column(source):
-            paths = cohort.paths[role]
             columns[str(table.find(source))] = [_seen_from(folder, path) for path in paths]
-    column = _column_for_images(table, sources.images)
+    column = _column_for(table, sources.images, "image")
     columns[column] = [scan.output for scan in cohort.scans]
-    return replace(table, columns=columns), column
+    excluded = sources.exclude and _column_for(table, sources.exclude, "exclude")
+    if excluded:
+        columns[excluded] = [
+            scan.excluded_output if scan.exclusion else "" for scan in cohort.scans
+        ]
+    return replace(table, columns=columns), column, excluded
 
 
-def _column_for_images(table: Table, source: str) -> str:
+def _column_for(table: Table, source: str, column: str) -> str:
     if is_column(source):
         return str(table.find(source))
-    column = "image"
     while table.find(column):
         column = f"prepared_{column}"
     return column

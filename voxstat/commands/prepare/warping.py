@@ -8,18 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array, norms
+from voxstat.arrays import Array
 from voxstat.commands.prepare.agreement import sampled_three_ways
-from voxstat.commands.prepare.scans import Scan
+from voxstat.commands.prepare.scans import CHAIN, Scan
 from voxstat.errors import InputError
 from voxstat.execution import checkpoints
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import checksum
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
-from voxstat.manifolds.filtering import PointField
+from voxstat.io.masks import read_excluded
 from voxstat.messages import KeptLog
-from voxstat.resampling.averaging import InputImage, read_input, world_values
+from voxstat.resampling.anatomy import at_probes, native_anatomy, probes_of
+from voxstat.resampling.averaging import read_input, world_values
+from voxstat.resampling.labels import nearest_voxels
 from voxstat.resampling.moving import Destination, resampled
 from voxstat.version import __version__
 
@@ -36,11 +38,11 @@ class Warping:
     def fingerprint(self, scan: Scan) -> str:
         # Files count by their content, so that a folder can be moved.
         options = replace(scan.asked, image=Path(), out=Path(), mask=None, directions=None)
-        files = replace(scan.transform.files, warp=None, affine=None)
+        files = replace(scan.transform.files, **dict.fromkeys(CHAIN, ()))
         parts = [
             __version__,
             scan.output,
-            repr((options, files, self.destination.reorient)),
+            repr((options, files, self.destination.reorient, bool(scan.exclusion))),
             repr((self.grid.shape, self.grid.affine.tolist())),
             *map(checksum, scan.inputs),
         ]
@@ -56,8 +58,12 @@ class Warping:
         """Returns the problem, if there is one, so that those of all scans are shown at once."""
         scan, fingerprint = task
         log = KeptLog(quiet=True)
+        grid = scan.file.grid
         try:
-            image = read_input(scan.asked, scan.file, scan.kind, log)
+            excluded = None
+            if scan.exclusion:
+                excluded = read_excluded(scan.exclusion, grid, scan.file.path)
+            image = read_input(scan.asked, scan.file, scan.kind, log, excluded)
             pull = scan.transform.pull(self.grid, log)
             result = resampled(image, pull, self.destination, log)
         except InputError as error:
@@ -66,9 +72,20 @@ class Warping:
         self.kind.write_world(self.staged(fingerprint), self.grid, result.index, world)
         covered = np.zeros(self.grid.size, dtype=bool)
         covered[result.index] = True
+        left_out = np.zeros(self.grid.size, dtype=bool)
+        if excluded is not None:
+            index, nearest = nearest_voxels(pull, grid)
+            left_out[index] = excluded[nearest]
+        anatomy = native_anatomy(image)
+        samples = sampled_three_ways(anatomy, grid, pull, covered)
+        samples[:, left_out[probes_of(self.grid)]] = np.nan
+        in_reverse = scan.transform.pull_in_reverse(self.grid)
         arrays = {
             "covered": np.packbits(covered),
-            "samples": sampled_three_ways(_native_anatomy(image), image.grid, pull, covered),
+            "excluded": np.packbits(left_out),
+            "samples": samples,
+            "in reverse": at_probes(anatomy, grid, in_reverse) if in_reverse else np.empty(0),
+            "wrong axes": np.array(image.has_wrong_axes),
             "counts": np.array([len(result.index), result.folded, image.repaired]),
             "warnings": np.frombuffer(json.dumps(log.warnings).encode(), np.uint8),
             "notes": np.frombuffer(json.dumps(log.notes).encode(), np.uint8),
@@ -91,6 +108,22 @@ class WarpedScan:
     def covered(self, grid: Grid) -> Array:
         return np.unpackbits(self._stored("covered"), count=grid.size).view(bool)
 
+    def excluded(self, grid: Grid) -> Array:
+        return np.unpackbits(self._stored("excluded"), count=grid.size).view(bool)
+
+    def accounted_for(self, grid: Grid) -> Array:
+        """The voxels that it has, or that are left out of it on purpose."""
+        return self.covered(grid) | self.excluded(grid)
+
+    @property
+    def has_wrong_axes(self) -> bool:
+        return bool(self._stored("wrong axes"))
+
+    @property
+    def in_reverse(self) -> Array:
+        """Its anatomy through its transforms in the other order; empty if there is none."""
+        return self._stored("in reverse")
+
     @property
     def samples(self) -> Array:
         return self._stored("samples")
@@ -107,18 +140,3 @@ class WarpedScan:
     @property
     def notes(self) -> list[str]:
         return json.loads(self._stored("notes").tobytes())
-
-
-def anatomy_of(kind: ImageType, points: Array, totals: Array | None) -> Array:
-    """(v,) numbers that show the tracts, or failing that whatever the image shows."""
-    if kind.is_single_number:
-        return points[:, 0]
-    if not kind.measuring.anisotropy:
-        return norms(points)
-    strength = norms(kind.turning.fibre_tensors(points))
-    return strength if totals is None else strength * totals[:, 0]
-
-
-def _native_anatomy(image: InputImage) -> Array:
-    assert isinstance(image.field, PointField)
-    return image.grid.volume(image.index, anatomy_of(image.kind, image.field.points, image.totals))

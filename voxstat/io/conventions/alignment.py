@@ -21,6 +21,8 @@ _STEPS_ACROSS_A_BRAIN = 16  # which shortens the step in small animals
 _LEAST_STEP_IN_VOXELS = 2
 _COARSEST_VOXEL_MM = 4.1  # larger ones do not resolve tracts
 _VOXELS_SAMPLED = 15_000
+_VOXELS_AT_FIRST = 4_000
+_ERRORS_AT_FIRST = 1.5
 _FRACTION_SEEDED = 0.2  # about that of deep white matter
 _FEWEST_STEPS = 500
 # A clear winner is many standard errors ahead of the axes given. It scores far more than they do,
@@ -96,21 +98,20 @@ class _Fibres:
         return along / np.maximum(norms(found), self.strength)
 
 
-def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
-    """Judges the whole image, whatever the mask. None unless other axes win clearly."""
-    if not kind.turning.has_fibres or np.cbrt(volume.grid.zooms.prod()) > _COARSEST_VOXEL_MM:
-        return None
-    with_data = np.flatnonzero(volume.values.any(1) & np.isfinite(volume.values[:, 0]))
-    seeds = _seeds(kind, volume, with_data)
-    if len(seeds) < _FEWEST_STEPS:
-        return None
-    step_mm = _step_mm(volume, len(with_data))
-    fibres = _Fibres(kind, volume, seeds, step_mm)
-    given = fibres.agreement(np.eye(3))
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    """The agreement at each step: as the image is read, and under each other reading."""
 
+    given: Array
+    of_changes: list[Array]  # as in `_flips_and_swaps`
+    readings: list[ImageType]
+    of_readings: list[Array]
+
+
+def _tried(kind: ImageType, volume: Volume, seeds: Array, step_mm: float) -> _Trials:
+    fibres = _Fibres(kind, volume, seeds, step_mm)
     axes = volume.grid.rotation(kind.frame)
-    changes = _flips_and_swaps()
-    of_changes = [fibres.agreement(axes @ matrix @ axes.T) for matrix in changes.values()]
+    of_changes = [fibres.agreement(axes @ one @ axes.T) for one in _flips_and_swaps().values()]
     readings = []
     of_readings = []
     for other in (kind, *kind.lookalikes(TYPES)):
@@ -118,9 +119,31 @@ def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
         for frame in AXES:
             readings.append(replace(other, frame=frame))
             of_readings.append(read.agreement(volume.grid.rotation(frame)))
+    return _Trials(fibres.agreement(np.eye(3)), of_changes, readings, of_readings)
 
-    change_gains = np.array([_gain(scores, given) for scores in of_changes])
-    gains = np.array([_gain(scores, given) for scores in of_readings])
+
+def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
+    """Judges the whole image, whatever the mask. None unless other axes win clearly."""
+    if not kind.turning.has_fibres or np.cbrt(volume.grid.zooms.prod()) > _COARSEST_VOXEL_MM:
+        return None
+    with_data = np.flatnonzero(volume.values.any(1) & np.isfinite(volume.values[:, 0]))
+    step_mm = _step_mm(volume, len(with_data))
+    # Every image of a study comes here, and a first look at few voxels clears nearly all of them.
+    for voxels, errors in ((_VOXELS_AT_FIRST, _ERRORS_AT_FIRST), (_VOXELS_SAMPLED, _CLEAR_ERRORS)):
+        seeds = _seeds(kind, volume, with_data, voxels)
+        if len(seeds) < _FEWEST_STEPS:
+            return None
+        trials = _tried(kind, volume, seeds, step_mm)
+        others = (*trials.of_changes, *trials.of_readings)
+        if all(_gain(scores, trials.given, errors) == 1 for scores in others):
+            return None
+    return _verdict(kind, trials)
+
+
+def _verdict(kind: ImageType, trials: _Trials) -> Mismatch | None:
+    given, readings = trials.given, trials.readings
+    change_gains = np.array([_gain(scores, given) for scores in trials.of_changes])
+    gains = np.array([_gain(scores, given) for scores in trials.of_readings])
     best = max(change_gains.max(), gains.max())
     runner_up = np.sort(change_gains)[-2]
     if best < min(_FAR_MORE, _SOMEWHAT_MORE * runner_up):
@@ -132,7 +155,7 @@ def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
     # Among ties, the user's own type is the likeliest, and then the commoner ones.
     names = [reading.name for reading in readings]
     fitting.sort(key=lambda reading: names.index(reading.name))
-    return Mismatch(kind, fitting, list(changes)[change_gains.argmax()])
+    return Mismatch(kind, fitting, list(_flips_and_swaps())[change_gains.argmax()])
 
 
 def _anisotropy_at(kind: ImageType, volume: Volume, coordinates: Array) -> Array:
@@ -143,11 +166,11 @@ def _anisotropy_at(kind: ImageType, volume: Volume, coordinates: Array) -> Array
     return found
 
 
-def _seeds(kind: ImageType, volume: Volume, with_data: Array) -> Array:
+def _seeds(kind: ImageType, volume: Volume, with_data: Array, most: int) -> Array:
     """Voxels whose anisotropy their neighbours share. No choice of axes changes which they are."""
     if len(with_data) * _FRACTION_SEEDED < _FEWEST_STEPS:
         return with_data[:0]
-    count = min(len(with_data), _VOXELS_SAMPLED)
+    count = min(len(with_data), most)
     sampled = np.sort(np.random.default_rng(0).choice(with_data, count, replace=False))
     coordinates = volume.grid.coordinates(sampled)
     own = np.nan_to_num(_anisotropy_at(kind, volume, coordinates))
@@ -166,7 +189,7 @@ def _step_mm(volume: Volume, voxels: int) -> float:
     return float(max(step, _LEAST_STEP_IN_VOXELS * voxel_mm))
 
 
-def _gain(scores: Array, given: Array) -> float:
+def _gain(scores: Array, given: Array, errors: float = _CLEAR_ERRORS) -> float:
     """The ratio of the mean scores if it is surely above 1, and otherwise 1."""
     # Steps that leave the data must not count, or a thin slab would favour steps within it.
     both = np.isfinite(scores) & np.isfinite(given)
@@ -174,7 +197,7 @@ def _gain(scores: Array, given: Array) -> float:
         return 1.0
     differences = scores[both] - given[both]
     error = differences.std() / np.sqrt(len(differences))
-    if differences.mean() <= _CLEAR_ERRORS * error:
+    if differences.mean() <= errors * error:
         return 1.0
     return float(scores[both].mean() / given[both].mean())
 

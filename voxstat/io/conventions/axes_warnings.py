@@ -62,9 +62,11 @@ def note_how_results_are_stored(kind: ImageType, log: Log) -> None:
 
 def warn_of_wrong_axes(
     kind: ImageType, volume: Volume, name: object, log: Log, type_flag: str = "--type"
-) -> None:
+) -> bool:
+    """Returns whether there was cause."""
     if mismatch := find_mismatch(kind, volume):
         log.warn(f"{mismatch.finding(name)} {mismatch.remedy(type_flag)}")
+    return mismatch is not None
 
 
 def warn_of_stale_sidecar(kind: ImageType, out: Path, log: Log) -> None:

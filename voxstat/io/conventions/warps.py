@@ -163,6 +163,7 @@ class Warp(Deformation):
         return self.absolute  # a displacement of zero is data
 
     def matched(self, image: ImageFile, options: ReadOptions) -> Self:
+        refuse_full_warp(image)
         # Displacements in the wrong axes look plausible, so only the header can tell.
         by_niftyreg = image.intent_name == _NIFTYREG
         if by_niftyreg and not self._reads_niftyreg(image):
@@ -303,3 +304,12 @@ def type_in_header(image: ImageFile) -> str | None:
     if image.intent in (Intent.VECTOR, Intent.DISPLACEMENT) and image.trailing == (1, 3):
         return "warp-ants"
     return None
+
+
+def refuse_full_warp(image: ImageFile) -> None:
+    if image.trailing == (3, 4):
+        raise InputError(
+            f"{image.path} is a full warp of MRtrix3, with four half-way fields. Make one field of "
+            f"it with 'warpconvert {image.path} warpfull2deformation -template TEMPLATE "
+            "FIELD.mif', and read that as warp-mrtrix."
+        )

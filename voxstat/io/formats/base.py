@@ -56,6 +56,7 @@ class Header:
     # Warnings, each worded to follow "In FILE, ". The last concerns only components in voxel axes.
     doubts: tuple[str, ...] = ()
     storage_doubt: str | None = None
+    itk_grid: Grid | None = None  # where ITK places the image, if that is elsewhere
 
 
 class Format(ABC):
@@ -90,3 +91,11 @@ def not_real(path: Path) -> InputError:
 
 def damaged(path: Path, cause: object) -> InputError:
     return InputError(f"{path} is damaged or cut short ({cause}). Copy or create it again.")
+
+
+def inverse_field(path: Path) -> InputError:
+    return InputError(
+        f"{path} is an inverse field, as 3D Slicer saves one, and would move the image the wrong "
+        "way. In Slicer's Transforms module, convert it to a grid transform on the template, and "
+        "save that."
+    )

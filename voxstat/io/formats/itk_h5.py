@@ -5,7 +5,6 @@ Everything here is in ITK's coordinates, LPS mm, and maps fixed positions to mov
 
 import contextlib
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,12 +14,17 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.io.formats.base import Content, Format, Header, Intent, damaged
+from voxstat.io.formats.base import Content, Format, Header, Intent, damaged, inverse_field
+from voxstat.io.formats.itk_linear import (
+    LINEAR_TRANSFORMS,
+    about_centre,
+    linear_transform,
+    plain_name,
+)
 from voxstat.io.formats.limits import BEST_DEFLATE_RATIO, MOST_TRANSFORMS, check_shape
 from voxstat.io.grid import LPS_FROM_RAS, Grid, is_invertible, transform
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_TYPE = re.compile(r"(\w+)_(?:double|float)_3_3")
 _MOST_SMALL_VALUES = 18  # a field's size, origin, spacing and direction
 _POINTS_AT_ONCE = 2**20
 _WARP = Content("an ITK transform", ("warp-ants",))
@@ -85,6 +89,11 @@ class ItkTransform(Format):
         return points[:, volumes.start : volumes.stop : volumes.step]
 
 
+def has_field(path: Path) -> bool:
+    with _steps(path) as steps:
+        return any(isinstance(step, _Field) for step in steps)
+
+
 def read_matrix(path: Path) -> Array:
     """The 4×4 matrix of a file without a field."""
     matrix = np.eye(4)
@@ -93,17 +102,9 @@ def read_matrix(path: Path) -> Array:
             if isinstance(step, _Field):
                 raise InputError(
                     f"{path} holds a displacement field, and --affine takes only an affine. "
-                    "Split it with ANTs' 'CompositeTransformUtil --disassemble'."
+                    "Give it as --warp."
                 )
             matrix = step @ matrix
-    return matrix
-
-
-def about_centre(linear: Array, translation: Array, centre: Array) -> Array:
-    """ITK's affine x ↦ M(x − c) + c + t, as a 4×4 matrix."""
-    matrix = np.eye(4)
-    matrix[:3, :3] = linear
-    matrix[:3, 3] = translation + centre - linear @ centre
     return matrix
 
 
@@ -155,21 +156,13 @@ def _step(path: Path, group: Any) -> Array | _Field:
     name = _type(group)
     fixed = _small(_parameters(group, "FixedParameters"))
     dataset = _parameters(group, "Parameters")
+    if name.startswith("Inverse"):
+        raise inverse_field(path)
     if name.endswith("DisplacementFieldTransform"):
         return _field(path, fixed, dataset)
-    if name in ("AffineTransform", "MatrixOffsetTransformBase"):
-        rows = _small(dataset).reshape(4, 3)
-        return about_centre(rows[:3], rows[3], fixed)
-    if name == "TranslationTransform":
-        return about_centre(np.eye(3), _small(dataset).reshape(3), np.zeros(3))
-    if name == "Euler3DTransform":
-        from scipy.spatial.transform import Rotation
-
-        (x, y, z), translation = _small(dataset).reshape(2, 3)
-        # A fourth fixed parameter chooses the order of the turns.
-        order, angles = ("ZYX", [z, y, x]) if fixed[3:].any() else ("ZXY", [z, x, y])
-        return about_centre(Rotation.from_euler(order, angles).as_matrix(), translation, fixed[:3])
-    raise InputError(f"{path} holds a {name}, which is no 3D affine or field. {_FLATTEN}")
+    if name not in LINEAR_TRANSFORMS:
+        raise InputError(f"{path} holds a {name}, which is no 3D affine or field. {_FLATTEN}")
+    return linear_transform(name, _small(dataset), fixed)
 
 
 def _field(path: Path, fixed: Array, dataset: Any) -> _Field:
@@ -185,8 +178,7 @@ def _field(path: Path, fixed: Array, dataset: Any) -> _Field:
 
 
 def _type(group: Any) -> str:
-    name = _dataset(group, "TransformType")[0].decode()
-    return parts[1] if (parts := _TYPE.fullmatch(name)) else name
+    return plain_name(_dataset(group, "TransformType")[0].decode())
 
 
 def _parameters(group: Any, name: str) -> Any:

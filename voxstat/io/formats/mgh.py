@@ -45,7 +45,8 @@ def _fields(path: Path) -> tuple[Any, bool]:
         start = stream.read(header_dtype.itemsize)
     is_placed = np.frombuffer(start, header_dtype, 1)["goodRASFlag"][0] != 0
     try:
-        fields = MGHHeader(start)
+        # The version's first three bytes hold an intent, such as labels, which nibabel refuses.
+        fields = MGHHeader(bytes(3) + start[3:])
         fields.get_data_dtype()
     except (HeaderDataError, MGHError, KeyError) as error:
         raise ValueError(error) from None

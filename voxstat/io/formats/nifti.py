@@ -17,7 +17,7 @@ from voxstat.io.files import atomic
 from voxstat.io.formats.base import GZIP_LEVEL, Format, Header, Intent, damaged, not_real
 from voxstat.io.formats.limits import check_header_size, check_shape
 from voxstat.io.formats.storage import Storage
-from voxstat.io.grid import ALIGNED, Grid
+from voxstat.io.grid import ALIGNED, SCANNER, Grid, is_invertible
 
 PLAIN_SUFFIX = ".nii"
 COMPRESSED_SUFFIX = ".nii.gz"
@@ -33,6 +33,11 @@ _INTENTS = {
     2009: Intent.FNIRT_COEFFICIENTS,  # quadratic splines
 }
 _CODES = {intent: code for code, intent in _INTENTS.items()}
+
+_UNITS = {1: ("the metre", 1e3), 3: ("the micron", 1e-3)}  # in mm, by their codes
+_SPATIAL_UNIT_BITS = 7
+_SMALLEST_VOXEL_MM, _LARGEST_VOXEL_MM = 0.005, 50  # of anything that MRI shows
+_SAME_FORM_VOXELS = 0.05
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _CIFTI_INTENTS = range(3000, 3100)
@@ -51,13 +56,18 @@ class Nifti(Format):
         shape = _shape(header)
         x, y, z = (*shape, 1, 1)[:3]
         codes = (int(header["qform_code"]), int(header["sform_code"]))
+        in_mm, doubts = _in_millimetres(header)
+        grid = Grid((x, y, z), in_mm @ header.get_best_affine(), codes)
+        if all(codes) and _forms_are_mirrored(header):
+            doubts += (_MIRRORED,)
         return Header(
-            grid=Grid((x, y, z), np.array(header.get_best_affine()), codes),
+            grid=grid,
             trailing=shape[3:],
             intent=_INTENTS.get(int(header["intent_code"]), Intent.OTHER),
             intent_name=header["intent_name"].item().split(b"\0")[0].decode("latin-1"),
             intent_parameters=tuple(float(header[f"intent_p{number}"]) for number in (1, 2, 3)),
-            doubts=(_MIRRORED,) if all(codes) and _forms_are_mirrored(header) else (),
+            doubts=doubts,
+            itk_grid=_itk_grid(header, grid, in_mm),
         )
 
     def read_volumes(self, path: Path, volumes: range) -> Array:
@@ -97,6 +107,8 @@ def _fields(path: Path) -> Any:
         raise not_real(path)
     check_shape(path, shape)
     check_header_size(path, header.get_data_offset())
+    if header.get_data_offset() == 0:  # as some writers leave it
+        header.set_data_offset(version.single_vox_offset)
     if header.get_data_offset() < version.sizeof_hdr:
         raise damaged(path, "its values would begin inside its header")
     return header
@@ -110,31 +122,57 @@ def _length(header: Any) -> int:
     return header.get_data_offset() + math.prod(_shape(header)) * header.get_data_dtype().itemsize
 
 
+def _in_millimetres(header: Any) -> tuple[Array, tuple[str, ...]]:
+    """The 4×4 scaling from the header's unit, and a doubt if that cannot be meant."""
+    unit, millimetres = _UNITS.get(int(header["xyzt_units"]) & _SPATIAL_UNIT_BITS, ("", 1.0))
+    voxel_mm = millimetres * np.linalg.norm(header.get_best_affine()[:3, :3], axis=0).min()
+    if unit and not _SMALLEST_VOXEL_MM <= voxel_mm <= _LARGEST_VOXEL_MM:
+        doubt = f"the unit is {unit}, which gives voxels of {voxel_mm:.2g} mm. It is taken as mm"
+        return np.eye(4), (doubt,)
+    return np.diag([millimetres] * 3 + [1]), ()
+
+
+def _itk_grid(header: Any, grid: Grid, in_mm: Array) -> Grid | None:
+    """ITK prefers the qform, unless the sform leads to the scanner and has no shear."""
+    axes = grid.axes("voxel")
+    takes_sform = grid.codes[1] == SCANNER[1] and np.allclose(axes.T @ axes, np.eye(3), atol=1e-4)
+    if not all(grid.codes) or takes_sform:
+        return None
+    try:
+        by_qform = Grid(grid.shape, in_mm @ header.get_qform(), grid.codes)
+    except (HeaderDataError, ValueError):
+        return None
+    # A qform holds its rotation less exactly.
+    gaps = np.abs(by_qform.affine - grid.affine)[:3] @ [*grid.shape, 1]
+    differs = gaps.max() > _SAME_FORM_VOXELS * grid.zooms.min()
+    return by_qform if differs and is_invertible(by_qform.affine) else None
+
+
 def _forms_are_mirrored(header: Any) -> bool:
     """They may differ otherwise: one often leads to the scanner and the other to a template."""
     qfac = header["pixdim"][0]  # the sign of the qform's determinant
     return bool(qfac * np.linalg.det(header.get_sform()[:3, :3]) < 0)
 
 
-def write(path: Path, header: Header, volumes: Iterable[Array]) -> None:
-    """Write flat float32 volumes as they come, so that only one need be in memory."""
+def write(path: Path, header: Header, volumes: Iterable[Array], dtype: type = np.float32) -> None:
+    """Write flat volumes as they come, so that only one need be in memory."""
     with atomic(path) as partial, partial.open("wb") as file:
         stream: Any = file
         if Storage.by_suffix(path).compression:
             # No name and no time in the gzip header, so equal maps are equal files.
             stream = igzip.IGzipFile("", "wb", compresslevel=GZIP_LEVEL, fileobj=file, mtime=0)
         with stream:
-            _nibabel_header(header).write_to(stream)
+            _nibabel_header(header, dtype).write_to(stream)
             for volume in volumes:
                 stream.write(volume.data)
 
 
-def _nibabel_header(header: Header) -> Any:
+def _nibabel_header(header: Header, dtype: type) -> Any:
     grid = header.grid
     shape = (*grid.shape, *header.trailing)
     qform_code, sform_code = grid.codes
     fields: Any = nib.Nifti1Header() if max(shape) <= _LONGEST_NIFTI1_AXIS else nib.Nifti2Header()
-    fields.set_data_dtype(np.float32)
+    fields.set_data_dtype(dtype)
     fields.set_data_shape(shape)
     fields.set_qform(grid.affine, qform_code)
     fields.set_sform(grid.affine, sform_code if grid.is_placed else ALIGNED)

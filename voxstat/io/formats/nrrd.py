@@ -15,8 +15,8 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.io.formats.base import Format, Header, damaged, not_real
-from voxstat.io.formats.limits import check_header_size, check_shape
+from voxstat.io.formats.base import Format, Header, damaged, inverse_field, not_real
+from voxstat.io.formats.limits import MOST_HEADER_BYTES, check_header_size, check_shape
 from voxstat.io.formats.nrrd_components import COMPONENT_KINDS, Components, components_of
 from voxstat.io.formats.storage import Storage, beside, chosen_volumes
 from voxstat.io.grid import SCANNER, Grid
@@ -107,7 +107,9 @@ def _layout(path: Path) -> _Layout:
         if file.read(4) != b"NRRD":
             raise ValueError("not NRRD")
     lines = Storage(path).header_lines(last=b"")
-    # Free "key:=value" pairs mean nothing here, and pynrrd would take them for fields.
+    if any(line.split() == b"displacement field type:=modeling".split() for line in lines):
+        raise inverse_field(path)
+    # Other free "key:=value" pairs mean nothing here, and pynrrd would take them for fields.
     own = [line for line in lines if not line.partition(b":")[2].startswith(b"=")]
     try:
         fields = {key.replace(" ", ""): value for key, value in nrrd.read_header(own).items()}
@@ -203,7 +205,7 @@ def _offset(path: Path, byte_skip: int, layout: _Layout) -> int:
     if byte_skip >= 0:
         return byte_skip
     storage = layout.storage
-    if byte_skip != -1 or storage.compression or layout.is_text:
+    if byte_skip != -1 or layout.is_text:
         raise InputError(f"{path} has a 'byte skip' that its encoding forbids. Save it again.")
     # The values are the end of the file.
-    return max(storage.path.stat().st_size - storage.start - layout.length, 0)
+    return max(storage.length(most=layout.length + MOST_HEADER_BYTES) - layout.length, 0)

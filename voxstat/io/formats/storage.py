@@ -64,6 +64,18 @@ class Storage:
                     break
         return lines
 
+    def length(self, most: int) -> int:
+        """In bytes. Compressed ones are counted only up to about `most`."""
+        if self.compression is None:
+            return self.path.stat().st_size - self.start
+        held = 0
+        with self.open() as stream:
+            while held <= most and (chunk := stream.read(_CHUNK_BYTES)):
+                held += len(chunk)
+        if held > most:
+            raise damaged(self.path, "it holds far more than its header says")
+        return held
+
     def check_length(self, needed: int) -> None:
         held = self.path.stat().st_size - self.start
         if self.compression is None:

@@ -9,6 +9,9 @@ from voxstat.manifolds.tensors import below_floor, mean_diffusivity, raise_to_fl
 from voxstat.messages import Log
 
 IMPLAUSIBLY_LARGE = 10  # times the voxel's median size
+# Fractions of one image's voxels that good data reach. Good warps fold a little too.
+ROUTINE_REPAIRS = 0.05
+ROUTINE_FOLDS = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,8 @@ def repair_tensors(tensors: Array, eig_floor: float, log: Log) -> None:
     """Raise one image's eigenvalues, in place, to a fraction of its median mean diffusivity."""
     floor = eig_floor * np.median(np.abs(mean_diffusivity(tensors)))
     if count := raise_to_floor(tensors, floor).sum():
-        log.warn(
+        tell = log.warn if count > ROUTINE_REPAIRS * len(tensors) else log.note
+        tell(
             f"Repaired {count:,} of {len(tensors):,} tensors by raising their eigenvalues "
             f"to {floor:.3g}."
         )
@@ -44,6 +48,7 @@ class Repair:
     """By default, nothing is left to do after reading."""
 
     words: str = ""  # what is done to a value that is off the manifold
+    routine: float = 1.0  # the fraction of an image's voxels that may need it
 
     def faults(self, points: Array, eig_floor: float) -> Faults | None:
         """Of (v, N, size) points, NaN where missing. None if there is nothing to `apply`."""
@@ -59,6 +64,7 @@ class Repair:
 @dataclass(frozen=True)
 class EigenvalueFloor(Repair):
     words: str = "eigenvalues raised to the floor"
+    routine: float = ROUTINE_REPAIRS
 
     def faults(self, points: Array, eig_floor: float) -> Faults:
         tensors = points.astype(float, order="C")

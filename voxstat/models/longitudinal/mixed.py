@@ -132,6 +132,10 @@ class Mixed(RepeatedMeasures):
     def damage_map(self) -> str:
         return "weights" if self.is_robust else ""
 
+    @property
+    def robust_option(self) -> str:
+        return "" if self.is_robust else "--loss tukey"
+
     def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
         return map(lack_of_weight, volumes)
 

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map, linear_state
@@ -22,6 +21,7 @@ CONSTANT_COORDINATE = 1e-6
 @dataclass(frozen=True)
 class MMGLM(Regression):
     traits = replace(Regression.traits, citations=("kim",), takes_image=True)
+    robust_option = "--model tukey"
 
     def describe(self) -> str:
         return (
@@ -32,9 +32,8 @@ class MMGLM(Regression):
         return Loss()
 
     def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
-        if image and self.solver != "tangent":
-            raise InputError("mmglm takes an image as a covariate only with --solver tangent.")
-        return self
+        """An image is a covariate only in the tangent space."""
+        return replace(self, solver="tangent") if image else self
 
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
         if sample.predictor is None:

@@ -1,0 +1,143 @@
+"""Each image's measures in the regions of an atlas, from a table and without a fit."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from voxstat.arrays import Array
+from voxstat.errors import InputError, listing, raise_all, suggest
+from voxstat.execution.resources import Budget
+from voxstat.execution.workers import Workers
+from voxstat.findings.extraction import add_means, scalars_asked, unused_name
+from voxstat.findings.named_regions import NamedRegions
+from voxstat.findings.region_means import OF_ATLAS, region_means
+from voxstat.io.conventions import TYPES, image_type
+from voxstat.io.conventions.odfs import read_options
+from voxstat.io.masks import read_mask
+from voxstat.messages import KeptLog, Log
+from voxstat.options.groups import HandlingOptions
+from voxstat.study.atlas import read_named_atlas
+from voxstat.study.read import (
+    other_units,
+    read_row,
+    typical_size,
+    warn_of_doubts,
+    with_inflated_stack,
+)
+from voxstat.study.rows import rows_with
+from voxstat.study.sources import (
+    ImageSet,
+    briefly,
+    find_images,
+    is_stack,
+    source_columns,
+    with_exclusions,
+)
+from voxstat.study.study import row_names
+from voxstat.tables.reading import read_table
+from voxstat.tables.table import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableImages:
+    """The options that say where a table's images are, and how to read them."""
+
+    images: str | None = None
+    type: str | None = None
+    mask: Path | None = None
+    exclude: str | None = None
+    directions: Path | None = None
+    keep_zeros: bool = False
+    drop_incomplete: bool = False
+
+
+def open_table_images(path: Path, asked: TableImages, log: Log) -> tuple[Table, ImageSet, Array]:
+    """The rows used, their images, and the voxels to look at."""
+    if not asked.images:
+        raise InputError(f"{path} is no result folder. For a table, give --images COL and --type.")
+    if not asked.type:
+        raise InputError(f"Say what the images hold with --type. {suggest('', TYPES)}")
+    table = read_table(path, source_columns(asked.images, asked.images) or [asked.images], log)
+    is_column = is_stack(asked.images) and (table.find(asked.images) or "." not in asked.images)
+    source = None if is_column else asked.images
+    rows = rows_with(table, source_columns(asked.images, source), asked.drop_incomplete, log)
+    if not rows:
+        raise InputError(f"No row of {table.source} names an image. Check --images.")
+    grid, index = read_mask(asked.mask, log) if asked.mask else (None, None)
+    images = find_images(
+        asked.images,
+        source=source,
+        kind=image_type(asked.type),
+        options=read_options(HandlingOptions.odf_order, asked.directions, asked.keep_zeros),
+        table=table,
+        rows=rows,
+        reference=(grid, f"the mask {asked.mask}") if grid else None,
+    )
+    table = table.select(rows)
+    if asked.exclude:
+        images = with_exclusions(images, asked.exclude, table)
+    return table, images, np.arange(images.grid.size) if index is None else index
+
+
+def extracted_from_table(
+    table: Table,
+    images: ImageSet,
+    index: Array,
+    atlas: Path,
+    atlas_names: Path | None,
+    measures: tuple[str, ...],
+    log: Log,
+) -> dict[str, Any]:
+    """The table's own columns, and one for each region and measure."""
+    measures = scalars_asked(measures, (), images.kind)
+    regions = NamedRegions.of(read_named_atlas(atlas, atlas_names, log), images.grid, index, log)
+    warn_of_doubts(images, log)
+    means = _means(images, index, regions, measures, log)
+    ids = row_names(table)
+    lacking = np.isnan(means[0])
+    if lacking.all():
+        raise InputError(
+            f"No image has data in a region of {atlas}. Check that it is in their space."
+        )
+    if lacking.any():
+        which = [f"{regions.names[region]} of {ids[row]}" for row, region in np.argwhere(lacking)]
+        log.warn(f"Where an image has no data in a region, its mean is n/a: {listing(which)}.")
+    columns: dict[str, Any] = {"id": ids, "image": list(map(images.label, range(len(ids))))}
+    for name, cells in table.columns.items():
+        if name != table.find(images.name) and columns.get(name) != cells:
+            columns[unused_name(name, columns)] = cells
+    add_means(columns, regions.titles, measures, means)
+    return columns
+
+
+def _means(
+    images: ImageSet, index: Array, regions: NamedRegions, measures: tuple[str, ...], log: Log
+) -> Array:
+    """(measures, rows, regions). Without a cohort's floors, each image is repaired on its own."""
+    kind = images.kind
+    sizes = np.full(len(images.files), np.nan)
+    repaired = np.zeros(len(images.files), dtype=int)
+    with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
+        images = with_inflated_stack(images, Path(scratch) / "stack")
+
+        def read(row: int, voxels: Array) -> Array:
+            found = read_row(images, row, index[voxels])
+            present = np.isfinite(found.values).all(1)
+            if present.any():
+                points = found.values[present]
+                sizes[row] = typical_size(points) or np.nan
+                kind.repair.apply_alone(points, HandlingOptions.eig_floor, KeptLog(quiet=True))
+                repaired[row] = np.any(points != found.values[present], axis=1).sum()
+                found.values[present] = points
+            return kind.measuring.values(measures, found.values, found.measures)
+
+        workers = Workers(Budget.of(None, None), log)
+        means = region_means(read, None, len(sizes), measures, {OF_ATLAS: regions.regions}, workers)
+    raise_all(briefly(other_units(images, sizes), len(sizes)))
+    if repaired.any():
+        log.note(f"Repaired {repaired.sum():,} values ({kind.repair.words}).")
+    return means.by_name[OF_ATLAS]
