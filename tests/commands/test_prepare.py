@@ -12,11 +12,13 @@ from helpers import run_cli
 from images import convert, load
 from native import native_cohort, phantom, prepare
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
-from simulations.known_warps import degrees_between, fa_and_directions, world_tensors
+from simulations.known_warps import ants_affine, degrees_between, fa_and_directions, world_tensors
 from voxstat import Result
 from voxstat.commands.prepare.agreement import Agreement
 from voxstat.commands.prepare.warping import Warping
+from voxstat.io.affines import read_affine
 
 PEOPLE = 8
 
@@ -265,3 +267,55 @@ def test_other_types_get_their_mean_and_page(table, kind):
     fa = load(table.with_name("out") / "mean_fa.nii.gz")
     assert np.corrcoef(found[mask], fa[mask])[0, 1] > 0.95
     assert (new / "mask_wm.nii.gz").exists() == (kind != "scalar")
+
+
+def with_lesions(table, name):
+    """The first three people have a block that is 1, each in another place."""
+    rows = pd.read_csv(table).assign(**{name: ""})
+    for row in range(3):
+        scan = nib.load(table.parent / rows["dti"][row])
+        lesion = np.zeros(scan.shape[:3], np.float32)
+        lesion[7 + 4 * row : 10 + 4 * row, 10:16, 10:16] = 1
+        rows.loc[row, name] = f"lesion{row}.nii"
+        nib.save(nib.Nifti1Image(lesion, scan.affine), table.parent / rows[name][row])
+    return rows
+
+
+def test_lesions_go_to_the_template_and_on_to_fit(table):
+    with_lesions(table, "lesion").to_csv(table, index=False)
+    out = table.parent / "lesioned"
+    said = prepare(table, out, "--exclude", "lesion").output
+    assert "Warning" not in said
+    lesion = load(out / "excluded/sub-01.nii.gz") > 0
+    assert lesion.sum() > 50 and not load(out / "images/sub-01.nii.gz")[lesion].any()
+    assert np.array_equal(load(out / "mask.nii.gz"), load(table.parent / "out/mask.nii.gz"))
+    words = shlex.split(said.splitlines()[-1].replace("TERMS", "score"))[1:-1]
+    run = run_cli(*words, table.parent / "fit", "--permutations", 0, "--no-report")
+    assert "--exclude leaves out" in run.output and "Excluded" not in run.output
+
+
+def test_lesions_given_as_masks_get_a_warning_and_the_page(table):
+    with_lesions(table, "lesion")[:3].to_csv(table, index=False)
+    run = prepare(table, table.parent / "empty", "--mask", "lesion")
+    assert "No voxel has data in all scans" in run.output and "--exclude" in run.output
+    assert (table.parent / "empty/checks.html").exists()
+
+
+def test_a_chain_in_reverse_is_named(table, rng):
+    rows = pd.read_csv(table)
+    for row, name in enumerate(rows["affine"]):
+        whole = read_affine(table.parent / name, "ants", None, None)
+        turn = Rotation.from_rotvec(rng.normal(0, 0.5, 3)).as_matrix()
+        first = nib.affines.from_matvec(turn, rng.normal(0, 25, 3))
+        for part, matrix in {"a": first, "b": whole @ np.linalg.inv(first)}.items():
+            (table.parent / f"{part}{rows['participant_id'][row]}.txt").write_text(
+                ants_affine(np.linalg.inv(matrix))
+            )
+    for order in ("ab", "ba"):
+        affines = [word for part in order for word in ("--affine", part + "{participant_id}.txt")]
+        words = ["--images", "dti", "--type", "tensor-fsl", "--warp", "warp", *affines]
+        said = run_cli("prepare", table, *words, "-o", table.parent / order).output
+        assert ("in the reverse order" in said) == (order == "ba")
+    assert_allclose(
+        *(load(table.parent / name / "mean.nii.gz") for name in ("ab", "out")), atol=1e-6
+    )

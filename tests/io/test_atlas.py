@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 from voxstat import InputError
-from voxstat.io.atlas import read_atlas, read_names
+from voxstat.findings.named_regions import NamedRegions
+from voxstat.io.grid import Grid
+from voxstat.messages import KeptLog
+from voxstat.study.atlas import read_named_atlas
 
 XML = """<?xml version="1.0" encoding="ISO-8859-1"?>
 <atlas><header><name>A</name><type>{}</type></header><data>
@@ -17,36 +20,86 @@ NAME_FILES = {
     "lookup table": "# No. Name R G B A\n\n1   Left capsule  70 130 180 0\n2 Genu 1 2 3 0\n",
     "labels": XML.format("Label", 1, 2),
     "probabilistic": XML.format("Probabilistic", 0, 1),
+    "statistic": XML.format("Statistic", 0, 1),
+    "ITK-SNAP": '# IDX LABEL\n 0 0 0 0 0 0 0 "Clear"\n'
+    ' 1 255 0 0 1 1 1 "Left capsule"\n 2 0 9 0 0.5 1 1 "Genu"',
+    "ENIGMA": "1\tLeft capsule\t\tThe long name\n2\tGenu\t\tAnother, of the callosum\n",
+    "AAL": "1 Left capsule 2001\n2 Genu 2002\n",
+    "no header": "1,Left capsule\n2,Genu\n",
+    "spreadsheet": "Regions;\nIndex;Name\n1.0;Left capsule\n2,0;Genu\n",
 }
 
 
+def regions(folder, values, names=None, grid=None, affine=None):
+    """Those of this atlas on a grid, by default its own; and what was said."""
+    affine = np.eye(4) if affine is None else affine
+    nib.save(nib.Nifti1Image(np.float32(values), affine), folder / "atlas.nii")
+    grid = grid or Grid(np.shape(values)[:3], affine)
+    log = KeptLog(quiet=True)
+    atlas = read_named_atlas(folder / "atlas.nii", names and folder / names, log)
+    return NamedRegions.of(atlas, grid, np.arange(grid.size), log), log
+
+
+def read_names(folder):
+    return regions(folder, [[[1, 2]]], "names")[0].names.tolist()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("kind", NAME_FILES)
-def test_names_are_read(tmp_path, kind):
-    (tmp_path / "names").write_text(NAME_FILES[kind], encoding="utf-8")
-    assert read_names(tmp_path / "names") == {1: "Left capsule", 2: "Genu"}
+def test_names_are_read(tmp_path, kind, encoding):
+    (tmp_path / "names").write_text(
+        NAME_FILES[kind].lstrip("\ufeff" * (encoding != "utf-8")), encoding=encoding
+    )
+    assert read_names(tmp_path) == ["Left capsule", "Genu"]
 
 
 @pytest.mark.parametrize("text", ["", "<atlas>", "just words", "index\tname\nfirst\tGenu"])
 def test_other_text_is_refused(tmp_path, text):
     (tmp_path / "names").write_text(text)
     with pytest.raises(InputError, match="no names"):
-        read_names(tmp_path / "names")
+        read_names(tmp_path)
+
+
+def test_accents_of_windows_are_read(tmp_path):
+    (tmp_path / "names").write_text("1;Genou antérieur\n2;Splénium\n", encoding="cp1252")
+    assert read_names(tmp_path) == ["Genou antérieur", "Splénium"]
+
+
+def test_names_that_count_from_zero_are_refused_and_the_advice_helps(tmp_path):
+    (tmp_path / "names").write_text("0 Left\n1 Right\n")
+    with pytest.raises(InputError, match="Add 1 to each index"):
+        read_names(tmp_path)
+    (tmp_path / "names").write_text("0 Nothing\n1 Left\n2 Right\n")
+    assert read_names(tmp_path) == ["Left", "Right"]
 
 
 def test_labels_are_found_in_world_coordinates(tmp_path):
-    labels = np.zeros((10, 10, 10), np.int16)
+    labels = np.zeros((10, 1, 1))
     labels[:3] = 7
-    affine = np.diag([-2.0, 2, 2, 1])
-    affine[0, 3] = 9
-    nib.save(nib.Nifti1Image(labels, affine), tmp_path / "atlas.nii")
-    positions = np.array([[9, 2, 2], [4.1, 2, 2], [3.9, 2, 2], [12, 2, 2]])
-    assert read_atlas(tmp_path / "atlas.nii").labels_at(positions).tolist() == [7, 7, 0, 0]
+    affine = nib.affines.from_matvec(np.diag([-2.0, 2, 2]), [9, 0, 0])
+    grid = Grid((5, 1, 1), nib.affines.from_matvec(np.diag([2.0, 1, 1]), [3.9, 0, 0]))
+    found, _ = regions(tmp_path, labels, grid=grid, affine=affine)
+    assert found.at([0, 1, 2, 3, 4]) == [None, "7", "7", "7", None]
 
 
 @pytest.mark.parametrize(
-    ("shape", "message"), [((4, 4, 4), "whole numbers"), ((4, 4, 4, 2), "maxprob")]
+    ("shape", "corner", "is_warned_of"),
+    [((8, 8, 8), [4, 4, 4], True), ((8, 8, 1), [0, 0, 3], False), ((30, 30, 30), [-9] * 3, False)],
 )
-def test_probabilities_are_refused(tmp_path, rng, shape, message):
-    nib.save(nib.Nifti1Image(rng.random(shape), np.eye(4)), tmp_path / "atlas.nii")
-    with pytest.raises(InputError, match=message):
-        read_atlas(tmp_path / "atlas.nii")
+def test_only_an_atlas_that_lies_elsewhere_is_warned_of(tmp_path, shape, corner, is_warned_of):
+    grid = Grid(shape, nib.affines.from_matvec(np.eye(3), corner))
+    _, log = regions(tmp_path, np.ones((8, 8, 8)), grid=grid)
+    assert ("overlaps the images poorly" in str(log.warnings)) == is_warned_of
+
+
+@pytest.mark.parametrize("certain", [1, 100])
+def test_volumes_of_probabilities_are_regions_that_may_overlap(tmp_path, certain):
+    values = certain * np.array([[0.9, 0.6, 0.3, 0.1], [0, 0.4, 0.2, 0]]).T[:, None, None]
+    found, log = regions(tmp_path, values)
+    assert found.regions.sizes.tolist() == [3, 1] and "probabilities" in log.notes[0]
+    assert found.at([0, 1, 2, 3]) == ["1", "2", "1", None]
+
+
+def test_one_volume_of_probabilities_is_refused(tmp_path, rng):
+    with pytest.raises(InputError, match="whole numbers"):
+        regions(tmp_path, rng.random((4, 4, 4)))

@@ -299,5 +299,5 @@ def test_fit_finds_an_effect_planted_in_the_real_head(real_data, tmp_path, rng, 
     result = voxstat.fit(tmp_path / "table.csv", formula="image ~ group", **options)
     found, inside = result.array("test-group_p-tfce") <= 0.05, result.array("mask") > 0
     assert found[planted & inside].mean() > 0.9 and found[inside & ~planted].mean() < 0.02
-    assert result.array("repaired").any() and "Repaired" in " ".join(result.run["warnings"])
+    assert result.array("repaired").any() and "Repaired" in " ".join(result.run["notes"])
     assert all(np.isfinite(load(path)).all() for path in result.folder.glob("*.nii.gz"))

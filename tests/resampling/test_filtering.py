@@ -223,9 +223,13 @@ def test_repairs_are_counted():
     values = everywhere(entries(ALONG_X))
     values[1, 1, :3, 2] = -1e-4
     save(values)
-    found, said = run("smooth", "tensor-mrtrix", "--fwhm", 4, "--quiet")
-    assert said.startswith("Warning: Repaired 3 of 210 tensors") and said.count("\n") == 1
+    found, said = run("smooth", "tensor-mrtrix", "--fwhm", 4)
+    assert "Repaired 3 of 210 tensors" in said and "Warning" not in said
     assert np.linalg.eigvalsh(matrices(found)).min() > 0
+    values[1, :, :3, 2] = -1e-4
+    save(values)
+    _, said = run("smooth", "tensor-mrtrix", "--fwhm", 4, "--quiet")
+    assert said.startswith("Warning: Repaired 18 of 210 tensors") and said.count("\n") == 1
 
 
 def test_zeros_are_data_on_request():

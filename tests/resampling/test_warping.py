@@ -288,6 +288,7 @@ def test_an_affine_that_the_warp_includes_is_noticed(tmp_path):
 )
 def test_bad_transforms_are_refused(tmp_path, monkeypatch, words, message):
     monkeypatch.chdir(tmp_path)
+    np.savetxt("a.mat", np.eye(4))
     save("plain.nii", HERE + ripple(HERE), TEMPLATE)
     warp_file(tmp_path, ripple(HERE))
     warp_file(tmp_path, ripple(HERE) + 500, name="far.nii")

@@ -164,7 +164,7 @@ def test_a_fill_value_is_missing(tmp_path, rng, fill):
         values = rng.normal(0.5, 0.05, (6, 6, 6, 12, 1))
     values[:, :, :4, :3] = fill
     result, said = fit(ages(12), images=stack(values), type=kind)
-    assert "432 voxels repeat" in said and "registration and" not in said
+    assert "432 voxels repeat" in said and "its registration" not in said
     assert result.table("scans")["missing"].tolist() == [144] * 3 + [0] * 9
     assert result.array("mask").sum() == 72
 
@@ -212,7 +212,7 @@ def test_a_noisy_site_is_not_blamed_but_a_shifted_scan_is(rng, site_is_listed):
     values = anatomy + noise
     values[..., 20] = np.roll(values[..., 20], 1, axis=0)
     table = ages(30).assign(site=["a"] * 8 + ["b"] * 22) if site_is_listed else ages(30)
-    assert re.findall(r"(\w+) \(.*Check its reg", fit(table, images=stack(values))[1]) == ["s20"]
+    assert re.findall(r"(\w+) \(.*check its reg", fit(table, images=stack(values))[1]) == ["s20"]
 
 
 def test_a_site_with_mirrored_tensors_is_blamed(rng):
@@ -221,7 +221,7 @@ def test_a_site_with_mirrored_tensors_is_blamed(rng):
     values[..., :4, 1:3] *= -1
     table = ages(20).assign(site=["a"] * 4 + ["b"] * 16)
     _, said = fit(table, images=stack(values), type="tensor-fsl")
-    assert sorted(re.findall(r"(\w+) \(.*Check its reg", said)) == ["s0", "s1", "s2", "s3"]
+    assert sorted(re.findall(r"(\w+) \(.*check its reg", said)) == ["s0", "s1", "s2", "s3"]
 
 
 @pytest.mark.parametrize("name", ["participants", "visits"])
