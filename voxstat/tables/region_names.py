@@ -78,7 +78,7 @@ def _by_header(lines: list[Line]) -> dict[int, str]:
         if number is not None and name is not None:
             rows = [row.cells for row in lines[place + 1 :] if len(row.cells) > max(number, name)]
             found = [(_index(cells[number]), cells[name]) for cells in rows]
-            return {index: text for index, text in found if index is not None}
+            return {index: text for index, text in found if index is not None and text}
     return {}
 
 
