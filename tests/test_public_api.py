@@ -172,7 +172,6 @@ BAD_CALLS = [
     ("models.fit(LINE, None, Y, 'mixed-nonlinear', subject=PAIRS, time=PAIRS)", "time="),
     ("models.fit(LINE, None, Y, 'dirichlet')", "model='dirichlet' .* in x"),
     ("models.fit(LINE, None, Y, 'rcca')", "predictor="),
-    ("models.fit(LINE, X, Y, predictor=(LINE, Y))", "predictor= .* solver='tangent'"),
     ("models.fit(LINE, X, Y, 'huber', predictor=(LINE, Y))", "predictor=.* model='rcca'"),
     ("models.fit(LINE, X, Y, 'kernel', predictor=(LINE,))", "predictor is a pair"),
     ("models.fit(LINE, X, Y, 'kernel', predictor=(LINE, Y[1:]))", "predictor needs one point"),

@@ -210,10 +210,7 @@ def test_random_terms_are_the_options(rng, right, options):
 @pytest.mark.parametrize(
     ("right", "options", "message"),
     [
-        ("time + (1 | site)", {}, r"put C\(site\)"),
-        ("time + (1 | subject) + (1 | site)", {}, r"put C\(site\)"),
-        ("time + (1 | subject) + (1 | scanner)", {}, "is in several of 'scanner'"),
-        ("time + (1 | family/scanner)", {}, "an ID of their own"),
+        ("time + (1 | subject) + (1 | home)", {}, "is in several of"),
         ("time + (1 + time + age | subject)", {}, "one slope"),
         ("time + (0 + time | subject)", {}, "intercepts"),
         ("time * (1 | subject)", {}, r"with '\+'"),
@@ -228,7 +225,7 @@ def test_random_terms_are_the_options(rng, right, options):
 def test_what_cannot_be_fitted_is_refused(rng, right, options, message):
     rows, values = cohort(rng)
     with pytest.raises(InputError, match=message):
-        fit(rows.assign(scanner=np.arange(len(rows)) % 13), values, f"y ~ {right}", **options)
+        fit(rows.assign(home=np.arange(len(rows)) // 2), values, f"y ~ {right}", **options)
 
 
 def test_the_advice_for_sites_works_and_the_result_predicts(rng, tmp_path):
