@@ -99,7 +99,7 @@ def test_a_cohort_trend_is_warned_of_and_the_advice_helps(visits, column, tmp_pa
     (warning,) = fit(table, values, f"{column} + (1 | id)").run["warnings"]
     advice = f"baseline({column}) + since({column})"
     assert DISAGREE in warning and advice in warning
-    result = fit(table, values, f"{advice} + (1 | id)", test=f"since({column})")
+    result = fit(table, values, f"{advice} + (1 | id)", test=f"since({column})", time=column)
     per_year = 365 if column == "date" else 1
     slopes = [result.array(f"coef-{part}_{column}").mean() for part in ("baseline", "since")]
     np.testing.assert_allclose(per_year * np.array(slopes), [0.1, -0.2], atol=0.01)
@@ -154,3 +154,48 @@ def test_failed_scans_are_named_with_the_robust_option(visits, rng):
     assert plain.run["outliers"] and "--loss tukey" in str(plain.run["notes"])
     robust = fit(table, values, "time + (1 | id)", loss="tukey")
     assert "--loss tukey" not in str(robust.run["notes"] + robust.run["warnings"])
+
+
+def test_a_score_changes_since_the_first_visit_and_not_since_its_least_value(visits, rng):
+    table, values = visits
+    table["score"] = rng.normal(size=len(table))
+    with pytest.raises(voxstat.InputError, match="to --time"):
+        fit(table, values, "since(score) + (1 | id)")
+    result = fit(table, values, "time + since(score) + (1 + time | id)", permutations=0)
+    first = table[table["time"] == 0].set_index("id")["score"][table["id"]].to_numpy()
+    np.testing.assert_allclose(result.table("design")["since_score"], table["score"] - first, 1e-6)
+
+
+def test_a_prediction_without_the_first_visit_is_warned_of(visits, tmp_path):
+    table, values = visits
+    result = fit(table, values, "since(age) + (1 | id)", time="age", permutations=0)
+    late = table[table["time"] == 2][:1]
+    for name, rows in {"alone": late, "given": late.assign(**{"since(age)": 2})}.items():
+        rows.to_csv(tmp_path / "new.csv", index=False)
+        run = run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / name)
+        assert run.exit_code == 0 and ("Warning: Each person's" in run.output) == (name == "alone")
+
+
+def test_no_baseline_is_advised_where_everyone_starts_alike(visits):
+    table, values = visits
+    kept = ((table["group"] == "a") | (table["time"] == 0)).to_numpy()
+    values = values + 2 * (table["group"] == "b").to_numpy()
+    (warning,) = fit(table[kept], values[..., kept], "time + (1 | id)").run["warnings"]
+    assert "such as their group" in warning and "baseline" not in warning
+    assert not fit(table[kept], values[..., kept], "time + group + (1 | id)").run["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "expected"),
+    [
+        ("(1 | site) + (1 | head)", {}, {"subject": "head", "strata": "site"}),
+        ("(1 | site_subject)", {}, {"subject": "site_subject", "strata": None}),
+        ("(1 | site)", {"loss": "huber"}, {"subject": "site", "strata": None}),
+    ],
+)
+def test_people_are_not_taken_for_sites(visits, terms, options, expected):
+    table, values = visits
+    row = np.arange(len(table))
+    table = table.assign(head=row % 8, site=row // 8, site_subject=table["id"])
+    settings = fit(table, values, f"time + {terms}", permutations=0, **options).run["settings"]
+    assert {key: settings[key] for key in expected} == expected

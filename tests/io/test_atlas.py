@@ -25,6 +25,9 @@ NAME_FILES = {
     ' 1 255 0 0 1 1 1 "Left capsule"\n 2 0 9 0 0.5 1 1 "Genu"',
     "ENIGMA": "1\tLeft capsule\t\tThe long name\n2\tGenu\t\tAnother, of the callosum\n",
     "AAL": "1 Left capsule 2001\n2 Genu 2002\n",
+    "pandas": ",label_id,label_name\n0,1,Left capsule\n1,2,Genu\n",
+    "with sides": "index,hemisphere,region_name\n1,L,Left capsule\n2,R,Genu\n",
+    "stray quote": '"A note\n1 Left capsule 1 2 3 0\n2 Genu 1 2 3 0\n',
     "no header": "1,Left capsule\n2,Genu\n",
     "spreadsheet": "Regions;\nIndex;Name\n1.0;Left capsule\n2,0;Genu\n",
 }
@@ -53,7 +56,9 @@ def test_names_are_read(tmp_path, kind, encoding):
     assert read_names(tmp_path) == ["Left capsule", "Genu"]
 
 
-@pytest.mark.parametrize("text", ["", "<atlas>", "just words", "index\tname\nfirst\tGenu"])
+@pytest.mark.parametrize(
+    "text", ["", "<atlas>", "just words", "index\tname\nfirst\tGenu", "n,side,what\n1,L,Genu"]
+)
 def test_other_text_is_refused(tmp_path, text):
     (tmp_path / "names").write_text(text)
     with pytest.raises(InputError, match="no names"):
@@ -71,6 +76,22 @@ def test_names_that_count_from_zero_are_refused_and_the_advice_helps(tmp_path):
         read_names(tmp_path)
     (tmp_path / "names").write_text("0 Nothing\n1 Left\n2 Right\n")
     assert read_names(tmp_path) == ["Left", "Right"]
+
+
+def test_names_from_zero_are_doubted_even_where_every_label_has_one(tmp_path):
+    (tmp_path / "names").write_text("0 Left\n1 Right\n2 Genu\n")
+    assert "neighbour's name" in regions(tmp_path, [[[1, 2]]], "names")[1].warnings[0]
+
+
+@pytest.mark.parametrize("text", ["0 A\n1 B\n", "0 A\n1 B\n2 C\n", "0 Background\n1 A\n2 B\n"])
+def test_the_first_volume_has_the_first_name(tmp_path, text):
+    (tmp_path / "names").write_text(text)
+    assert regions(tmp_path, np.eye(2)[:, None, None], "names")[0].names.tolist() == ["A", "B"]
+
+
+def test_names_may_be_numbers(tmp_path):
+    (tmp_path / "names").write_text("1 44 1 2 3 0\n2 45 1 2 3 0\n")
+    assert read_names(tmp_path) == ["44", "45"]
 
 
 def test_labels_are_found_in_world_coordinates(tmp_path):

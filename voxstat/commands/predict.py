@@ -1,19 +1,21 @@
 """Predicted images for new rows, from a result folder alone."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from voxstat.arrays import Array, spans
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError, raise_all
+from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
+from voxstat.options.settings import Settings
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
 from voxstat.study.baselines import with_baselines
@@ -49,7 +51,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     saved = load_model(result)
     table = read_table(table_path, re.findall(r"\w+", settings.input.formula or ""), log)
     table = as_fitted(table, saved.units, saved.design.levels)
-    table = with_baselines(with_pairs(table, settings.fit.subject), settings, log)
+    table = _with_baselines(with_pairs(table, settings.fit.subject), settings, log)
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
     time = None
     if settings.fit.time:
@@ -84,6 +86,19 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
         out / "predictions.tsv", ["line", "id", "image"], zip(table.lines, ids, files, strict=True)
     )
     log.say(f"Wrote {len(files)} images of type {kind.stored_as.name} to {out}.")
+
+
+def _with_baselines(given: Table, settings: Settings, log: Log) -> Table:
+    """A result does not hold people's first visits, so the new table must."""
+    table = with_baselines(given, settings, log)
+    if added := [name for name in table.columns if name not in given.columns]:
+        people = table.cells(str(settings.fit.subject))
+        tell = log.warn if 1 in Counter(people).values() else log.note
+        tell(
+            f"Each person's first row in {table.source} is taken as their first visit. If it is "
+            f"not, add that visit, or give the table its own columns {listing(added)}."
+        )
+    return table
 
 
 def _predictor_images(saved: SavedModel, table: Table, source: str | None) -> ImageSet | None:

@@ -22,6 +22,8 @@ def rewrite_report(
 ) -> None:
     if atlas_names and not atlas:
         raise InputError("--atlas-names needs --atlas.")
+    if images_root and not (alpha or atlas):
+        raise InputError("Only --alpha and --atlas need the run's images. Drop --images-root.")
     log = Log()
     result = StoredResult(results)
     _check_files(result, log)

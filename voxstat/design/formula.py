@@ -261,7 +261,8 @@ def _factor(code: str, quoted: dict[str, str]) -> Factor:
         tree = tree.args[0]
     if not allowed(tree) or not columns:
         raise InputError(
-            f"'{code}' is not allowed in a formula. Use columns, C(column), arithmetic inside I(), "
-            f"and {listing(TRANSFORMS, 20)}. Choose a reference level with --reference."
+            f"'{Factor(code, tuple(columns.items())).label}' is not allowed in a formula. Use "
+            "columns, C(column), baseline(column), since(column), arithmetic inside I(), and "
+            f"{listing(TRANSFORMS, 20)}. Choose a reference level with --reference."
         )
     return Factor(code, tuple(columns.items()))

@@ -62,8 +62,9 @@ def open_table_images(path: Path, asked: TableImages, log: Log) -> tuple[Table, 
     if not asked.type:
         raise InputError(f"Say what the images hold with --type. {suggest('', TYPES)}")
     table = read_table(path, source_columns(asked.images, asked.images) or [asked.images], log)
-    is_column = is_stack(asked.images) and (table.find(asked.images) or "." not in asked.images)
-    source = None if is_column else asked.images
+    # What is neither a column nor an image's name is taken for a misspelt column.
+    names_a_file = not is_stack(asked.images) or bool(Path(asked.images).suffix)
+    source = asked.images if names_a_file and not table.find(asked.images) else None
     rows = rows_with(table, source_columns(asked.images, source), asked.drop_incomplete, log)
     if not rows:
         raise InputError(f"No row of {table.source} names an image. Check --images.")
@@ -100,8 +101,9 @@ def extracted_from_table(
     ids = row_names(table)
     lacking = np.isnan(means[0])
     if lacking.all():
+        also = ", and that --exclude names only what to leave out" if images.exclusions else ""
         raise InputError(
-            f"No image has data in a region of {atlas}. Check that it is in their space."
+            f"No image has data in a region of {atlas}. Check that it is in their space{also}."
         )
     if lacking.any():
         which = [f"{regions.names[region]} of {ids[row]}" for row, region in np.argwhere(lacking)]

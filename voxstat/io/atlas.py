@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError
+from voxstat.errors import InputError, listing
 from voxstat.io.grid import Grid, transform
 from voxstat.io.images import open_image
 from voxstat.messages import Log
@@ -95,11 +95,18 @@ def _of_volumes(path: Path, values: Array, log: Log) -> tuple[Array, Array]:
     highest = np.zeros(values.shape[1])
     np.maximum.at(highest, volumes, found)
     if np.any(found < highest[volumes]):
-        certain = 1 if highest.max() <= 1 + 1e-3 else max(100, highest.max())
+        # Interpolation overshoots a little.
+        certain = 1 if highest.max() < 2 else max(100, highest.max())
         kept = found >= _LEAST_PROBABILITY * certain
         voxels, volumes = voxels[kept], volumes[kept]
         log.note(
             f"The atlas {path} holds probabilities. Each region is where its volume is "
             f"{_LEAST_PROBABILITY * certain:g} or more; for another limit, threshold it first."
         )
+        if faint := [
+            str(one + 1) for one in np.flatnonzero(highest < _LEAST_PROBABILITY * certain)
+        ]:
+            log.warn(
+                f"These volumes of {path} never reach that, and are left out: {listing(faint)}."
+            )
     return voxels, volumes + 1

@@ -50,7 +50,7 @@ class Model(Scoring, Diagnosing, ABC):
         if image and not self.traits.takes_image:
             raise InputError(
                 "This model cannot take an image as a term. Use --model rcca, --model kernel, "
-                "or --model mmglm with --solver tangent."
+                "or --model mmglm."
             )
         return self
 

@@ -149,6 +149,10 @@ def read_input(
     volume = without_fill(kind, file.read(), in_mask, file.path, log)
     if excluded is not None:
         in_mask = in_mask[~excluded[in_mask]]
+        if not np.any(volume.values[in_mask]):
+            raise InputError(
+                f"--exclude leaves nothing of {asked.image}. Its mask must be 0 outside the lesion."
+            )
     index, points, clipped = _usable_voxels(asked, kind, volume, in_mask, log)
     report_sidecars([kind], log)
     has_wrong_axes = warn_of_wrong_axes(kind, volume, file.path, log)

@@ -49,8 +49,9 @@ class TransformFiles:
         for option in ("affine", "warp"):
             if getattr(self, f"{option}_type") and not (getattr(self, option) or self.transform):
                 raise InputError(f"--{option}-type describes --{option} FILE. Give the file too.")
-        for name in set(self.warp_type) - set(WARP_TYPES):
-            raise InputError(f"Unknown --warp-type '{name}'. {suggest(name, WARP_TYPES)}")
+        for name in self.warp_type:
+            if name not in WARP_TYPES:
+                raise InputError(f"Unknown --warp-type '{name}'. {suggest(name, WARP_TYPES)}")
 
 
 @dataclass(frozen=True, eq=False)

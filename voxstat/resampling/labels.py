@@ -22,8 +22,9 @@ def nearest_voxels(pull: Pull, source: Grid) -> tuple[Array, Array]:
 def write_moved_labels(path: Path, file: ImageFile, pull: Pull) -> int:
     """Returns the number of voxels that have a label."""
     index, nearest = nearest_voxels(pull, file.grid)
-    values = np.nan_to_num(file.read().values[nearest])
-    if not values.any():
+    stored = np.nan_to_num(file.read().values)
+    values = stored[nearest]
+    if not len(values) or (stored.any() and not values.any()):
         raise InputError(NOTHING_ARRIVES)
     # A float32 holds only seven digits, and some atlases' labels have nine.
     is_whole = np.array_equal(values, np.rint(values)) and np.abs(values).max() < 2**31

@@ -33,21 +33,25 @@ def with_baselines(table: Table, settings: Settings, log: Log) -> Table:
             f"{next(iter(calls))} needs to know whose visits the rows are. Add (1 | id) to the "
             "formula, or give --subject."
         )
-    # The visits are in the order of the time, or else of a column whose change is asked for.
-    times = [calls[fit.time][1] if fit.time in calls else fit.time]
-    times += [column for function, column in calls.values() if function == "since"]
-    time = next(filter(None, times), None)
+    time = fit.time or fit.random_slope
+    time = calls[time][1] if time in calls else time
     columns = dict.fromkeys([*(column for _, column in calls.values()), *filter(None, [time])])
     numbers = {}
     for column in columns:
         table, numbers[column] = _numbers(table, column, fit.subject, log)
     person = np.unique(table.cells(fit.subject), return_inverse=True)[1]
+    times = (
+        [time] if time else [one for one in numbers if _is_a_time(table, one, numbers[one], person)]
+    )
+    if not times:
+        raise InputError(
+            f"{next(iter(calls))} needs to know which visit is the first. Give the age, date or "
+            "number of each visit to --time."
+        )
     added = {}
     for name, (function, column) in calls.items():
-        values = numbers[column]
-        order = numbers[time] if time else _own_order(name, values, person)
-        first = _at_first_visit(values, order, person)
-        result = first if function == "baseline" else values - first
+        first = _at_first_visit(numbers[column], numbers[times[0]], person)
+        result = first if function == "baseline" else numbers[column] - first
         added[name] = [f"{value:.16e}" if np.isfinite(value) else "" for value in result]
     return replace(table, columns=table.columns | added)
 
@@ -61,21 +65,24 @@ def _numbers(table: Table, column: str, subject: str, log: Log) -> tuple[Table, 
         known = table.select(rows)
         if table.find(column) not in table.units:
             known = with_units(known, [column], [], log)
-        values[rows] = read_numbers(known, column)
+        try:
+            values[rows] = read_numbers(known, column)
+        except InputError:
+            raise InputError(
+                f"baseline() and since() take numbers or dates, and '{column}' holds something "
+                "else. For a group at the first visit, add a column of that to the table."
+            ) from None
         table = replace(table, units=known.units)
     return table, values
 
 
-def _own_order(name: str, values: Array, person: Array) -> Array:
-    """Without a time, only a column that never falls from row to row tells its own first visit."""
+def _is_a_time(table: Table, column: str, values: Array, person: Array) -> bool:
+    """Dates are, and so is a number that only rises over each person's rows. A score is not."""
+    unit = table.units.get(table.find(column) or column)
     known = np.flatnonzero(np.isfinite(values))
     rows = known[np.argsort(person[known], kind="stable")]
-    if np.any((np.diff(values[rows]) < 0) & (np.diff(person[rows]) == 0)):
-        raise InputError(
-            f"{name} needs to know which visit is the first. Give the time of each visit to "
-            "--time, or add since(TIME) to the formula."
-        )
-    return values
+    falls = (np.diff(values[rows]) < 0) & (np.diff(person[rows]) == 0)
+    return bool(unit and unit.since) or not falls.any()
 
 
 def _at_first_visit(values: Array, order: Array, person: Array) -> Array:

@@ -99,7 +99,8 @@ def advise(study: Study, log: Log) -> None:
         log.note(f"The reference level of {name} is {levels[0]}.")
     time = study.columns.time
     of_visits = not all(null.hypothesis.on_subjects for null in study.null_models)
-    if time and of_visits and not study.covariates.time_columns:
+    is_in_formula = study.covariates.time_columns or f"since({time})" in study.design.training
+    if time and of_visits and not is_in_formula:
         log.warn(f"--time alone adjusts no test for time. Add '{time}' to the formula.")
     slope = study.columns.random_slope
     if slope and study.table.find(slope) not in map(study.table.find, study.design.training):

@@ -18,6 +18,8 @@ from voxstat.tables.table import Table
 
 # Many small sites look just like families, and only their name tells.
 _SITE = re.compile(r"(?<![a-z])(site|scanner|cent(er|re))s?(?![a-z])", re.IGNORECASE)
+_PERSON = re.compile(r"sub|partic|person|patient|fam|twin", re.IGNORECASE)
+_OF_MIXED = {"loss", "mixing_rate"}  # options that only that model has
 
 
 def with_random_terms(
@@ -33,13 +35,17 @@ def with_random_terms(
     groups = sorted(terms.groups, key=lambda one: (_codes(table, column_of[one]).max(), len(one)))
     levels = list(dict.fromkeys(column_of[group] for group in groups))
     sloped = terms.slope_group and column_of[terms.slope_group]
+    site = _site_among(levels, table, settings)
+    if site and site != sloped:
+        levels.remove(site)
+    else:
+        site = None
     if sloped and sloped != levels[-1]:
         raise InputError(f"Only '{levels[-1]}' can have a slope, not '{sloped}' above it.")
-    site = levels.pop(0) if levels[0] != sloped and _is_site(table, *levels) else None
     if len(levels) > 2:
         raise InputError(f"The formula has more levels than sites, families and people. {FORMS}")
-    subject, family, *_ = *reversed(levels), None, None
-    of_fit = _agreed(table, settings.fit, subject=subject, family=family, random_slope=terms.slope)
+    people = dict(zip(("subject", "family"), reversed(levels), strict=False))
+    of_fit = _agreed(table, settings.fit, **people, random_slope=terms.slope)
     of_tests = _agreed(table, settings.tests, strata=site)
     if levels and settings.fit.model == FitOptions.model:
         of_fit = {"model": "mixed"} | of_fit
@@ -88,8 +94,20 @@ def with_pairs(table: Table, *names: str | None) -> Table:
     return table
 
 
+def _site_among(levels: list[str], table: Table, settings: Settings) -> str | None:
+    """The levels are the coarsest first. But travelling heads visit more sites than they number."""
+    is_mixed = settings.fit.model == "mixed" or _OF_MIXED & set(settings.model_options)
+    if len(levels) == 1 and is_mixed and _codes(table, levels[0]).max() + 1 >= FEWEST_WHOLE_BLOCKS:
+        return None  # the model that was asked for needs its groups
+    for level in levels:
+        own_name = level.rpartition(":")[2]
+        if _SITE.search(own_name) and not _PERSON.search(own_name):
+            return level
+    return levels[0] if _is_site(table, *levels) else None
+
+
 def _is_site(table: Table, top: str, *finer: str) -> bool:
-    if len(finer) > 1 or _SITE.search(top):
+    if len(finer) > 1:
         return True
     codes = _codes(table, top)
     levels = codes.max() + 1

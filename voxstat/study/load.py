@@ -60,6 +60,14 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     )
     if has_outcome:
         image_names.remove(response)
+    if (
+        image_term
+        and settings.fit.model == "mmglm"
+        and settings.model_options.get("solver") == "geodesic"
+    ):
+        log.warn(
+            "With an image as a term, the tangent solver is used in place of the geodesic one."
+        )
     needed = image_columns(image_names, settings.input) + _covariate_columns(terms, settings)
     needed += [response] if has_outcome else []
     rows = complete_rows(whole_table, needed, settings.handling.drop_incomplete, log)

@@ -256,7 +256,7 @@ def with_exclusions(images: ImageSet, source: str, table: Table) -> ImageSet:
                 open_excluded(path, images.grid, "the images")
         except InputError as error:
             problems.append(f"{table.source}, {table.where([row])}: {error}")
-    if any("does not exist" in problem for problem in problems) and not is_stack(source):
+    if problems and not is_stack(source) and not all(path.exists() for path in paths if path):
         problems[-1] += " If some rows have no mask, give a column with empty cells for those."
     raise_all(briefly(problems, len(paths)))
     return replace(images, exclusions=paths)

@@ -28,6 +28,7 @@ _LEAST_SHARED = 0.3
 # who are well registered reach 4°.
 _NAMED_DEGREES = 6.0
 _NAMED_CHI_SQUARED = 50
+_TIMES_THE_USUAL = 3  # in a small mask, everyone's own anatomy turns more
 # A term must turn the images this far and this surely, in most slabs of the mask.
 _TERM_DEGREES = 1.5
 _TERM_P = 1e-3
@@ -116,7 +117,8 @@ def warn_of_tilted_images(
     vectors = tilts.vectors - np.median(tilts.vectors, axis=0)
     degrees = np.degrees(norms(vectors))
     sure = np.einsum("nk,nkl,nl->n", vectors, tilts.precisions, vectors) > _NAMED_CHI_SQUARED
-    rows = [row for row in np.argsort(-degrees) if sure[row] and degrees[row] > _NAMED_DEGREES]
+    least = max(_NAMED_DEGREES, _TIMES_THE_USUAL * np.median(degrees))
+    rows = [row for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
     if rows:
         named = listing(f"{names[row]} ({degrees[row]:.0f}°)" for row in rows)
         log.warn(

@@ -101,6 +101,21 @@ def _has_row_names(header: list[str], rows: list[Line]) -> bool:
 
 def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
     """The lines that are not empty; and if the file is text, its separator and that text."""
+    content = _content(path)
+    if content.startswith(_XLSX):
+        return spreadsheet_lines(content, path, log), None, ""
+    text = _decode(content, path, log)
+    if text.lstrip().startswith("<?xml"):
+        return [], None, text
+    return *_text_lines(text, path), text
+
+
+def read_text(path: Path, log: Log) -> str:
+    content = _content(path)
+    return "" if content.startswith(_XLSX) else _decode(content, path, log)
+
+
+def _content(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(LIMITS["bytes"] + 1)
@@ -111,12 +126,7 @@ def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
     check_size(path, len(content), "bytes")
     if content.startswith((_XLS, _GZIP)):
         raise InputError(f"{path} is not a text table or .xlsx. Save it as CSV or .xlsx.")
-    if content.startswith(_XLSX):
-        return spreadsheet_lines(content, path, log), None, ""
-    text = _decode(content, path, log)
-    if text.lstrip().startswith("<?xml"):
-        return [], None, text
-    return *_text_lines(text, path), text
+    return content
 
 
 def _encoding(content: bytes) -> str:

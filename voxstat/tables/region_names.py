@@ -1,6 +1,7 @@
 """The names of an atlas' regions, in the layouts in which atlases ship them."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,7 +9,7 @@ from voxstat.errors import InputError
 from voxstat.io.atlas import Atlas
 from voxstat.messages import Log
 from voxstat.tables.cells import Line
-from voxstat.tables.reading import read_lines
+from voxstat.tables.reading import read_lines, read_text
 
 _INDEX_WORDS = ("index", "id", "idx", "no", "number", "value", "label")
 _NAME_WORDS = ("name", "label", "region", "structure", "tract", "roi")
@@ -16,35 +17,50 @@ _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,10})(?:[.,]0*)?")
 # After its name, a line of FreeSurfer has a colour, and one of AAL a code.
 _TRAILING_NUMBERS = re.compile(r"(?:(?:\s+\d+){3,4}|\s+\d{4,})$")
 _MOST_LINE_CHARACTERS = 500
+_BACKGROUND = re.compile(
+    r"ground|unknown|clear|unclass|unlabel|undef|outside|empty|nothing|\b(none|not?|bg|air)\b|^\W*$",
+    re.IGNORECASE,
+)
 
 
 def read_region_names(path: Path, atlas: Atlas, log: Log) -> dict[int, str]:
     """By the label of each region."""
-    lines, separator, text = read_lines(path, log)
+    try:
+        lines, separator, text = read_lines(path, log)
+    except InputError:
+        # A lookup table has no quoting, so a stray quote does not spoil it.
+        if not (names := _by_spaces(read_text(path, log))):
+            raise
+        return _counted_as_the_atlas(path, names, atlas, log)
     if text.lstrip().startswith("<"):
         names = _of_xml(path, text)
     else:
-        names = _by_header(lines) or _by_position(lines, separator, text)
+        names = _by_header(lines) or _by_position(lines, text if separator else "")
     if not names:
         raise InputError(
             f"{path} holds no names of regions. Give a table with the columns index and name, a "
             "lookup table of FreeSurfer or ITK-SNAP, or an FSL atlas' XML."
         )
-    return _counted_as_the_atlas(path, names, atlas)
+    return _counted_as_the_atlas(path, names, atlas, log)
 
 
-def _counted_as_the_atlas(path: Path, names: dict[int, str], atlas: Atlas) -> dict[int, str]:
-    labels = atlas.labels.tolist()
-    last = labels[-1]
-    if 0 not in names or last in names or any(label - 1 not in names for label in labels):
+def _counted_as_the_atlas(
+    path: Path, names: dict[int, str], atlas: Atlas, log: Log
+) -> dict[int, str]:
+    if 0 not in names or _BACKGROUND.search(names[0]):
         return names
     if atlas.has_volumes:
         return {index + 1: name for index, name in names.items()}
-    raise InputError(
+    labels = atlas.labels.tolist()
+    doubt = (
         f"{path} seems to count the regions from 0, and {atlas.path} counts them from 1: index 0 "
-        f"is '{names[0]}', and the highest label, {last}, has no name. Add 1 to each index. If 0 "
-        f"is the background, add a name for {last} instead."
+        f"is '{names[0]}'"
     )
+    remedy = "Add 1 to each index. If 0 is the background, name it so instead."
+    if labels[-1] not in names and all(label - 1 in names for label in labels):
+        raise InputError(f"{doubt}, and the highest label, {labels[-1]}, has no name. {remedy}")
+    log.warn(f"{doubt}. Then every region has its neighbour's name. {remedy}")
+    return names
 
 
 def _of_xml(path: Path, text: str) -> dict[int, str]:
@@ -66,14 +82,21 @@ def _index(cell: str) -> int | None:
     return int(whole[1]) if whole else None
 
 
+def _columns_named(header: list[str], words: tuple[str, ...]) -> Iterator[int]:
+    """Those with just such a name, and then those that end with one, as label_id does."""
+    parts = [re.findall(r"[a-z]+", cell.lower()) for cell in header]
+    for start in (0, -1):
+        for word in words:
+            yield from (column for column, own in enumerate(parts) if own[start:] == [word])
+
+
 def _by_header(lines: list[Line]) -> dict[int, str]:
     """Empty unless a line above the regions names the columns."""
     for place, line in enumerate(lines):
         if any(_index(cell) is not None for cell in line.cells):
             break
-        header = [cell.lower() for cell in line.cells]
-        number = next((header.index(word) for word in _INDEX_WORDS if word in header), None)
-        others = [header.index(word) for word in _NAME_WORDS if word in header]
+        number = next(_columns_named(line.cells, _INDEX_WORDS), None)
+        others = _columns_named(line.cells, _NAME_WORDS)
         name = next((column for column in others if column != number), None)
         if number is not None and name is not None:
             rows = [row.cells for row in lines[place + 1 :] if len(row.cells) > max(number, name)]
@@ -82,15 +105,19 @@ def _by_header(lines: list[Line]) -> dict[int, str]:
     return {}
 
 
-def _by_position(lines: list[Line], separator: str | None, text: str) -> dict[int, str]:
+def _by_position(lines: list[Line], text: str) -> dict[int, str]:
     """Lines that begin with an index. The name is the first text after it."""
     rows = [line.cells for line in lines]
-    if separator is not None:
-        # Comments and ragged lines keep a lookup table from showing its separator.
-        raw = [line[:_MOST_LINE_CHARACTERS].strip() for line in text.splitlines()]
-        spaced = [_spaced_cells(line) for line in raw if re.match(r"\d+\s", line)]
-        rows = max(rows, spaced, key=lambda found: len(_named(found)) + (found is spaced) / 2)
-    return _named(rows)
+    has_header = len(rows) > 1 and _index(rows[0][0]) is None and not rows[0][0].startswith("#")
+    if has_header and len(rows[0]) == len(rows[1]) > 2:
+        return {}  # whose columns are not understood
+    # Comments and ragged lines keep a lookup table from showing its separator.
+    return max(_by_spaces(text), _named(rows), key=len)
+
+
+def _by_spaces(text: str) -> dict[int, str]:
+    raw = [line[:_MOST_LINE_CHARACTERS].strip() for line in text.splitlines()]
+    return _named([_spaced_cells(line) for line in raw if re.match(r"\d+\s", line)])
 
 
 def _spaced_cells(line: str) -> list[str]:
@@ -104,7 +131,8 @@ def _spaced_cells(line: str) -> list[str]:
 def _named(rows: list[list[str]]) -> dict[int, str]:
     names = {}
     for first, *others in rows:
-        texts = [cell for cell in others if any(map(str.isalpha, cell))]
+        # Brodmann's areas have numbers for names.
+        texts = [cell for cell in others if any(map(str.isalpha, cell))] or [*filter(None, others)]
         if texts and (index := _index(first)) is not None:
             names[index] = texts[0]
     return names

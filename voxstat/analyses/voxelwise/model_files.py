@@ -41,7 +41,8 @@ def _describe_images(images: ImageSet) -> dict[str, Any]:
 
 def _predictor_size(fit: TiledFit) -> float | None:
     """By this, `predict` notices a new predictor image in other units."""
-    if not fit.study.predictor:
+    # Masks have no unit, and smoothing would give them a tiny one.
+    if not fit.study.predictor or fit.study.predictor.kind.options.keep_zeros:
         return None
     predictor = fit.cohort.spread_sample(_VOXELS_FOR_PREDICTOR_SIZE).predictor
     assert predictor is not None

@@ -114,11 +114,18 @@ def _warn_of_pooling(study: Study, null: NullModel, log: Log) -> None:
     subject = np.asarray(study.covariates.subject)
     codes = {name: np.unique(study.table.cells(name), return_inverse=True)[1] for name in names}
     time = next((name for name in names if not constant_within(codes[name], subject)), null.label)
+    advice = "See whether the formula lacks a term in which people differ, such as their group."
+    starts = np.full(subject.max() + 1, len(subject))
+    np.minimum.at(starts, subject, codes.get(time, 0))
+    if len(set(starts)) > 1 and not time.startswith("since("):
+        advice = (
+            f"If '{time}' is an age or a date, write baseline({time}) + since({time}) in its "
+            f"place, and test since({time}). {advice}"
+        )
     log.warn(
         f"For '{null.label}', the change within people and the differences between them disagree, "
-        f"and the estimate mixes the two. If '{time}' is an age or a date, write baseline({time}) "
-        f"+ since({time}) in its place, and test since({time}). If some people drop out, add each "
-        f"person's mean of '{time}' to the table and the formula."
+        f"and the estimate mixes the two. {advice} If some people drop out, add each person's mean "
+        f"of '{time}' to the table and the formula."
     )
 
 

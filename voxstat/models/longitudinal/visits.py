@@ -23,7 +23,8 @@ class Visits:
         if self.counts.max() < 2:
             raise InputError(
                 "No subject appears twice in the --subject column, so there is nothing for a "
-                "mixed model to estimate. Check the column, or use --model mmglm."
+                "mixed model to estimate. Check the column; or use --model mmglm, and no term such "
+                "as (1 | id)."
             )
         self.first_rows = first_of_each(self.subject)
 
