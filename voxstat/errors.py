@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import operator
 from collections.abc import Iterable, Iterator, Sequence
+from typing import SupportsIndex
 
 
 class InputError(ValueError):
@@ -52,3 +54,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def counted(count: SupportsIndex, one: str, many: str = "") -> str:
+    """As in "1 voxel" and "2 voxels"; or with `many`, "1 voxel is" and "2 voxels are"."""
+    number = operator.index(count)
+    return f"1 {one}" if number == 1 else f"{number:,} {many or one + 's'}"

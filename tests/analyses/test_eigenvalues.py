@@ -86,9 +86,8 @@ def test_the_terminal_and_the_report_say_so_at_any_level(changed, tmp_path):
     printed = run_cli("report", folder, "--alpha", 0.02).output
     page = (folder / "report.html").read_text()
     for text in (printed, page):
-        assert "The fibres turn by 12° (patient − control)" in text and re.search(
-            r"RD \+1[45]\.", text
-        )
+        assert re.search(r"(?s)The fibres turn between patient and control.{0,30}12°", text)
+        assert re.search(r"RD (\+|is )1[45]%", text)
         assert "Add --measures auto" not in text
     assert "could not be drawn" not in page and "sorted log eigenvalues" in page
 

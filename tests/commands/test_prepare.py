@@ -95,12 +95,12 @@ def test_bad_warps_are_named_and_shown_first(table):
 
     out = table.with_name("out")
     run = prepare(edited(table, spoil), out, "--resume")
-    assert "6 of 8 scans are already warped" in run.output
+    assert "Already warped: 6 of 8 scans" in run.output
     assert problems(out).keys() == {"sub-02", "sub-05"}
     assert re.search("sub-02 .* wrong way", run.output)
     assert re.search("sub-05 .*(another person|their own)", run.output)
     page = (out / "checks.html").read_text()
-    assert set(re.findall(r"<h3>(sub-\d+)", page)[:2]) == {"sub-02", "sub-05"}
+    assert set(re.findall(r'<h3 class="scan">(sub-\d+)', page)[:2]) == {"sub-02", "sub-05"}
     assert page.count('src="data:image/jpeg') == page.count("src=") == PEOPLE + 1
     assert prepare(table, out, "--resume").exit_code == 0 and problems(out) == {}
 
@@ -191,7 +191,7 @@ def test_an_interrupted_run_goes_on_to_the_same_files(table, monkeypatch):
         assert "--resume continues" in prepare(table, new, "--jobs", 1).output
     assert not (new / "participants.csv").exists()
     assert "Add --resume" in prepare(table, new).output
-    assert "5 of 8 scans are already warped" in prepare(table, new, "--resume").output
+    assert "Already warped: 5 of 8 scans" in prepare(table, new, "--resume").output
     expected = contents(table.with_name("out"))
     assert {**contents(new), "prepare.json": b""} == {**expected, "prepare.json": b""}
 
@@ -219,7 +219,7 @@ def test_nothing_is_lost(table):
     assert contents(out) == before
 
     fewer = edited(table, lambda rows: rows.drop(index=6))
-    assert "7 of 7 scans are already warped" in prepare(fewer, out, "--resume").output
+    assert "Already warped: 7 of 7 scans" in prepare(fewer, out, "--resume").output
     assert len(list((out / "images").iterdir())) == PEOPLE - 1
 
     (table.parent / "own").mkdir()

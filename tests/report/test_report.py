@@ -73,8 +73,8 @@ def test_the_sentences_agree_with_the_maps(robust):
     assert count > 0 and smallest > 0.05
     for text in (text_of(robust.folder), " ".join(summary_lines(robust.record))):
         assert f"24 images of diffusion tensors, {robust.array('mask').sum():.0f} voxels" in text
-        assert re.search(rf"group: {count} voxels? in \d+ clusters? survives?", text)
-        assert "sex: No voxel survives correction" in text
+        assert re.search(rf" {count} voxels? in \d+ clusters? survives?", text)
+        assert "No voxel survives correction" in text
         assert f"smallest corrected p is {smallest:.3g}." in text
     assert "could not be drawn" not in text_of(robust.folder)
     assert "report.html" in robust.run["outputs"]
@@ -187,7 +187,7 @@ def test_a_warning_while_drawing_reaches_the_terminal(copy, without_sections):
 
 
 def provoke_the_libraries():
-    figure = new_figure(2, 2, layout=None)
+    figure = new_figure(2, layout=None)
     figure.text(0, 0, "脳")  # the font has no such glyph
     picture(figure, "")
     figure.subplots().set_xlim(1, 1)
@@ -246,7 +246,7 @@ def background(folder, shape=(50, 60, 50), shift=0.0):
 
 def test_a_background_may_have_another_grid(copy, tmp_path, without_sections):
     assert run_cli("report", copy, "--background", background(tmp_path)).exit_code == 0
-    assert "over the given background" in text_of(copy)
+    assert "In grey is the given background" in text_of(copy)
 
 
 @pytest.mark.parametrize(
@@ -265,7 +265,7 @@ def test_the_background_of_the_run_may_be_gone(copy, without_sections):
     run["settings"]["background"] = str(copy / "gone.nii")
     (copy / "run.json").write_text(json.dumps(run))
     write_report(copy, log := Log())
-    assert "drawn without it" in log.warnings[0] and "over the mean FA" in text_of(copy)
+    assert "drawn without it" in log.warnings[0] and "In grey is the mean FA" in text_of(copy)
 
 
 PAIRED = {"formula": "image ~ paired + age", "model": "rcca", "test": "paired", "solver": "tangent"}

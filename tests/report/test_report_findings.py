@@ -23,6 +23,7 @@ from voxstat.report.peak_plots import in_measures
 from voxstat.report.reported_result import ReportedResult
 
 OPTIONS = {"formula": "image ~ age + group", "test": "group", "permutations": 100, "jobs": 1}
+FIRST = "figures/test-group_measure-fa_coef-group.patient_dfa"
 DAMAGED = 5  # the row
 
 
@@ -60,28 +61,24 @@ def test_a_peak_is_plotted_in_fa(table, result):
     rows = pd.read_csv(table)
     rows["fa"] = [fa_of(table.parent / path)[*np.rint(voxel).astype(int)] for path in rows.image]
     slopes = smf.ols("fa ~ age + group", rows).fit().params
-    view = in_measures(result.record, peak, ["fa"])[0]
+    view = in_measures(result, peak, ["fa"])[0]
     assert view["y_label"] == "FA"
     expected = rows.fa - slopes["age"] * (rows.age - rows.age.mean())
     np.testing.assert_allclose(view["y"], expected, atol=1e-5)
     assert np.diff(view["curves"][0]["y"]) == pytest.approx(slopes["group[T.patient]"], abs=1e-5)
 
     # Format 1 stored only positions along the effect, on which patients always lay higher.
-    old = in_measures(result.record, peak | {"measured": {}}, ["fa"])[0]
+    old = in_measures(result, peak | {"measured": {}}, ["fa"])[0]
     assert slopes["group[T.patient]"] < 0 < np.diff(peak["curves"][0]["y"])
     assert np.diff(old["curves"][0]["y"]) < 0
 
 
 def test_the_first_screen_says_what_changed(result):
-    first = text_of(result.folder).partition("Viewer Map")[0]
-    significant = result.array("test-group_measure-fa_p-tfce") <= 0.05
-    falling = np.sum(result.array("test-group_measure-fa_stat")[significant] < 0)
-    percent = result.table("test-group_clusters")["fa_percent"][0]
-    assert re.search(rf"FA (rises in \d voxels? and )?falls in {falling} voxels", first)
-    said = re.search(r"\(patient − control\): FA −([\d.]+)%", first)[1]
-    assert -float(said) == pytest.approx(percent, abs=0.05)
-    assert "optimistic" in first and "mostly one of shape" in first
-    assert "Corrected over all 2 tests" in first
+    first = text_of(result.folder).partition("Map to show")[0]
+    largest = result.table("test-group_measure-fa_clusters").iloc[0]
+    assert f"FA is {-largest.fa_percent:.0f}% lower in patient than in control" in first
+    assert f"{largest.voxels:.0f} voxels {largest.p_tfce:.3g} test of FA" in first
+    assert "optimistic" in first and "the joint p over both tests" in first
 
 
 def test_the_worst_scan_is_named_and_stored(table, result):
@@ -107,6 +104,7 @@ def test_every_figure_has_two_files_of_one_size(result):
     for png in (result.folder / "figures").glob("*.png"):
         with Image.open(png) as image:
             assert image.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+            assert image.width / 300 * 25.4 == pytest.approx(85, abs=0.1)
             svg = ElementTree.parse(png.with_suffix(".svg")).getroot()
             assert float(svg.get("width").removesuffix("in")) == pytest.approx(
                 image.width / 300, abs=0.01
@@ -115,14 +113,14 @@ def test_every_figure_has_two_files_of_one_size(result):
 
 def test_a_redraw_removes_stale_figures_and_keeps_the_users(copy, without_sections):
     run = json.loads((copy / "run.json").read_text())
-    del run["outputs"]["figures/test-group_z.png"]
+    del run["outputs"][f"{FIRST}.png"]
     (copy / "run.json").write_text(json.dumps(run))
-    mine = [copy / "figures/test-group_z.png", copy / "figures/mine.png"]
+    mine = [copy / f"{FIRST}.png", copy / "figures/mine.png"]
     for file in mine:
         file.write_text("mine")
     write_report(copy, log := Log())
     assert [file.read_text() for file in mine] == ["mine", "mine"]
-    assert "figures/test-group_z.png" in log.warnings[0]
+    assert f"{FIRST}.png" in log.warnings[0]
     assert not (copy / "figures/design.png").exists()
     assert "figures/design.png" not in voxstat.Result(copy).run["outputs"]
 
@@ -133,9 +131,9 @@ def test_a_redraw_removes_stale_figures_and_keeps_the_users(copy, without_sectio
 
 def test_a_lost_figure_is_drawn_again_and_overwriting_removes_all(table, copy, without_sections):
     options = OPTIONS | {"type": "tensor-fsl", "measures": "fa", "out": copy}
-    (copy / "figures/test-group_z.svg").unlink()
+    (copy / f"{FIRST}.svg").unlink()
     voxstat.fit(table, **options, resume=True)
-    assert (copy / "figures/test-group_z.svg").exists()
+    assert (copy / f"{FIRST}.svg").exists()
     voxstat.fit(table, **options, overwrite=True, report=False)
     assert not (copy / "figures").exists()
 
@@ -146,7 +144,7 @@ def test_warps_have_no_fa(tmp_path):
     folder = voxstat.fit(table, **options).folder
     drawn = [ElementTree.parse(file).getroot() for file in folder.glob("figures/*.svg")]
     words = " ".join([text_of(folder), *(text for svg in drawn for text in svg.itertext())])
-    assert "Change of volume in %" in words and "could not be drawn" not in words
+    assert "Change of volume (%)" in words and "could not be drawn" not in words
     assert not re.search(r"\bFA\b", words)
 
 
@@ -161,7 +159,8 @@ def test_a_line_of_voxels_is_drawn_as_a_profile(rng):
         images=nib.Nifti1Image(values, np.diag([-2.0, 1, 1, 1])),
         permutations=100,
     )
-    assert "The fitted fa (b − a) falls in" in text_of(fitted.folder)
+    assert re.search(r"fa is \d+% lower in b than in a", text_of(fitted.folder))
+    assert "Each group's mean fa" in text_of(fitted.folder)
     x, z = fitted.plot().axes[0].lines[-1].get_data()
     np.testing.assert_array_equal(x, -2 * np.arange(30))
     np.testing.assert_array_equal(z, fitted.array("test-group_z").ravel())
@@ -180,9 +179,7 @@ def test_plot_and_the_notebook_display(result):
         fitted.plot(map="base")
 
 
-def test_a_test_without_a_sign_does_not_say_that_fa_rises(table, tmp_path):
+def test_a_test_without_a_sign_takes_its_direction_from_the_estimate(table):
     options = OPTIONS | {"formula": "image ~ group", "statistic": "cramer", "measures": "fa"}
-    voxstat.fit(table, **options, type="tensor-fsl", out=tmp_path)
-    page = (tmp_path / "report.html").read_text()
-    assert "FA differs in" in page
-    assert "FA rises in" not in page
+    found = voxstat.fit(table, **options, type="tensor-fsl", report=False).table("findings")
+    assert re.fullmatch(r"FA is \d+% lower in patient than in control", found["what"][0])

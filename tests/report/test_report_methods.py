@@ -39,7 +39,7 @@ CASES = {
             "tfce_preset": "skeleton",
             "test": ["age", "group"],
         },
-        ["age and group", "within levels of sex", "E = 1, H = 2 and 26", "over all 2 tests"],
+        ["age and group", "within levels of sex", "E = 1, H = 2 and 26", "over both tests"],
         ["flips"],
     ),
     "sites": ({"blocks": "sex"}, ["The means of the levels of sex"], ["one sign for each"]),

@@ -45,6 +45,9 @@ def result(request, tmp_path_factory):
     nib.Nifti1Image(values, affine).to_filename(folder / "stack.nii")
     (folder / "table.csv").write_text("group\n" + "\n".join("ab"[g] for g in group))
     options = {"formula": "image ~ group", "type": "scalar", "permutations": 100, "jobs": 1}
+    nib.Nifti1Image(np.float32(1 + (mm[..., 0] > 0)), affine).to_filename(folder / "sides.nii")
+    (folder / "sides.csv").write_text("1,Left\n2,Right\n")
+    options |= {"atlas": folder / "sides.nii", "atlas_names": folder / "sides.csv"}
     return voxstat.fit(
         folder / "table.csv", images=folder / "stack.nii", out=folder / "o", **options
     )
@@ -65,10 +68,11 @@ def test_slices_put_the_effect_by_the_right_letters(result):
         figure = slice_figure(reported, z_overlay(reported, result.record.tests[0]))
         pixels = imread(io.BytesIO(picture(figure, "").png))
     letters = [(text.get_text(), text.get_position()[0]) for text in figure.texts]
+    first_row = pixels[: round((1 - figure.texts[2].get_position()[1]) * len(pixels))]
     for plane, expected in enumerate(["A", "L", "L"]):
         pair = dict(letters[3 * plane : 3 * plane + 2])
         start, stop = (round(x * pixels.shape[1]) for x in sorted(pair.values()))
-        across, up = warm_centre(pixels[:, start:stop])
+        across, up = warm_centre(first_row[:, start:stop])
         assert sorted(pair, key=pair.get)[round(across)] == expected
         assert abs(across - 0.5) > 0.15 and up > 0.55
 
@@ -111,11 +115,17 @@ def test_the_viewer_shows_the_stored_values_on_the_right_side(result, browser):
     z, p = (result.array(f"test-group_{m}")[*np.rint(voxel).astype(int)] for m in ("z", "p-tfce"))
     assert position()[0] > 15 and p > 0.05
     shown = page.text_content("#readout").replace("−", "-")
-    assert shown == f"z = {round(float(z), 1):zg}, corrected p = {p:.3g}"
+    effect = result.array("coef-group.b")[*np.rint(voxel).astype(int)]
+    assert shown == (
+        f"z = {round(float(z), 1):zg}, corrected p = {p:.3g}. "
+        f"Change of image = {round(float(effect), 1):zg}, b against a"
+    )
+    assert page.text_content("#region") == "Right"
 
     page.locator("a[data-layer]").first.click()
     peak = result.table("test-group_clusters").loc[0, ["x", "y", "z"]].to_numpy(float)
     np.testing.assert_allclose(position(), peak, atol=0.06)
+    assert page.text_content("#region") == "Left"
 
     def coloured_pixels():
         return canvas.evaluate(
@@ -134,7 +144,9 @@ def test_the_viewer_shows_the_stored_values_on_the_right_side(result, browser):
     page.select_option("#layer", "group coef-group.b")
     voxel = nib.affines.apply_affine(np.linalg.inv(result.image("mask").affine), position())
     change = result.array("coef-group.b")[*np.rint(voxel).astype(int)]
-    assert page.text_content("#readout").startswith(f"Δ image = {round(float(change), 1):g},")
+    assert page.text_content("#readout").startswith(
+        f"Change of image = {round(float(change), 1):g},"
+    )
 
     canvas.hover()
     page.mouse.wheel(0, -100)

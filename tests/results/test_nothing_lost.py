@@ -120,7 +120,7 @@ def test_every_truncated_model_file_is_named(table, out, tmp_path, checksums):
             runs = [run_cli("extract", out, "-o", tmp_path / "values.tsv")]
         elif path.name == "comparisons.npz":
             runs = [run_cli("report", out, "--alpha", 0.05)]
-        elif path.name.startswith(("null", "worst-scan")):
+        elif path.name.startswith(("null", "parts", "worst-scan")):
             runs = []
         else:
             runs = [run_cli("predict", out, table, "-o", tmp_path / "predicted")]

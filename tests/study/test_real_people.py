@@ -43,7 +43,7 @@ def test_the_untouched_cohort_raises_no_warning(heads, tmp_path, tissue):
         grey = brain.get_fdata(dtype="f4") * (nib.load(mask).get_fdata() == 0)
         nib.save(nib.Nifti1Image(np.float32(grey), brain.affine), mask := tmp_path / "grey.nii")
     said = check(heads, sorted((heads / "images").glob("*.nii.gz")), mask, tmp_path)
-    assert "0 warning(s)" in said, said
+    assert "0 warnings" in said, said
 
 
 def test_prepare_lists_a_mirrored_scan_first(heads, tmp_path):
@@ -55,4 +55,4 @@ def test_prepare_lists_a_mirrored_scan_first(heads, tmp_path):
     words = ["--images", "dti", "--type", "tensor-mrtrix", "--warp", "warp", "--affine", "affine"]
     run_cli("prepare", tmp_path / "t.csv", *words, "--voxel-size", 4, "-o", tmp_path / "out")
     page = (tmp_path / "out/checks.html").read_text()
-    assert page.split("<h3>")[1].startswith("canon <mark>wrong axes")
+    assert page.split('<h3 class="scan">')[1].startswith("canon <mark>wrong axes")

@@ -45,7 +45,7 @@ def test_a_tilt_of_one_group_is_warned_of(tmp_path, rng, degrees):
     said = run_cli("check", *cohort(tmp_path, rng, degrees * np.outer(PATIENTS, PITCH))).output
     assert ("° with 'group'" in said) == bool(degrees)
     assert "with 'age'" not in said
-    assert degrees or "0 warning(s)" in said
+    assert degrees or "0 warnings" in said
 
 
 @pytest.mark.parametrize("degrees", [0, 5])

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from voxstat.analyses import prepare_analysis
 from voxstat.compiled import tell_of_compiling
+from voxstat.errors import counted
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.io.files import make_folder
@@ -37,7 +38,7 @@ def run_check(table: Table | Path | None, settings: Settings) -> Iterator[str]:
         with tempfile.TemporaryDirectory(prefix="voxstat-", dir=execution.scratch) as work:
             describe_run(study, settings, workers)  # reads every file to its end
             yield from prepare_analysis(study, settings, Path(work), workers).describe()
-    yield f"Ready to fit, with {len(log.warnings)} warning(s)."
+    yield f"Ready to fit, with {counted(len(log.warnings), 'warning')}."
 
 
 def _design_lines(study: Study) -> Iterator[str]:

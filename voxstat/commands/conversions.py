@@ -9,6 +9,7 @@ import numpy as np
 
 from voxstat import mixtures
 from voxstat.arrays import Array, spans, unit
+from voxstat.errors import counted
 from voxstat.io.conventions import odfs
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.mixtures import from_mixture, repaired_mixtures, total_weights
@@ -63,7 +64,9 @@ def _from_deformations(
         return world
     tensors = deformation_tensors(world.reshape(-1, 3, 3)).values
     if folded := np.isnan(tensors[:, 0]).sum():
-        log.warn(f"{folded:,} folded voxels (det J ≤ 0) are left empty.")
+        log.warn(
+            f"{counted(folded, 'folded voxel is', 'folded voxels are')} left empty (det J ≤ 0)."
+        )
     return _measured(tensors, source, asked)
 
 
@@ -78,7 +81,8 @@ def _from_tensors(
         else:
             outcome = "left empty"
             world[invalid] = np.nan
-        log.warn(f"{invalid.sum():,} tensors are not positive definite. They are {outcome}.")
+        tensors = counted(invalid.sum(), "tensor is", "tensors are")
+        log.warn(f"{tensors} not positive definite. Such tensors are {outcome}.")
     scale = source.unit / target.unit
     if source.holds_diffusivities and asked.target != "fa":
         if scale != 1:

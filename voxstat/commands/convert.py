@@ -8,7 +8,7 @@ from voxstat.arrays import Array
 from voxstat.commands.conversions import MEASURES, Conversion, converted
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
-from voxstat.errors import InputError, listing, suggest
+from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.components import open_as, paths_of
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.axes_warnings import (
@@ -63,7 +63,8 @@ def write_converted(asked: Conversion) -> None:
         _warn_of_missing(int(missing), target, asked, log)
     values = converted(world[present], source, target, asked, log)
     target.write_world(asked.out, grid, index[present], values)
-    log.say(f"Wrote {asked.out}: {asked.target} at {np.isfinite(values[:, 0]).sum():,} voxels.")
+    voxels = counted(np.isfinite(values[:, 0]).sum(), "voxel")
+    log.say(f"Wrote {asked.out}: {asked.target} at {voxels}.")
 
 
 def _types(asked: Conversion) -> tuple[ImageType, ImageType]:
@@ -171,13 +172,14 @@ def _carry(
 
 def _warn_of_missing(count: int, target: ImageType, asked: Conversion, log: Log) -> None:
     """Without a mask, empty voxels of an image are only its background."""
-    cause = "have no data"
+    cause = counted(count, "voxel has", "voxels have") + " no data"
     if asked.template_warp:
-        cause = "lie outside one of the warps, or where one folds"
+        voxels = counted(count, "voxel lies", "voxels lie")
+        cause = f"{voxels} outside one of the warps, or where one folds"
     if not target.marks_missing:
         log.warn(
-            f"{count:,} voxels {cause}. {target.name} can only give them no displacement, which "
+            f"{cause}. {target.name} can only give such voxels no displacement, which "
             "spoils derivatives there; --to cdt marks them as missing."
         )
     elif asked.mask or asked.template_warp:
-        log.warn(f"{count:,} voxels {cause}. They are left empty.")
+        log.warn(f"{cause}. Such voxels are left empty.")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from voxstat.declarations import flag
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.findings.extraction import extracted
 from voxstat.findings.from_table import TableImages, extracted_from_table, open_table_images
 from voxstat.io.files import identity, make_folder, write_columns
@@ -35,7 +35,8 @@ def write_extracted(asked: Extraction, images: TableImages) -> None:
     columns = (_of_table if is_table else _of_result)(asked, images, log)
     make_folder(asked.out.parent)
     write_columns(asked.out, columns)
-    log.say(f"Wrote {asked.out}: {len(columns['id']):,} rows and {len(columns):,} columns.")
+    rows = counted(len(columns["id"]), "row")
+    log.say(f"Wrote {asked.out}: {rows} and {len(columns):,} columns.")
 
 
 def _of_result(asked: Extraction, images: TableImages, log: Log) -> dict[str, Any]:

@@ -18,7 +18,14 @@ from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.options.groups import ExecutionOptions
 from voxstat.options.settings import Settings
-from voxstat.report import REPORT_FILE, is_drawn, is_report_whole, summary_text, write_report
+from voxstat.report import (
+    REPORT_FILE,
+    is_drawn,
+    is_report_whole,
+    summary_text,
+    write_findings,
+    write_report,
+)
 from voxstat.results.folder import OutputFolder, locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
@@ -49,16 +56,19 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
         with locked(out, log):
             record = describe_run(study, settings, workers)
             folder = OutputFolder(settings.output, settings.execution.scratch, record)
-            _complete(study, settings, folder, workers)
-            if settings.output.report and not is_report_whole(out):
+            is_new = _complete(study, settings, folder, workers)
+            draws = settings.output.report and not is_report_whole(out)
+            if is_new or draws:
+                write_findings(out, log)
+            if draws:
                 _try_report(out, log)
     first = REPORT_FILE if (out / REPORT_FILE).exists() else RUN_FILE
     log.say(f"\n{summary_text(out, first)}")
     return out
 
 
-def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: Workers) -> None:
-    """Do whatever the folder still lacks."""
+def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: Workers) -> bool:
+    """Do whatever the folder still lacks. Returns whether there was anything."""
     earlier = None
     if finished := folder.extends:
         log = workers.log
@@ -73,7 +83,7 @@ def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: W
         elif complete:
             log.say(f"The run in {folder.path} is already complete.")
             folder.clean()
-            return
+            return False
         else:
             earlier = folder.path
     try:
@@ -81,6 +91,7 @@ def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: W
     except InputError:
         folder.abandon()
         raise
+    return True
 
 
 def _faults(out: Path, finished: Run) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from voxstat.arrays import Array, spans
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError, listing, raise_all
+from voxstat.errors import InputError, counted, listing, raise_all
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
@@ -79,13 +79,14 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
             known = np.isfinite(values.astype(np.float32)).all(1)
             if not known.all():
                 log.warn(
-                    f"{files[row]} is left empty at {np.sum(~known):,} voxels without a prediction."
+                    f"{files[row]} is left empty at {counted(np.sum(~known), 'voxel')} without a "
+                    "prediction."
                 )
             kind.write_points(out / files[row], saved.grid, saved.index[known], values[known])
     write_tsv(
         out / "predictions.tsv", ["line", "id", "image"], zip(table.lines, ids, files, strict=True)
     )
-    log.say(f"Wrote {len(files)} images of type {kind.stored_as.name} to {out}.")
+    log.say(f"Wrote {counted(len(files), 'image')} of type {kind.stored_as.name} to {out}.")
 
 
 def _with_baselines(given: Table, settings: Settings, log: Log) -> Table:

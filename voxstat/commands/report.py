@@ -6,7 +6,7 @@ from voxstat.errors import InputError
 from voxstat.findings.retabulating import retabulate
 from voxstat.io.files import make_folder
 from voxstat.messages import Log
-from voxstat.report import REPORT_FILE, summary_text, write_report
+from voxstat.report import REPORT_FILE, summary_text, write_findings, write_report
 from voxstat.results.folder import locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.stored import PEAKS_FILE, StoredResult
@@ -31,6 +31,7 @@ def rewrite_report(
     with locked(results, log):
         if alpha or atlas:
             retabulate(result, alpha, atlas, atlas_names, images_root, log)
+        write_findings(results, log)
         write_report(results, log, background)
     log.say(summary_text(results, REPORT_FILE))
 
@@ -42,4 +43,4 @@ def _check_files(result: StoredResult, log: Log) -> None:
         if problem and name == PEAKS_FILE:
             raise InputError(f"{problem}. {REMEDY}")
         if problem:
-            log.warn(f"{problem}, though the report does not need it. {REMEDY}")
+            log.warn(f"{problem}, though the report can do without it. {REMEDY}")

@@ -7,7 +7,7 @@ import numpy as np
 from voxstat.arrays import unit
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import ImageFile, check_new_image, open_image
 from voxstat.messages import Log
@@ -57,7 +57,7 @@ def write_resampled(asked: Averaging, files: TransformFiles, destination: Destin
     result = resampled(image, pull, destination, log)
     if result.folded:
         warps = " with ".join(str(warp.path) for warp in transform.warps)
-        log.warn(f"{warps} folds at {result.folded:,} voxels, which are left empty.")
+        log.warn(f"{warps} folds at {counted(result.folded, 'voxel')}, left empty.")
     image.write_means(asked.out, grid, result.index, result.points, result.totals)
     log.say(f"Wrote {asked.out}: {grid}, {len(result.index):,} of them with data.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.execution.resources import duration_text
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ReadOptions
@@ -50,7 +50,8 @@ def write_clusters(
             f"{image} has data in fewer than {_FEWEST_VOXELS} voxels. Check the image and the mask."
         )
     if mask and not present.all():
-        log.warn(f"{np.sum(~present):,} voxels of the mask have no data, and get the label 0.")
+        voxels = counted(np.sum(~present), "voxel")
+        log.warn(f"There is no data in {voxels} of the mask. The label there is 0.")
     points = points[present]
     index = index[present]
     kind.repair.apply_alone(points, HandlingOptions.eig_floor, log)

@@ -2,7 +2,7 @@
 
 from voxstat.arrays import Array
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import check_new_image
 from voxstat.manifolds import Euclidean
@@ -38,7 +38,7 @@ def write_smoothed(
             )
     points, totals = _smoothed(image, voxels, fwhm, edge_scale, log)
     image.write_means(asked.out, file.grid, image.index, points, totals)
-    log.say(f"Wrote {asked.out}: {len(image.index):,} voxels smoothed at {fwhm:g} mm.")
+    log.say(f"Wrote {asked.out}: {counted(len(image.index), 'voxel')} smoothed at {fwhm:g} mm.")
 
 
 def _smoothed(

@@ -5,6 +5,7 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from voxstat.errors import counted
 from voxstat.execution.resources import Allocation, duration_text, size_text
 
 
@@ -18,7 +19,7 @@ class Estimate:
 
     def __str__(self) -> str:
         return (
-            f"about {duration_text(self.seconds)} on {self.fitting.workers} worker(s), "
+            f"about {duration_text(self.seconds)} on {counted(self.fitting.workers, 'worker')}, "
             f"{size_text(self.memory)} of memory, {size_text(self.scratch_bytes)} of scratch space "
             f"and {size_text(self.output_bytes)} of results"
         )

@@ -1,8 +1,9 @@
 """A row for each image: its covariates, and its measures in each cluster or atlas region."""
 
+import contextlib
 import functools
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from voxstat.execution.workers import Workers
 from voxstat.findings.finding_tables import FindingTables, TestedMaps
 from voxstat.findings.input_images import input_readers
 from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
-from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans, region_means
+from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans
+from voxstat.findings.sizes import Sizes
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.parts.measuring import ORIENTATION
@@ -65,9 +67,8 @@ def extracted(
         means = stored.by_name[key][[stored.measures.index(name) for name in measures]]
     else:
         key = key or OF_ATLAS
-        means = means_of_inputs(result, saved, measures, {key: regions}, images_root, log).by_name[
-            key
-        ]
+        with sizes_of_inputs(result, saved, measures, images_root, log) as sizes:
+            means = sizes.means({key: regions}).by_name[key]
     columns = _covariates(result, saved)
     add_means(columns, titles, measures, means)
     return columns
@@ -116,18 +117,19 @@ def stored_means(result: StoredResult) -> RegionMeans | None:
     return RegionMeans.load(result.path(MEANS_FILE))
 
 
-def means_of_inputs(
+@contextlib.contextmanager
+def sizes_of_inputs(
     result: StoredResult,
     saved: SavedModel,
     measures: tuple[str, ...],
-    sets: Mapping[str, Regions],
     images_root: Path | None,
     log: Log,
-) -> RegionMeans:
+) -> Iterator[Sizes]:
+    """From the run's images, which are found and read again."""
     workers = Workers(Budget.of(None, None), log)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
         readers = input_readers(result, saved, measures, images_root, Path(scratch), workers)
-        return region_means(*readers, len(saved.training.matrix), measures, sets, workers)
+        yield Sizes(readers, len(saved.training.matrix), measures, saved.model, workers)
 
 
 def stored_values(result: StoredResult, test: TestRecord, index: Array, ending: str) -> Array:

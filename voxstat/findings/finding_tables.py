@@ -51,12 +51,12 @@ class FindingTables:
     regions: NamedRegions | None
 
     @cached_property
-    def _lattice(self) -> Lattice:
+    def lattice(self) -> Lattice:
         return Lattice(self.grid.coordinates(self.index), CLUSTER_NEIGHBOURS)
 
     def find(self, maps: TestedMaps) -> Findings:
         *_, deciding = maps.corrected.values()
-        return find_regions(maps.z, deciding.astype(float) <= self.alpha, self._lattice)
+        return find_regions(maps.z, deciding.astype(float) <= self.alpha, self.lattice)
 
     def peaks(self, findings: Findings) -> list[int]:
         positions = self.grid.positions(self.index[findings.maxima])

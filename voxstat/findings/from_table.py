@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, listing, raise_all, suggest
+from voxstat.errors import InputError, counted, listing, raise_all, suggest
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.extraction import add_means, scalars_asked, unused_name
@@ -141,5 +141,5 @@ def _means(
         means = region_means(read, None, len(sizes), measures, {OF_ATLAS: regions.regions}, workers)
     raise_all(briefly(other_units(images, sizes), len(sizes)))
     if repaired.any():
-        log.note(f"Repaired {repaired.sum():,} values ({kind.repair.words}).")
+        log.note(f"Repaired {counted(repaired.sum(), 'value')} ({kind.repair.words}).")
     return means.by_name[OF_ATLAS]

@@ -37,9 +37,9 @@ def find_inputs(run: Run, name: str, root: Path | None, workers: Workers) -> Fou
     entries = {key: entry for key, entry in run.inputs.items() if role.fullmatch(key)}
     remedy = "If the images have moved, give their folder as --images-root. Or run fit again."
     if absent := [one.path for one in entries.values() if not any(_readable(one, root))]:
-        where = f", and is not under {root}" if root else ""
+        where = f", nor anything of that name under {root}" if root else ""
         raise InputError(
-            f"This needs the run's images, and {listing(absent, 3)} is gone{where}. {remedy}"
+            f"This needs the run's images, and cannot find {listing(absent, 3)}{where}. {remedy}"
         )
 
     def find(entry: InputFile) -> Path | None:
@@ -52,8 +52,8 @@ def find_inputs(run: Run, name: str, root: Path | None, workers: Workers) -> Fou
     )
     if changed := [entries[key].path for key, path in found.items() if path is None]:
         raise InputError(
-            f"{listing(changed, 3)} has changed since the run. Put back the images that were "
-            "fitted, or run fit again."
+            f"Something has changed since the run in {listing(changed, 3)}. Put back the images "
+            "that were fitted, or run fit again."
         )
     return FoundInputs(found, {Path(entries[key].path): path for key, path in found.items()}, root)
 

@@ -9,20 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array, first_of_each
-from voxstat.errors import listing
+from voxstat.errors import counted, listing
 from voxstat.inference.findings import Findings
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.files import distinct_slugs
 from voxstat.io.grid import Grid
 from voxstat.messages import Log
+from voxstat.results.stored import StoredResult
 from voxstat.study.atlas import NamedAtlas
 
 NAMES_FILE = "model/names.npz"
-
 NAMES_MEANING = "The atlas region of each voxel, for naming the findings"
-
+# The run's own atlas stays in its file, since its regions were tested.
+SHOWN_NAMES_FILE = "model/names-shown.npz"
 _MOST_REGIONS_NAMED = 4
-
 _LEAST_NAMED_FRACTION = 0.01
 
 
@@ -43,8 +43,8 @@ class NamedRegions:
         labels = atlas.image.labels[present]
         if atlas.names and (unnamed := [one for one in labels.tolist() if one not in atlas.names]):
             log.warn(
-                f"--atlas-names has no name for the label(s) {listing(unnamed)} of "
-                f"{atlas.image.path}. Check that the two files belong together."
+                f"--atlas-names has no name for {counted(len(unnamed), 'label')} of "
+                f"{atlas.image.path}: {listing(unnamed)}. Check that the two files belong together."
             )
         names = np.array([atlas.names.get(label, str(label)) for label in labels.tolist()])
         pairs = np.array([members.row, regions])[:, np.argsort(sizes[regions], kind="stable")]
@@ -94,3 +94,9 @@ class NamedRegions:
             if fraction >= _LEAST_NAMED_FRACTION:
                 parts[cluster].append(f"{self.names[region]} ({fraction:.0%})")
         return ["; ".join(named[:_MOST_REGIONS_NAMED]) or None for named in parts]
+
+
+def shown_regions(result: StoredResult) -> NamedRegions | None:
+    """Those that name a result's findings."""
+    files = [name for name in (SHOWN_NAMES_FILE, NAMES_FILE) if name in result.record.outputs]
+    return NamedRegions.load(result.path(files[0])) if files else None

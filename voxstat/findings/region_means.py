@@ -51,12 +51,17 @@ def region_means(
     """For several sets of regions, by their names."""
     by_reader: dict[MeasureReader, dict[str, Regions]] = {}
     for name, regions in sets.items():
-        reader = read_unsmoothed if read_unsmoothed and name.endswith(UNSMOOTHED) else read
-        by_reader.setdefault(reader, {})[name] = regions
+        by_reader.setdefault(reader_for(name, read, read_unsmoothed), {})[name] = regions
     by_name: dict[str, Array] = {}
     for reader, own in by_reader.items():
         by_name |= _in_one_pass(reader, rows, measures, own, workers)
     return RegionMeans(measures, by_name)
+
+
+def reader_for(
+    name: str, read: MeasureReader, read_unsmoothed: MeasureReader | None
+) -> MeasureReader:
+    return read_unsmoothed if read_unsmoothed and name.endswith(UNSMOOTHED) else read
 
 
 def _in_one_pass(

@@ -13,16 +13,17 @@ from voxstat.execution.workers import Workers
 from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
 from voxstat.findings.extraction import (
     load_voxelwise,
-    means_of_inputs,
+    sizes_of_inputs,
     stored_maps,
     stored_means,
     stored_values,
 )
 from voxstat.findings.finding_tables import FindingTables, describe_effects, effects_in
-from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
+from voxstat.findings.named_regions import SHOWN_NAMES_FILE, NamedRegions, shown_regions
+from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, save_parts
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
+from voxstat.findings.sizes import Outcome
 from voxstat.findings.turns import turn_columns
-from voxstat.inference.findings import Findings
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
@@ -33,9 +34,6 @@ from voxstat.results.record import Shown, TestRecord
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult, amend_record
 from voxstat.study.atlas import read_named_atlas
-
-# The run's own atlas stays in its file, since its regions were tested.
-_SHOWN_NAMES_FILE = "model/names-shown.npz"
 
 
 def retabulate(
@@ -57,13 +55,13 @@ def retabulate(
     (staging / "model").mkdir(parents=True)
     try:
         outputs = Outputs(staging)
-        regions = _names(result)
+        regions = shown_regions(result)
         if atlas:
             shown.atlas = str(atlas.absolute())
             regions = NamedRegions.of(
                 read_named_atlas(atlas, atlas_names, log), saved.grid, saved.index, log
             )
-            regions.save(outputs.file(_SHOWN_NAMES_FILE, "The names that the report was given"))
+            regions.save(outputs.file(SHOWN_NAMES_FILE, "The names that the report was given"))
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
         _add_tables(result, saved, tables, images_root, log)
         outputs.flush(Workers(Budget.of(None, None), Log(quiet=True)), bytes_each=0)
@@ -71,11 +69,6 @@ def retabulate(
         _publish(result, outputs)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-
-
-def _names(result: StoredResult) -> NamedRegions | None:
-    files = [name for name in (_SHOWN_NAMES_FILE, NAMES_FILE) if name in result.record.outputs]
-    return NamedRegions.load(result.path(files[0])) if files else None
 
 
 def _add_tables(
@@ -86,33 +79,33 @@ def _add_tables(
     log: Log,
 ) -> None:
     """And bring the record of each test up to date."""
-    tests = result.record.all_tests
-    all_maps = {test.name: stored_maps(result, test, saved.index) for test in tests}
-    found = {name: tables.find(maps) for name, maps in all_maps.items()}
-    means = _add_means(result, saved, tables, found, images_root, log)
+    all_maps = {
+        test.name: stored_maps(result, test, saved.index) for test in result.record.all_tests
+    }
     has_comparisons = COMPARISONS_FILE in result.record.outputs
     comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
-    for whole in result.record.tests:
-        comparison = comparisons.get(whole.name)
-        for test in (whole, *whole.measures.values()):
-            name = test.name
-            effects = effects_in(name, means, comparison, saved.model)
-            if comparison and test is whole.measures.get(ORIENTATION):
-                read = functools.partial(stored_values, result, test, saved.index)
-                effects = (
-                    turn_columns(comparison, read, Regions(found[name].cluster_of_voxel)) | effects
-                )
-            tables.add_clusters(all_maps[name], found[name], effects)
-            test.clusters = len(found[name].clusters)
-            test.effects = describe_effects(means, comparison)
-            _recount(result, test, tables.alpha)
+    tests = [
+        Outcome(record, tables.find(all_maps[record.name]), comparisons.get(whole.name))
+        for whole in result.record.tests
+        for record in (whole, *whole.measures.values())
+    ]
+    means = _add_means(result, saved, tables, tests, images_root, log)
+    for test, findings, comparison in tests:
+        effects = effects_in(test.name, means, comparison, saved.model)
+        if comparison and test.measure == ORIENTATION:
+            read = functools.partial(stored_values, result, test, saved.index)
+            effects = turn_columns(comparison, read, Regions(findings.cluster_of_voxel)) | effects
+        tables.add_clusters(all_maps[test.name], findings, effects)
+        test.clusters = len(findings.clusters)
+        test.effects = describe_effects(means, comparison)
+        _recount(result, test, tables.alpha)
 
 
 def _add_means(
     result: StoredResult,
     saved: SavedModel,
     tables: FindingTables,
-    found: dict[str, Findings],
+    tests: list[Outcome],
     images_root: Path | None,
     log: Log,
 ) -> RegionMeans | None:
@@ -120,16 +113,21 @@ def _add_means(
     stored = stored_means(result)
     if stored is None:
         return None
-    if tables.alpha == result.record.alpha and set(found) <= set(stored.by_name):
+    names = {test.record.name for test in tests}
+    still_hold = tables.alpha == result.record.alpha and names <= set(stored.by_name)
+    if still_hold and PARTS_FILE in result.record.outputs:
         return stored
-    sets = {name: Regions(findings.cluster_of_voxel) for name, findings in found.items()}
     means = None
     try:
-        means = means_of_inputs(result, saved, stored.measures, sets, images_root, log)
+        with sizes_of_inputs(result, saved, stored.measures, images_root, log) as sizes:
+            means = sizes.measure(tables, tests, {})
     except InputError as error:
         if images_root:
             raise
+        if still_hold:  # only the parts are lacking, as in an older folder
+            return stored
         log.warn(f"The tables of clusters will have no effects. {error}")
+        save_parts(tables.outputs.file(PARTS_FILE, PARTS_MEANING), {})
     kept = {name: values for name, values in stored.by_name.items() if name == OF_ATLAS}
     both = RegionMeans(stored.measures, kept | (means.by_name if means else {}))
     both.save(tables.outputs.file(MEANS_FILE, MEANS_MEANING))

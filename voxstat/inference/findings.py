@@ -64,3 +64,8 @@ def largest_region(heights: Array, adjacency: Adjacency) -> Finding:
     _, extents, masses = clusters(tree)
     top = masses.argmax()  # nodes descend, so the first of a cluster is its peak
     return Finding(int(extents[top]), float(masses[top]), int(adjacency.voxels(tree.places[top])))
+
+
+def strongest(p: Array, z: Array) -> int:
+    """The voxel with the smallest p, and among several, with the largest |z|."""
+    return int(np.argmax(np.where(p == p.min(), np.abs(z), -1)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, listing
+from voxstat.errors import InputError, counted, listing
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import ImageFile, Volume, inflate, open_image
 
@@ -124,7 +124,7 @@ def _joined(pattern: Path, parts: list[ImageFile], kind: ImageType) -> JoinedIma
         part.check_type(kind.name)
         if part.components != volumes:
             raise InputError(
-                f"{part.path} has {part.components} volume(s) for an image, but {name} of "
+                f"{part.path} has {counted(part.components, 'volume')} for an image, but {name} of "
                 f"{kind.name} needs {volumes}. Check the type."
             )
         if not _stored_alike(first, part):

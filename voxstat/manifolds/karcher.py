@@ -6,6 +6,7 @@ import numpy as np
 
 from voxstat.arrays import Array, norms, ratio
 from voxstat.compiled import kernel, summing_kernel
+from voxstat.errors import counted
 from voxstat.messages import warn
 
 TOLERANCE = 1e-7  # on the distance from the true mean; about the precision of an image
@@ -74,9 +75,9 @@ def mean_frames(
 def _warn_of_failures(space: Geometry, errors: Array) -> None:
     if len(errors):
         warn(
-            f"{len(errors)} Karcher mean(s) on {space!r} did not converge in {MAX_ITERATIONS} "
-            f"steps, and may be off by a distance of {errors.max():.1g} or more. The points lie "
-            "too far apart; look for outliers, such as nearly singular tensors."
+            f"{counted(len(errors), 'Karcher mean')} on {space!r} did not converge in "
+            f"{MAX_ITERATIONS} steps, and may be off by a distance of {errors.max():.1g} or more. "
+            "The points lie too far apart; look for outliers, such as nearly singular tensors."
         )
 
 

@@ -8,23 +8,14 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
-from voxstat.report.figures import COLOURS, WIDE, new_figure, picture
-from voxstat.report.formatting import shortened
-from voxstat.report.headline import change_picture
-from voxstat.report.measures import (
-    Change,
-    changes,
-    fitted_columns,
-    is_contrast,
-    main_change,
-    shares,
-)
+from voxstat.report.figures import COLOURS, SMALL, new_figure, picture
+from voxstat.report.formatting import wrapped
+from voxstat.report.measures import Change, changes, fitted_columns, shares
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.summary import surviving
 from voxstat.results.record import TestRecord
 
-_MOST_MAPS = 2
-_LEAST_LABELLED_FRACTION = 0.04  # a narrower part of a bar has no room for its number
+_LEAST_LABELLED_FRACTION = 0.13  # a narrower part of a bar has no room for its number
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +33,11 @@ def kind_of_change(result: ReportedResult, test: TestRecord) -> Iterator[Element
         yield Paragraph(
             "This test compares within blocks, but the design lacks them. The fit, and its plots "
             "below, may therefore show another effect than the one tested.",
-            warning=True,
+            style="warning",
         )
         return
-    if is_contrast(result, test):
+    yield Paragraph("The kind of change", style="heading")
+    if result.is_contrast(test):
         yield Paragraph(
             "These are the design's coefficients, whose signs need not be the contrast's. Where "
             "columns code groups, each is a difference from the group that has no column."
@@ -61,21 +53,16 @@ def kind_of_change(result: ReportedResult, test: TestRecord) -> Iterator[Element
 
 
 def _rates(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
-    """How the familiar scalars change: a table of all, and a map that the first screen lacks."""
-    if not (found := changes(result, test)):
-        return
-    first = main_change(result, test)
-    others = [one for one in found if one.measure == found[0].measure and one != first]
-    for change in others[:_MOST_MAPS]:
-        yield change_picture(result, test, change)
+    """How the familiar scalars change from voxel to voxel."""
     survivors = result.survivors(test)
     rows = [
-        [change.per, change.noun, *_rate_cells(change, change.values(result)[survivors])]
-        for change in found
+        [one.compared.label, one.quantity.noun, *_rate_cells(one, one.values(result)[survivors])]
+        for one in changes(result, test)
     ]
     header = ["Compared", "Change of", "Median", "5th percentile", "95th percentile", "Rises in"]
-    caption = "Over the voxels that survive. These describe; they are not tests."
-    yield CaptionedTable(caption, header, rows)
+    caption = "Over the significant voxels. These figures describe, and are not tests."
+    if rows:
+        yield CaptionedTable("Changes from voxel to voxel", caption, header, rows)
 
 
 def _rate_cells(change: Change, rates: Array) -> list[str]:
@@ -84,18 +71,19 @@ def _rate_cells(change: Change, rates: Array) -> list[str]:
 
 
 def _bars(result: ReportedResult, columns: list[str], survivors: Array) -> list[_Bar]:
-    regions = {"surviving voxels": survivors, "rest of the mask": result.mask & ~survivors}
+    is_significant = survivors.ravel(order="F")[result.index]
+    regions = {"significant voxels": is_significant, "other voxels": ~is_significant}
     bars = []
     for column in columns:
         for where, region in regions.items():
-            if (fractions := shares(result, column, region)) is not None:
-                label = f"{shortened(column)}, {where}"
-                bars.append(_Bar(label, fractions, of_survivors=region is survivors))
+            if (fractions := shares(result, column, np.flatnonzero(region))) is not None:
+                label = f"{wrapped(result.of_column(column).label, 26)},\n{where}"
+                bars.append(_Bar(label, fractions, of_survivors=region is is_significant))
     return bars
 
 
 def _fractions_picture(bars: list[_Bar], test: TestRecord) -> Picture:
-    figure = new_figure(WIDE, 0.55 + 0.4 * len(bars))
+    figure = new_figure(0.5 + 0.55 * len(bars))
     axes = figure.subplots()
     for row, bar in enumerate(bars):
         starts = bar.fractions.cumsum() - bar.fractions
@@ -106,7 +94,7 @@ def _fractions_picture(bars: list[_Bar], test: TestRecord) -> Picture:
             f"{fraction:.0%}" if fraction >= _LEAST_LABELLED_FRACTION else ""
             for fraction in bar.fractions
         ]
-        axes.bar_label(drawn, labels, label_type="center", color=ink)
+        axes.bar_label(drawn, labels, label_type="center", color=ink, size=SMALL)
     figure.legend(axes.containers[0], KINDS_OF_CHANGE, loc="outside upper right", ncols=3)
     axes.set_yticks(range(len(bars)), [bar.label for bar in bars])
     axes.set(xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5), xticks=[], frame_on=False)

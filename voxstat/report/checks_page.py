@@ -3,10 +3,24 @@
 from dataclasses import dataclass
 from typing import Any
 
+from voxstat.errors import counted
 from voxstat.io.conventions.base import ImageType
+from voxstat.report.elements import CaptionedTable
 from voxstat.report.formatting import millimetres
 from voxstat.report.strips import Strip
 from voxstat.report.templates import template
+
+_MOST_ROWS = 8
+# By the word in scans.tsv.
+_REMEDIES = {
+    "wrong axes": "Check --type and --axes, and the b-vectors of this scan.",
+    "warp reversed": "Give the warp that moves the scan to the template, and not its inverse.",
+    "warp of another scan": "Check that its row names its own warp.",
+    "poor match": "Check that it has its own affine; or register it again.",
+    "fibres turned": "Check its affine, and that its b-vectors followed any oblique slices.",
+    "little coverage": "Leave it out, or fit with --max-missing.",
+    "warp folds": "Register it again, with a smoother warp.",
+}
 
 
 @dataclass(frozen=True)
@@ -24,8 +38,11 @@ def checks_page(
     kind: ImageType,
     warnings: list[str],
 ) -> str:
+    faulty = [scan.row for scan in scans if scan.row["problem"]]
     return template("checks_page.html").render(
         scans=scans,
+        verdict=_verdict(faulty, len(scans), warnings),
+        problems=[_problems(faulty)] if faulty else [],
         cuts=[(f"{cut.axis} = {millimetres(cut.mm)}", cut.width) for cut in strip.cuts],
         grid=strip.grid,
         mean_picture=mean_picture,
@@ -33,3 +50,24 @@ def checks_page(
         kind=kind,
         warnings=warnings,
     )
+
+
+def _verdict(faulty: list[dict[str, Any]], scans: int, warnings: list[str]) -> str:
+    if faulty:
+        verb = "has" if len(faulty) == 1 else "have"
+        return f"{len(faulty):,} of the {scans:,} scans {verb} a problem."
+    if warnings:
+        return f"No single scan stands out, but see the {counted(len(warnings), 'warning')} below."
+    return "No scan stands out. Look at the first few below before you fit."
+
+
+def _problems(faulty: list[dict[str, Any]]) -> CaptionedTable:
+    rows = [
+        [row["id"], row["problem"], f"{row['correlation']:.2f}", _REMEDIES[row["problem"]]]
+        for row in faulty[:_MOST_ROWS]
+    ]
+    caption = "After mending a scan or taking its row out, repeat the command with --resume."
+    if len(faulty) > _MOST_ROWS:
+        caption += f" These are the worst {_MOST_ROWS}; scans.tsv has all."
+    header = ["Scan", "Problem", "Match with the others", "What to do"]
+    return CaptionedTable("Scans to look at", caption, header, rows, is_prose=True)

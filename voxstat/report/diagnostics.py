@@ -7,18 +7,20 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
-from voxstat.report.figures import BLUE, GREY, RED, WIDE, new_figure, picture
+from voxstat.report.figures import BLUE, GREY, RED, SMALL, new_figure, picture
 from voxstat.report.formatting import number, shortened
 from voxstat.report.overlays import map_overlay
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.scan_checks import name_ticks
+from voxstat.report.scan_checks import number_rows
 from voxstat.report.slices import map_picture, slices
 from voxstat.report.summary import voxel_counts
 from voxstat.report.vocabulary import FOLDED_Z
 from voxstat.results.record import TestRecord, Voxels
 
 _HEAT = {"cmap": "RdBu_r", "interpolation": "nearest"}
-_MOST_ANNOTATED_COLUMNS = 9
+_MOST_ANNOTATED_COLUMNS = 5
+_MOST_NAMED_COLUMNS = 12
+_TALLEST = 3  # inches
 _IDENTIFYING_COLUMNS = 3  # of design.tsv, before those of the design
 _MOST_P_BINS = 20
 _NULL_BIN_EDGES = 45
@@ -26,9 +28,8 @@ _LOG_SCALE_BEYOND = 8  # the largest maximum over the median one
 
 
 def messages(result: ReportedResult) -> Iterator[Element]:
-    yield from (Paragraph(warning, warning=True) for warning in result.record.warnings)
-    if result.record.notes:
-        yield Paragraph(" ".join(result.record.notes))
+    yield from (Paragraph(warning, style="warning") for warning in result.record.warnings)
+    yield from (Paragraph(note, style="hint") for note in result.record.notes)
 
 
 def design(result: ReportedResult) -> Iterator[Element]:
@@ -37,34 +38,37 @@ def design(result: ReportedResult) -> Iterator[Element]:
     if not count:
         yield Paragraph("The design is an intercept alone.")
         return
-    names = [shortened(name, 20) for name in columns]
+    names = [shortened(name, 18) for name in columns]
     standard = (columns - columns.mean()) / columns.std().replace(0, 1)
-    figure = new_figure(WIDE, min(2.6 + 0.14 * count, 7) if count > 1 else 1.7)
-    left = figure.add_subplot(1, 5, (1, 3)) if count > 1 else figure.subplots()
+    height = min(0.9 + 0.2 * count, _TALLEST)
+    figure = new_figure(2.4 * height if count > 1 else 1.3)
+    upper, *lower = figure.subplots(1 + (count > 1), squeeze=False)[:, 0]
     extent = (0.5, len(columns) + 0.5, count - 0.5, -0.5)
-    image = left.imshow(standard.T, aspect="auto", vmin=-3, vmax=3, extent=extent, **_HEAT)
-    figure.colorbar(image, label="SDs")
-    left.set_title("Design")
-    name_ticks(left, result.table("design")["id"])
-    left.set_yticks(range(count), names)
+    image = upper.imshow(standard.T, aspect="auto", vmin=-3, vmax=3, extent=extent, **_HEAT)
+    figure.colorbar(image, label="SDs", ticks=[-3, 0, 3], aspect=8)
+    number_rows(upper)
+    _name_columns(upper, names)
     caption = "Each column of the design, in standard deviations from its mean."
-    if count > 1:
-        _plot_correlations(figure.add_subplot(1, 5, (4, 5)), columns.corr().to_numpy(), names)
-        caption += " Columns that correlate strongly are hard for a test to tell apart."
+    for axes in lower:
+        _plot_correlations(axes, columns.corr().to_numpy(), names)
+        caption += " Below are their correlations. Strong ones are hard for a test to tell apart."
     yield picture(figure, caption, "design")
+
+
+def _name_columns(axes: Any, names: list[str]) -> None:
+    step = -(-len(names) // _MOST_NAMED_COLUMNS)
+    axes.set_yticks(range(0, len(names), step), names[::step])
 
 
 def _plot_correlations(axes: Any, correlations: Array, names: list[str]) -> None:
     image = axes.imshow(correlations, vmin=-1, vmax=1, aspect="auto", **_HEAT)
-    axes.figure.colorbar(image)
-    axes.set_title("Correlations")
-    few = len(names) <= _MOST_ANNOTATED_COLUMNS
-    axes.set_xticks(range(len(names)), names, rotation=30 if few else 70, ha="right")
-    axes.set_yticks(range(len(names)), names)
-    if few:
+    axes.figure.colorbar(image, label="r", ticks=[-1, 0, 1], aspect=8)
+    axes.set(xticks=[], xlabel="The same columns")
+    _name_columns(axes, names)
+    if len(names) <= _MOST_ANNOTATED_COLUMNS:
         for (row, column), r in np.ndenumerate(correlations):
-            ink = "white" if abs(r) > 0.6 else "black"
-            axes.text(column, row, number(r, "z.2f"), ha="center", va="center", size=8, color=ink)
+            style = {"color": "white" if abs(r) > 0.6 else "black", "size": SMALL}
+            axes.text(column, row, number(r, "z.2f"), ha="center", va="center", **style)
 
 
 def plot_null(axes: Any, maxima: Array, label: str, alpha: float) -> None:
@@ -76,6 +80,7 @@ def plot_null(axes: Any, maxima: Array, label: str, alpha: float) -> None:
         spaced = np.geomspace
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.get_major_locator().set_params(numticks=6)
         axes.tick_params(which="minor", labelbottom=False)
     # The small term gives the bins a width even if all values are equal.
     edges = spaced(maxima.min(), maxima.max() + 1e-6, _NULL_BIN_EDGES)
@@ -99,14 +104,14 @@ def null_distributions(result: ReportedResult) -> Iterator[Element]:
 def _null_picture(result: ReportedResult, test: TestRecord) -> Picture:
     prefix = f"test-{test.name}"
     maxima = result.table(f"{prefix}_null").iloc[:, 1:]
-    figure = new_figure(WIDE, 2.8)
-    first, *others = figure.subplots(1, 1 + maxima.shape[1])
+    figure = new_figure(0.5 + 1.3 * (1 + maxima.shape[1]))
+    first, *others = figure.subplots(1 + maxima.shape[1])
     p = result.array(f"{prefix}_p")[result.mask]
     edges = np.linspace(0, 1, min(_MOST_P_BINS, test.shuffles) + 1)
     # p takes few values; half a step keeps them off the edges of the bins.
     first.hist(p - 0.5 / test.shuffles, edges, density=True, color=BLUE, histtype="stepfilled")
     first.axhline(1, color="black", linestyle="--", lw=1)
-    first.set(xlabel="Uncorrected p", ylabel="Density of voxels")
+    first.set(xlabel="Uncorrected p", ylabel="Density")
     first.set_title(shortened(test.label, 40), loc="left", weight="bold")
     for axes, name in zip(others, maxima, strict=True):
         enhanced = name.removeprefix("max_").replace("tfce", "TFCE").replace("_", " ")
@@ -126,7 +131,7 @@ def voxels(result: ReportedResult) -> Iterator[Element]:
     for image, counts in voxel_counts(result.record).items():
         prefix = f"{image}: " if image else ""
         rows += [[prefix + what, f"{count:,}"] for what, count in _labelled(counts).items()]
-    yield CaptionedTable("", ["Voxels and repairs", "Count"], rows)
+    yield CaptionedTable("Voxels and repairs", "", ["What", "Count"], rows)
     if not result.region_images:
         yield from _fault_maps(result)
 
@@ -151,11 +156,11 @@ def _fault_maps(result: ReportedResult) -> Iterator[Element]:
             f"Each voxel that was analysed has between {present.min():,.0f} and "
             f"{present.max():,.0f} of the {result.record.images.rows:,} images."
         )
-        yield map_picture(result, "present", "images")
+        yield map_picture(result, "present", "Images with data")
     if counts.excluded:
-        yield map_picture(result, "excluded", "reason")
+        yield map_picture(result, "excluded", "Reason")
     if counts.repaired_values:
-        yield map_picture(result, "repaired", "images")
+        yield map_picture(result, "repaired", "Images repaired")
     if counts.not_converged:
         stuck = result.mask & (result.array("converged") == 0)
         overlay = map_overlay(result, "", stuck.astype(np.float32))

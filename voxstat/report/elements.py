@@ -7,7 +7,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Paragraph:
     text: str
-    warning: bool = False
+    style: str = ""  # heading, finding, warning, hint or command
 
 
 @dataclass(frozen=True)
@@ -17,24 +17,23 @@ class Picture:
     png: bytes
     svg: bytes
     jpeg: bytes | None  # for the page, where that is much smaller
-    width: int  # in CSS pixels
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    detail: str = ""  # a smaller second line
+    layer: str = ""  # the map of the viewer to which a click on it leads
+    mm: Sequence[float] = ()  # and where
 
 
 @dataclass(frozen=True)
 class CaptionedTable:
+    title: str
     caption: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    layer: str = ""  # a map of the viewer
-    places: Sequence[Sequence[float]] = ()  # for each row, where in mm a click on it leads
+    rows: Sequence[Sequence[str | Cell]]
+    is_prose: bool = False  # its cells are sentences, which wrap
 
 
-@dataclass(frozen=True)
-class Finding:
-    label: str
-    sentence: str
-    survives: bool
-    is_detail: bool = False  # of the finding before it
-
-
-Element = Paragraph | Picture | CaptionedTable | Finding
+Element = Paragraph | Picture | CaptionedTable

@@ -24,6 +24,11 @@ def is_figure(name: str) -> bool:
     return Path(name).parent == Path(FIGURES_FOLDER)
 
 
+def figure_name(picture: Picture) -> str:
+    """Without a suffix."""
+    return f"{FIGURES_FOLDER}/{within_name_limit(picture.name)}"
+
+
 def figure_files(
     folder: Path, pictures: list[Picture], listed: Collection[str], log: Log
 ) -> tuple[list[FigureFile], list[str]]:
@@ -53,10 +58,10 @@ def _named(pictures: list[Picture]) -> list[FigureFile]:
     files = []
     seen: Counter[str] = Counter()
     for picture in pictures:
-        stem = within_name_limit(picture.name)
+        stem = figure_name(picture)
         seen[stem.casefold()] += 1
         if (count := seen[stem.casefold()]) > 1:
             stem += f"-{count}"
         for suffix, content in ((".png", picture.png), (".svg", picture.svg)):
-            files.append(FigureFile(f"{FIGURES_FOLDER}/{stem}{suffix}", picture.caption, content))
+            files.append(FigureFile(stem + suffix, picture.caption, content))
     return files

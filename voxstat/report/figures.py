@@ -13,24 +13,36 @@ import numpy as np
 
 from voxstat.errors import VoxstatWarning
 from voxstat.report.elements import Picture
+from voxstat.report.formatting import shortened
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
 BLUE = COLOURS[0]
 RED = COLOURS[1]
 GREY = "#8a939b"
-# Widths of figures, in inches.
-WIDE = 11.0
-HALF = 5.3
-_CSS_PIXELS_PER_INCH = 96
-# One drawing serves screens of high resolution, and print, where WIDE becomes 179 mm.
-DOTS_PER_INCH = 2 * _CSS_PIXELS_PER_INCH
+# Markers and dashes tell groups apart without their colours too.
+_MARKERS = "os^Dv"
+_DASHES = ("-", "--", "-.", ":")
+# Every figure is one column of a journal: in print, these inches become 85 mm, and the smallest
+# letters 6 points.
+WIDTH = 5.02
+DOTS_PER_INCH = 200
+SMALL = 9  # points
 _PRINT_DPI = 300
+DOT_NAME = "name"  # marks a label that may be left out
+# What fits across a figure.
+_LETTERS_IN_LEGEND = 62
+_LETTERS_IN_AXIS = 50
+_MOST_TICKS = 20
 # The libraries also issue warnings in the name of the module that called them.
 _DRAWING_MODULES = r"(matplotlib|voxstat\.report)\b"
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
+    "xtick.labelsize": SMALL,
+    "ytick.labelsize": SMALL,
+    "legend.fontsize": SMALL,
+    "axes.formatter.useoffset": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -68,12 +80,12 @@ def drawing() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def new_figure(width: float, height: float, **options: Any) -> Any:
+def new_figure(height: float, **options: Any) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     options.setdefault("layout", "constrained")
-    figure = Figure(figsize=(width, height), dpi=DOTS_PER_INCH, **options)
+    figure = Figure(figsize=(WIDTH, height), dpi=DOTS_PER_INCH, **options)
     FigureCanvasAgg(figure)
     return figure
 
@@ -83,11 +95,25 @@ def picture(figure: Any, caption: str, name: str = "figure", is_photo: bool = Fa
 
     figure.canvas.draw()  # savefig would draw twice
     figure.set_layout_engine(None)
+    if _hide_crowded_names(figure):
+        figure.canvas.draw()
     pixels = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
     png = _encoded(pixels, "PNG", dpi=(_PRINT_DPI, _PRINT_DPI), compress_level=3)
     jpeg = _encoded(pixels, "JPEG", quality=85, subsampling=0) if is_photo else None
-    width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
-    return Picture(caption, name, png, _svg(figure), jpeg, width)
+    return Picture(caption, name, png, _svg(figure), jpeg)
+
+
+def _hide_crowded_names(figure: Any) -> bool:
+    """Of the names of dots that would print over each other, the first stays."""
+    kept: list[Any] = []
+    names = [text for axes in figure.axes for text in axes.texts if text.get_gid() == DOT_NAME]
+    for text in names:
+        box = text.get_window_extent()
+        if box.count_overlaps(kept):
+            text.remove()
+        else:
+            kept.append(box)
+    return len(kept) < len(names)
 
 
 def _encoded(pixels: Any, container: str, **options: Any) -> bytes:
@@ -107,3 +133,28 @@ def _svg(figure: Any) -> bytes:
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def dashes(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
+
+
+def legend_above(figure: Any, axes: Any, title: str = "") -> None:
+    """Outside the plot, where it hides no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    columns = max(_LETTERS_IN_LEGEND // (max(map(len, labels)) + 8), 1)
+    place = {"loc": "outside upper center", "ncols": min(columns, len(labels))}
+    figure.legend(handles, labels, title=shortened(title, 40) or None, **place)
+
+
+def name_levels(axes: Any, levels: list[str], across: int = 1) -> None:
+    """Along an axis on which they stand at 0, 1, …, in one of so many plots across."""
+    step = -(-len(levels) * across // _MOST_TICKS)
+    names = [shortened(level, 16) for level in levels[::step]]
+    fits = across * len(names) * (max(map(len, names)) + 1) <= _LETTERS_IN_AXIS
+    axes.set_xticks(range(0, len(levels), step), names, rotation=0 if fits else 90)
+    axes.set_xlim(-0.6, len(levels) - 0.4)

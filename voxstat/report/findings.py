@@ -1,49 +1,56 @@
-"""What was found: each test's clusters and peaks."""
+"""The detail of what was found: each test's clusters and peaks."""
 
+import math
 from collections.abc import Iterator
+from itertools import compress
 
-from voxstat.errors import listing
-from voxstat.report.effects import MOST_ROWS
-from voxstat.report.elements import CaptionedTable, Element, Paragraph
-from voxstat.report.formatting import counted, number, p_text, place
+from voxstat.errors import counted
+from voxstat.report.effects import Effect, effects_of
+from voxstat.report.elements import CaptionedTable, Cell, Element, Paragraph
+from voxstat.report.formatting import joined, number, p_text, place
 from voxstat.report.measures import by_relevance, changes
-from voxstat.report.peak_plots import peak_picture
+from voxstat.report.peak_plots import glyph_picture, peak_picture
+from voxstat.report.places import region_name
+from voxstat.report.regions import MOST_ROWS
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume
-from voxstat.report.summary import surviving
-from voxstat.report.vocabulary import correction_name
-from voxstat.results.record import TestRecord
+from voxstat.report.summary import finding, surviving
+from voxstat.report.vocabulary import correction_name, what_is_tested
+from voxstat.results.record import Json, TestRecord
 
 _MOST_PEAKS = 10
 _MOST_CHANGES = 2
+_MOST_CLUSTERS = 5
 
 
-def clusters(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+def verdict(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+    tested = what_is_tested(result.record, test)
     counts = [f"{count:,} by {correction_name(key)}" for key, count in test.significant.items()]
-    yield Paragraph(f"Voxels with corrected p ≤ {result.alpha:g}: {listing(counts)}.")
+    text = f"This is the test of {tested}. {finding(test, result.record)}"
+    if any(test.significant.values()):
+        text += f" The numbers of significant voxels are {joined(counts)}."
     if test.significant["fdr"] < test.significant["fwe"]:
-        yield Paragraph(
-            "The false discovery rate needs many more shuffles to detect so few voxels."
-        )
-    if surviving(test):
-        yield _cluster_table(result, test)
-    else:
-        yield Paragraph(
-            "This does not show that there is no effect, only that these data do not establish "
-            "one at this level."
-        )
+        text += " The false discovery rate needs many more shuffles to detect so few voxels."
+    yield Paragraph(text)
 
 
 def _p_column(correction: str) -> str:
     return f"p_{correction.replace('-', '_')}"
 
 
-def _cluster_table(result: ReportedResult, test: TestRecord) -> CaptionedTable:
+def _peak_cell(test: TestRecord, row: Json) -> Cell:
+    mm = [row[axis] for axis in "xyz"]
+    return Cell(place(mm), layer=test.name, mm=mm)
+
+
+def clusters(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+    if not surviving(test):
+        return
     name = f"test-{test.name}_clusters"
     table = result.table(name).head(MOST_ROWS)
     corrected = {key: _p_column(key) for key in test.significant if key != "fdr"}
     names = ["peak_region"] if "peak_region" in table else []
-    rows = [
+    rows: list[list[str | Cell]] = [
         [
             str(row["cluster"]),
             f"{row['voxels']:,}",
@@ -51,23 +58,56 @@ def _cluster_table(result: ReportedResult, test: TestRecord) -> CaptionedTable:
             number(row["peak_z"], ".2f"),
             number(row["peak_stat"], ".3g"),
             *(p_text(row[column]) for column in corrected.values()),
-            *(row[column] for column in names),
-            place([row[axis] for axis in "xyz"]),
+            *(region_name(row[column]) for column in names),
+            _peak_cell(test, row),
         ]
         for row in table.to_dict("records")
     ]
     header = ["Cluster", "Voxels", "mm³", "Peak z", test.statistic]
-    header += [*(f"p, {correction_name(key)}" for key in corrected)]
+    header += [f"p by {correction_name(key)}" for key in corrected]
     header += ["Region of the peak"] * len(names) + ["Peak"]
     which = f"The {len(rows)} largest of " if len(rows) < test.clusters else ""
-    caption = f"{which}{counted(test.clusters, 'cluster')} ({name}.tsv); p is at the peak."
+    caption = (
+        f"{which}{counted(test.clusters, 'cluster')} ({name}.tsv). Each p is that of the test of "
+        f"{what_is_tested(result.record, test)} at the peak, corrected over the voxels."
+    )
     if not test.pareto_tail:
-        caption += f" With {test.shuffles:,} shuffles, none is below "
-        caption += f"{p_text(1 / test.shuffles)}."
+        caption += f" With {test.shuffles:,} shuffles, none is below {p_text(1 / test.shuffles)}."
     if test.correction != "fwe":
-        caption += " A cluster that survives holds an effect, but not surely in each voxel."
-    places = table[["x", "y", "z"]].to_numpy().tolist()
-    return CaptionedTable(caption, header, rows, layer=test.name, places=places)
+        caption += " A significant cluster holds an effect, but not surely in each voxel."
+    yield CaptionedTable("Clusters", caption, header, rows)
+
+
+def cluster_effects(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+    if not test.clusters or not (effects := effects_of(result, test)):
+        return
+    name = f"test-{test.name}_clusters"
+    rows = [
+        [str(row["cluster"]), one.quantity.noun, one.compared.label, *_size_cells(row, one)]
+        for row in result.table(name).head(_MOST_CLUSTERS).to_dict("records")
+        for one in effects
+    ]
+    header = ["Cluster", "Measure", "Compared", "Mean", "Change", "Change in percent"]
+    caption = (
+        f"Each measure's mean over the largest clusters ({name}.tsv has all), with 95% intervals. "
+        "They are optimistic, because the clusters were chosen for their effect. Rises and falls "
+        "within a cluster cancel."
+    )
+    filled = [any(cells) for cells in zip(*rows, strict=True)]
+    header, *rows = (list(compress(cells, filled)) for cells in (header, *rows))
+    yield CaptionedTable("Changes in whole clusters", caption, header, rows)
+
+
+def _size_cells(row: Json, effect: Effect) -> list[str]:
+    own = effect.quantity
+    mean = row[f"{own.key}_mean"]
+    if own.is_volume or math.isnan(mean):
+        return ["", "", effect.in_percent(row)]
+    return [
+        number(own.scale * mean, ".3g") + own.suffix,
+        effect.in_units(row),
+        effect.in_percent(row),
+    ]
 
 
 def local_peaks(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
@@ -84,34 +124,45 @@ def local_peaks(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     rows = [
         [
             str(row["cluster"]),
-            *(row[column] for column in names),
+            *(region_name(row[column]) for column in names),
             number(row["peak_z"], ".2f"),
             p_text(row[_p_column(test.correction)]),
             *cells,
-            place(mm),
+            _peak_cell(test, row),
         ]
-        for row, mm, *cells in zip(highest.to_dict("records"), places, *rates, strict=True)
+        for row, *cells in zip(highest.to_dict("records"), *rates, strict=True)
     ]
-    header = ["Cluster", *map(str.capitalize, names), "z", "Corrected p"]
-    header += [*(f"Δ {change.noun}, {change.per}" for change in found), "Peak"]
+    header = ["Cluster", *map(str.capitalize, names), "z"]
+    header += [f"Corrected p, test of {what_is_tested(result.record, test)}"]
+    header += [*(change.title for change in found), "Peak"]
     which = f"The {len(rows)} highest of " if len(rows) < len(table) else ""
     caption = f"{which}{counted(len(table), 'local peak')} ({name}.tsv)."
-    yield CaptionedTable(caption, header, rows, layer=test.name, places=places.tolist())
+    yield CaptionedTable("Peaks", caption, header, rows)
 
 
 def peaks(result: ReportedResult, test: TestRecord | None) -> Iterator[Element]:
     """Without a test, the voxel that the model fits best."""
-    found = result.peaks.get(test.name if test else "", [])
+    if not (found := result.peaks.get(test.name if test else "", [])):
+        return
+    yield Paragraph("The data at the strongest voxels", style="heading")
+    yield Paragraph(
+        "A peak is picked for its strength, so its plot overstates the effect. The strongest of "
+        "many voxels looks convincing even in pure noise."
+    )
     for rank, peak in enumerate(found, 1):
         title, name = f"Highest R²: {place(peak['mm'])}", "best-fit"
         if test:
-            p = result.p_at(test, peak["mm"])
-            verdict = f"Peak {rank}" if p <= result.alpha else "Not significant"
-            title = f"{verdict}: {place(peak['mm'])}, corrected p = {p_text(p)}"
+            title = _peak_title(result, test, peak["mm"], rank)
             name = f"test-{test.name}_peak-{rank}"
         yield peak_picture(result, peak, by_relevance(result, test), title, name)
-    if found:
-        yield Paragraph(
-            "A peak is picked for its strength, so its plot overstates the effect; the strongest "
-            "of many voxels looks convincing even in pure noise."
-        )
+        if rank == 1 and (glyphs := glyph_picture(peak, f"{name}_shapes")):
+            yield glyphs
+
+
+def _peak_title(result: ReportedResult, test: TestRecord, mm: list[float], rank: int) -> str:
+    p = result.p_at(test, mm)
+    if p <= result.alpha:
+        return f"Peak {rank}: {place(mm)}, corrected p = {p_text(p)}"
+    # An older folder shows the highest z, which need not have the smallest p.
+    is_smallest = math.isclose(p, test.smallest_p, rel_tol=1e-4)
+    return f"Not significant: {place(mm)}" + (f", p = {p_text(p)}" if is_smallest else "")

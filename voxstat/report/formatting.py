@@ -1,31 +1,44 @@
 """Numbers, places and lists as the report writes them."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LEAST_PLAIN_POWER = -3
 
 
 def number(value: float, form: str) -> str:
-    """With a true minus sign."""
-    text = format(value, form)
-    return "−" + text[1:] if text.startswith("-") else text
+    """With a true minus sign, and a true power of ten.
+
+    >>> number(-6.89e-5, ".2g")
+    '−6.9 × 10⁻⁵'
+    """
+    digits, _, power = format(value, form).partition("e")
+    return digits.replace("-", "−") + (_times_ten_to(int(power)) if power else "")
 
 
-def interval(value: float, low: float, high: float, unit: str = "") -> str:
-    """All three to the decimal place of the margin's second digit.
+def _times_ten_to(power: int) -> str:
+    return f" × 10{str(power).translate(_RAISED)}"
+
+
+def interval(value: float, low: float, high: float, unit: str = "", per: str = "") -> str:
+    """All three to the decimal place of the margin's first digit, or its second after a 1 or 2.
 
     >>> interval(-24.04, -24.61, -23.47, "%")
-    '−24.04% (−24.61 to −23.47)'
-    >>> interval(6.151e-5, 4.2e-5, 8.1e-5)
-    '+0.000062 (+0.000042 to +0.000081)'
+    '−24.0% (−24.6 to −23.5)'
+    >>> interval(6.151e-5, 4.2e-5, 8.1e-5, per="per day")
+    '+6.2 × 10⁻⁵ per day (+4.2 to +8.1)'
     """
+    unit += f" {per}" if per else ""
     margin = (high - low) / 2
     if not (math.isfinite(margin) and margin > 0):
         return number(value, "+.3g") + unit
-    form = f"+.{max(1 - math.floor(math.log10(margin)), 0)}f"
+    power = math.floor(math.log10(max(abs(low), abs(high))))
+    if power < _LEAST_PLAIN_POWER:
+        value, low, high, margin = (one / 10.0**power for one in (value, low, high, margin))
+        unit = _times_ten_to(power) + unit
+    form = f"+.{max(-math.floor(math.log10(margin / 3)), 0)}f"
     return f"{number(value, form)}{unit} ({number(low, form)} to {number(high, form)})"
 
 
@@ -54,3 +67,8 @@ def shortened(name: str, most: int = 28) -> str:
         return name
     half = most // 2
     return f"{name[:half]}…{name[1 - half :]}"
+
+
+def wrapped(words: str, width: int, lines: int = 2) -> str:
+    """For a label of a figure."""
+    return "\n".join(textwrap.wrap(shortened(words, lines * width - 6), width))

@@ -1,205 +1,125 @@
-"""The first screen: for each test, what changed and where."""
+"""The first screen: the table of findings, one picture, and which test found what."""
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from voxstat.errors import listing
-from voxstat.io.grid import transform
-from voxstat.io.parts.measuring import EIGENVALUES
-from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
-from voxstat.report import anatomy
-from voxstat.report.effects import (
-    SELECTED,
-    effects_of,
-    joint_changes,
-    largest_cluster,
-    ranked_regions,
-    sizes_in,
-)
-from voxstat.report.elements import CaptionedTable, Element, Finding, Picture
-from voxstat.report.formatting import counted, p_text, place
-from voxstat.report.measures import Change, main_change, shares
-from voxstat.report.overlays import change_overlay, map_overlay, z_overlay
+from voxstat.errors import counted
+from voxstat.findings.turns import DEGREES
+from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.report import maps, places
+from voxstat.report.elements import CaptionedTable, Cell, Element, Paragraph
+from voxstat.report.finding_rows import FIRST_ROWS, FindingRow
+from voxstat.report.formatting import p_text, place
+from voxstat.report.measures import main_change
+from voxstat.report.profiles import group_profiles
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.slices import slices
-from voxstat.report.summary import finding, surviving
-from voxstat.report.vocabulary import measure_name
+from voxstat.report.summary import all_of, nothing_found, regions_found, surviving
+from voxstat.report.vocabulary import correction_name, what_is_tested
 from voxstat.results.record import TestRecord
 
-_MOST_NAMES = 5
-_NEARLY_ALL = 0.95
-_LEAST_MIXED = 0.2
 
-
-def findings(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
-    """The verdict comes first, since it needs no file and so cannot fail."""
-    yield Finding(test.label, finding(test, result.record), bool(surviving(test)))
-    survives = any(map(surviving, (test, *test.measures.values())))
-    for title, describe in (("What", _what), ("Where", _where)):
-        if sentences := describe(result, test):
-            yield Finding(title, " ".join(sentences), survives, is_detail=True)
-
-
-def _what(result: ReportedResult, test: TestRecord) -> list[str]:
-    sentences = []
-    effects = effects_of(result, test)
-    if test.measures:
-        verdicts = [_verdict(result, key, own) for key, own in test.measures.items()]
-        comparisons = {effect.per for effect in effects}
-        per = f" ({comparisons.pop()})" if len(comparisons) == 1 else ""
-        sentences.append(f"Tested on their own{per}, {'; '.join(verdicts)}.")
-        sentences += filter(None, joint_changes(result, test).values())
-    if not surviving(test):
-        return sentences
-    main = main_change(result, test)
-    if main:
-        sentences += _kind(result, test, main.column)
-    if main and not test.measures:
-        sentences.append(_directions(result, test, main))
-    has_sizes = effects and not (main and _cancels(result, test, main))
-    if has_sizes and (sizes := sizes_in(result, test, largest_cluster(result, test))):
-        whose = "whole images' " if test.measures else ""
-        sentences.append(f"In the {whose}largest cluster {sizes}. {SELECTED}")
-    return sentences
-
-
-def _kind(result: ReportedResult, test: TestRecord, column: str) -> Iterator[str]:
-    """Above all for a change of orientation, which no scalar shows."""
-    survivors = result.survivors(test)
-    found = shares(result, column, survivors)
-    elsewhere = shares(result, column, result.mask & ~survivors)
-    if found is None or elsewhere is None:
-        return
-    most = found.argmax()
-    if found[most] > max(0.5, elsewhere[most]):
-        yield (
-            f"The change is mostly one of {KINDS_OF_CHANGE[most]} ({found[most]:.0%}, against "
-            f"{elsewhere[most]:.0%} in the rest of the mask)."
+def table(result: ReportedResult, rows: list[FindingRow]) -> Iterator[Element]:
+    tests = result.record.tests
+    if shown := rows[:FIRST_ROWS]:
+        header = ["Where", "What", "How much (95% interval)", "Extent", "Corrected p"]
+        yield CaptionedTable(
+            "Findings",
+            _caption(result, rows),
+            header,
+            [_cells(result, row) for row in shown],
+            is_prose=True,
         )
+    found = {row.place.whole.name for row in rows}
+    for test in (test for test in tests if test.name not in found):
+        yield Paragraph(nothing_found(result, test), style="finding")
+    if tests and not found:
+        yield Paragraph("That is no proof that there is no effect.", style="hint")
 
 
-def _cancels(result: ReportedResult, test: TestRecord, change: Change) -> bool:
-    """Whether the largest cluster holds both rises and falls, so that its mean says little."""
-    largest = result.array(f"test-{test.name}_clusters") == 1
-    rising = np.mean(change.values(result)[largest] > 0)
-    return bool(_LEAST_MIXED < rising < 1 - _LEAST_MIXED)
+def _cells(result: ReportedResult, row: FindingRow) -> list[Cell]:
+    statement = row.statement
+    size, voxels = places.extent(result, len(row.place.voxels))
+    peak = f"peak at {place(row.peak_mm)}" if result.regions else ""
+    joint = "" if row.joint_p is None else f"; joint p {p_text(row.joint_p)}"
+    return [
+        Cell(row.where, peak, row.place.test.name, row.peak_mm),
+        Cell(statement.what),
+        Cell(statement.how_much, statement.also),
+        Cell(size, f"part of cluster {row.cluster}" if row.is_part else voxels),
+        Cell(p_text(row.p), f"test of {row.tested}{joint}"),
+    ]
 
 
-def _signs(result: ReportedResult, own: TestRecord) -> tuple[int, int] | None:
-    """The surviving voxels in which a measure rises and falls, if the test's sign tells that."""
-    if own.alternative == "unsigned" or own.quantity or len(own.columns) > 1:
-        return None
-    z = result.array(f"test-{own.name}_z")[result.survivors(own)]
-    return int(np.sum(z > 0)), int(np.sum(z < 0))
+def _all_tests(result: ReportedResult) -> str:
+    return all_of(len(result.record.all_tests), "test")
 
 
-def _verdict(result: ReportedResult, measure: str, own: TestRecord) -> str:
-    name = measure_name(result.record, measure)
-    ending = "" if measure == EIGENVALUES else "s"
-    if not surviving(own):
-        return f"{name} show{ending} no significant change"
-    signs = _signs(result, own)
-    counts = (
-        zip(("rises", "falls"), signs, strict=True)
-        if signs
-        else [(f"differ{ending}", surviving(own))]
-    )
-    moves = [f"{verb} in {counted(count, 'voxel')}" for verb, count in counts if count]
-    return f"{name} {' and '.join(moves)}"
-
-
-def _directions(result: ReportedResult, test: TestRecord, change: Change) -> str:
-    survivors = result.survivors(test)
-    values = change.values(result)[survivors]
-    points = transform(result.volume("mask").affine, np.argwhere(survivors))
-    moves = []
-    ways = [("rises", 1), ("falls", -1)]
-    for verb, sign in ways if np.median(values) > 0 else reversed(ways):
-        share = np.mean(sign * values > 0)
-        if share > 1 - _NEARLY_ALL:
-            most = (sign * values).argmax()
-            extreme = f"{change.text(values[most])} at {place(points[most])}"
-            moves.append(f"{verb} in {share:.0%} of these voxels, by up to {extreme}")
-    return f"The fitted {change.noun} ({change.per}) {', and '.join(moves) or 'stays the same'}."
-
-
-def _where(result: ReportedResult, test: TestRecord) -> list[str]:
+def _caption(result: ReportedResult, rows: list[FindingRow]) -> str:
     sentences = []
-    clusters = result.table(f"test-{test.name}_clusters") if surviving(test) else {}
-    if "regions" in clusters and clusters["regions"][0] not in ("", "n/a"):
-        sentences.append(f"The largest cluster lies in {clusters['regions'][0]}.")
-    regions = ranked_regions(result, test)
-    if names := [row["name"] for row in regions if row.get("p_fwe", 1) <= result.alpha]:
-        sentences.append(f"Significant as whole regions: {listing(names, _MOST_NAMES)}.")
-    return sentences
+    if len(rows) > FIRST_ROWS:
+        sentences.append(f"These are the first {FIRST_ROWS} of {len(rows):,} in findings.tsv.")
+    if any(row.is_part for row in rows[:FIRST_ROWS]):
+        sentences.append("A cluster that changes both ways is listed by its strongest parts.")
+    correction = correction_name(rows[0].place.test.correction)
+    joint = f", and the joint p over {_all_tests(result)}" if rows[0].place.test.joint else ""
+    sentences += [
+        f"Each p is corrected over the voxels of its test, by {correction}{joint}.",
+        "The amounts are optimistic, because these voxels were chosen for showing them.",
+    ]
+    return " ".join(sentences)
 
 
-def maps(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
-    """The change of the main measure, which has a sign and a unit, and then the evidence."""
-    if surviving(test) and (main := main_change(result, test)):
-        yield change_picture(result, test, main)
-    yield z_picture(result, test, test.label)
-
-
-def change_picture(result: ReportedResult, test: TestRecord, change: Change) -> Picture:
-    caption = f"{change.title}{_over(result)} ({change.map})."
-    name = f"test-{test.name}_{change.map}"
-    return slices(result, change_overlay(result, test, change), caption, name)
-
-
-def z_picture(result: ReportedResult, test: TestRecord, label: str) -> Picture:
-    words = f"z{_over(result)}."
-    if not surviving(test):
-        words = "nothing is significant. This is the whole z map, with no threshold."
-    return slices(result, z_overlay(result, test), f"{label}: {words}", f"test-{test.name}_z")
-
-
-def _over(result: ReportedResult) -> str:
-    if result.is_line("mask"):
-        return ", along the line of voxels"
-    return f", over {anatomy.grey_image_name(result)}"
-
-
-def untested_maps(result: ReportedResult) -> Iterator[Element]:
-    for name, mask, label in result.untested_maps():
-        meaning = result.meaning(name)
-        if name.startswith("weights-"):
-            meaning = (
-                f"The weight of each voxel in the score, over {anatomy.grey_image_name(result)}"
-            )
-        overlay = map_overlay(result, label, result.first_volume(name), mask=mask)
-        yield slices(result, overlay, f"{meaning} ({name}).", name)
-
-
-def measure_tests(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
-    """The test of whole images beside those of its measures, and maps of those that survive."""
-    if not test.measures:
+def first_picture(result: ReportedResult, rows: list[FindingRow]) -> Iterator[Element]:
+    """Of the first finding: the groups along a profile, or else a map with a sign and a unit."""
+    if not result.record.tests:
+        yield from maps.untested_maps(result)
         return
-    named = {measure_name(result.record, key): own for key, own in test.measures.items()}
-    rows = []
-    for name, own in {"Whole image": test, **named}.items():
-        assert own.joint is not None  # a run with measures has several tests
-        signs = None if own is test else _signs(result, own)
-        rows.append(
-            [
-                name,
-                f"{surviving(own):,}",
-                *([f"{count:,}" for count in signs] if signs else ["", ""]),
-                p_text(own.smallest_p),
-                f"{own.joint.significant[own.correction]:,}",
-                p_text(own.joint.smallest_p),
-                place(own.peak_mm),
-            ]
+    whole = rows[0].place.whole if rows else result.record.tests[0]
+    test = rows[0].place.test if rows else whole
+    statement = rows[0].statement if rows else None
+    if profiles := group_profiles(result, whole, test, statement.measure if statement else ""):
+        yield profiles
+    elif statement is None:
+        yield maps.z_picture(result, test)
+    elif statement.measure == ORIENTATION:
+        has_angle = result.has(f"test-{test.name}_{DEGREES}") and len(test.columns) == 1
+        yield (maps.turn_picture if has_angle else maps.z_picture)(result, test, rows[0].peak_mm)
+    elif change := main_change(result, whole, statement.measure, statement.column):
+        yield maps.change_picture(result, test, change, rows[0].peak_mm)
+    else:
+        yield maps.z_picture(result, test, rows[0].peak_mm)
+
+
+def beside_the_picture(result: ReportedResult) -> Iterator[Element]:
+    run = result.record
+    if len(run.all_tests) > 1:
+        yield _grid(result)
+    yield from (Paragraph(regions_found(result, test)) for test in run.tests if test.regions)
+
+
+def _grid(result: ReportedResult) -> CaptionedTable:
+    run = result.record
+    by_row: dict[str, dict[str, TestRecord]] = {}
+    for whole in run.tests:
+        for test in (whole, *whole.measures.values()):
+            by_row.setdefault(what_is_tested(run, test), {})[whole.name] = test
+    rows: list[list[str | Cell]] = [
+        [tested, *(_found(own.get(whole.name)) for whole in run.tests)]
+        for tested, own in by_row.items()
+    ]
+    caption = "Significant voxels."
+    if run.tests[0].joint:
+        caption += (
+            f" The joint count is also corrected over {_all_tests(result)}. Report that, "
+            "unless you chose one test beforehand."
         )
-    header = ["Test of", "Voxels", "Rising", "Falling", "Smallest p"]
-    header += ["Voxels, joint", "Smallest p, joint", "Peak"]
-    caption = (
-        "Voxels that survive correction over their own test, and jointly over all "
-        f"{len(result.record.all_tests)} tests of the run. Report the joint result for a measure "
-        "that was not chosen beforehand."
-    )
-    yield CaptionedTable(caption, header, rows)
-    for name, own in named.items():
-        if surviving(own):
-            yield z_picture(result, own, f"{test.label}, {name}")
+    header = ["Test of", *(test.label for test in run.tests)]
+    return CaptionedTable("Which test found what", caption, header, rows)
+
+
+def _found(test: TestRecord | None) -> Cell:
+    if test is None:
+        return Cell("")
+    if not surviving(test):
+        return Cell("none")
+    jointly = f"{test.joint.significant[test.correction]:,} jointly" if test.joint else ""
+    return Cell(counted(surviving(test), "voxel"), jointly)

@@ -1,69 +1,111 @@
 """The familiar scalars of a run's images, and the maps of how they change."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from voxstat.arrays import Array, ratio
-from voxstat.design.hypotheses import INTERCEPT
+from voxstat.io.conventions import TYPES
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
+from voxstat.report.comparisons import Compared
 from voxstat.report.formatting import number, shortened
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.summary import surviving
 from voxstat.report.vocabulary import MEASURES, is_volume, measure_name, response_words
-from voxstat.results.record import Noise, TestRecord
+from voxstat.results.record import TestRecord
 
 _MOST_COLUMNS = 6
+_DIFFUSIVITIES = ("md", "rd", "ad")
+_SHOWN_DIFFUSIVITY = 1e-3  # µm²/ms, in mm²/s
+# In µm²/ms. A mean diffusivity outside these is not in the unit that its type implies.
+_PLAUSIBLE = (0.05, 5)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A measure as it is shown."""
+
+    key: str
+    noun: str
+    unit: str = ""
+    scale: float = 1  # from the unit of the images
+
+    @property
+    def is_volume(self) -> bool:
+        return self.unit == "%"
+
+    @property
+    def suffix(self) -> str:
+        """What follows a number."""
+        return self.unit if self.is_volume or not self.unit else f" {self.unit}"
+
+    @property
+    def stored_unit(self) -> str:
+        """How its maps differ from what is shown."""
+        if self.is_volume:
+            return "as the change of its logarithm"
+        return "in the unit of the images" if self.unit else ""
+
+    @property
+    def label(self) -> str:
+        if self.is_volume:
+            return "Volume against\nthe template (%)"
+        return shortened(self.noun, 20) + (f" ({self.unit})" if self.unit else "")
+
+    @property
+    def change_label(self) -> str:
+        return f"Change of {shortened(self.noun, 20)}" + (f" ({self.unit})" if self.unit else "")
+
+    def shown(self, values: Any) -> Array:
+        return as_percent(np.asarray(values)) if self.is_volume else self.scale * np.asarray(values)
+
+
+def quantity(result: ReportedResult, measure: str) -> Quantity:
+    noun = measure_name(result.record, measure)
+    if is_volume(result.record, measure):
+        return Quantity(measure, noun, "%")
+    if measure in _DIFFUSIVITIES and (scale := _diffusivity_scale(result)):
+        return Quantity(measure, noun, "µm²/ms", scale)
+    return Quantity(measure, noun)
+
+
+def _diffusivity_scale(result: ReportedResult) -> float | None:
+    """No file states its unit, so that of its type must agree with the values at a peak."""
+    curves = [peak["curves"][0] for peaks in result.peaks.values() for peak in peaks]
+    seen = [value for curve in curves for value in curve.get("measures", {}).get("md", [])]
+    kind = TYPES.get(result.stored_model.get("images", [{}])[0].get("type"))
+    if not (seen and kind):
+        return None
+    scale = kind.unit / _SHOWN_DIFFUSIVITY
+    return scale if _PLAUSIBLE[0] < scale * np.median(seen) < _PLAUSIBLE[1] else None
 
 
 @dataclass(frozen=True)
 class Change:
-    """The map of one measure's change with one column of the design."""
+    """The map of one measure's change with one column of the design, or with a contrast."""
 
     map: str
     column: str
-    measure: str
-    noun: str
-    in_percent: bool
-    per: str  # such as "per unit of age"
-
-    @property
-    def label(self) -> str:
-        return (
-            f"Δ {shortened(self.noun.partition(' of ')[0], 18)}{', %' if self.in_percent else ''}"
-        )
+    quantity: Quantity
+    compared: Compared
 
     @property
     def title(self) -> str:
-        return f"Change of {self.noun}{' in %' if self.in_percent else ''}, {self.per}"
+        return f"The change of {self.quantity.noun}, {self.compared.label}"
 
     def values(self, result: ReportedResult) -> Array:
-        values = result.array(self.map)
-        return as_percent(values) if self.in_percent else values
+        return self.quantity.shown(result.array(self.map))
+
+    def at_voxels(self, result: ReportedResult) -> Array:
+        return self.quantity.shown(result.at_voxels(self.map))
 
     def text(self, value: float) -> str:
-        return number(value, "+.2g") + ("%" if self.in_percent else "")
+        return number(value, "+.2g") + self.quantity.suffix
 
 
 def as_percent(log_ratio: Array) -> Array:
     return 100 * np.expm1(np.minimum(log_ratio, 50))  # a unit of a column may be huge
-
-
-def per_column(result: ReportedResult, column: str) -> str:
-    """What a coefficient compares: "patient − control" for a level of a factor."""
-    if column == INTERCEPT:
-        return f"the mean against {response_words(result.record).no_effect}"
-    if column not in result.table("design") and not result.has(f"coef-{column}"):
-        return f"the contrast {column}"
-    noise = result.record.noise or Noise({}, [])
-    for factor in noise.columns:
-        levels = [one.level for one in noise.levels if one.column == factor]
-        coded = {level: f"{factor}.{level}" for level in levels}
-        references = [level for level in levels if not result.has(f"coef-{coded[level]}")]
-        for level in levels:
-            if column == coded[level] and len(references) == 1:
-                return f"{level} − {references[0]}"
-    return f"per unit of {column}"
 
 
 def fitted_columns(result: ReportedResult, test: TestRecord) -> list[str]:
@@ -81,39 +123,38 @@ def changes(result: ReportedResult, test: TestRecord) -> list[Change]:
     """For each column, its measures `by_relevance`. None if the fit may show another effect."""
     if test.fit_ignores_blocks:
         return []
-    run = result.record
     suffixes = {key: f"_d{key}" for key in by_relevance(result, test)}
-    if response_words(run).is_single_number:
+    if response_words(result.record).is_single_number:
         suffixes = {"value": ""}
     return [
-        Change(
-            map=f"coef-{column}{suffix}",
-            column=column,
-            measure=key,
-            noun=measure_name(run, key),
-            in_percent=is_volume(run, key),
-            per=per_column(result, column),
-        )
+        Change(f"coef-{column}{suffix}", column, quantity(result, key), result.of_column(column))
         for column in fitted_columns(result, test)
         for key, suffix in suffixes.items()
         if result.has(f"coef-{column}{suffix}")
     ]
 
 
-def is_contrast(result: ReportedResult, test: TestRecord) -> bool:
-    names = [entry.partition(":")[0].strip() for entry in result.settings.tests.contrast]
-    return bool(result.settings.input.fsl_mat) or test.label in names
+def main_change(
+    result: ReportedResult, whole: TestRecord, measure: str = "", column: str = ""
+) -> Change | None:
+    """The map that stands for a test, if possible of this measure and column.
 
-
-def main_change(result: ReportedResult, test: TestRecord) -> Change | None:
-    """The one that can stand for a test. No coefficient does so for a contrast."""
-    return None if is_contrast(result, test) else next(iter(changes(result, test)), None)
-
-
-def shares(result: ReportedResult, column: str, region: Array) -> Array | None:
-    """A region's mean share of each of the KINDS_OF_CHANGE, if the images have these."""
-    names = [f"coef-{column}_{kind}" for kind in KINDS_OF_CHANGE]
-    if not (result.has(names[0]) and region.any()):
+    No coefficient does so for a contrast, but a test of scalars has a map of its own.
+    """
+    found = [] if result.is_contrast(whole) or whole.quantity else changes(result, whole)
+    found.sort(key=lambda one: (one.column != column, one.quantity.key != measure))
+    if found:
+        return found[0]
+    test = whole.measures.get(measure, whole)
+    if not result.has(name := f"test-{test.name}_change"):
         return None
-    sums = np.array([result.array(name)[region].sum(dtype=float) for name in names])
+    return Change(name, column, quantity(result, test.measure or "value"), result.compared(test))
+
+
+def shares(result: ReportedResult, column: str, voxels: Array) -> Array | None:
+    """Some voxels' mean share of each of the KINDS_OF_CHANGE, if the images have these."""
+    names = [f"coef-{column}_{kind}" for kind in KINDS_OF_CHANGE]
+    if not (result.has(names[0]) and len(voxels)):
+        return None
+    sums = np.array([result.at_voxels(name)[voxels].sum(dtype=float) for name in names])
     return ratio(sums, sums.sum())

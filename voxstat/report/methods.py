@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator
 from importlib import resources
 
 from voxstat.design.hypotheses import INTERCEPT
+from voxstat.errors import counted
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS, TFCE_PRESETS
 from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
 from voxstat.models.fitted import Reduction
 from voxstat.report import panels, vocabulary
-from voxstat.report.formatting import counted, joined
-from voxstat.report.summary import study_size, voxel_counts
+from voxstat.report.formatting import joined
+from voxstat.report.summary import all_of, study_size, voxel_counts
 from voxstat.results.record import Prediction, Run, TestRecord, TwoRegions
 
 
@@ -216,15 +217,16 @@ class Methods:
         count = len(self._run.all_tests)
         if tests[0].joint:
             yield (
-                f"Those p values are corrected within each test. Joint p values over all {count} "
-                "tests came from the smallest of each shuffle's corrected p values."
+                "Those p values are corrected within each test. Joint p values over "
+                f"{all_of(count, 'test')} came from the smallest of each shuffle's corrected "
+                "p values."
             )
         elif count > 1:
             yield f"The {count} tests were not corrected for each other."
         if regions := tests[0].regions:
             yield (
-                f"The mean z (or |z|) of each of {regions.tested} atlas regions was tested with "
-                "the same shuffles, standardised, and corrected over regions by the maximum."
+                f"The mean z (or |z|) of each atlas region ({regions.tested} in all) was tested "
+                "with the same shuffles, standardised, and corrected over regions by the maximum."
             )
         if tests[0].effects:
             yield (

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from voxstat.report.elements import CaptionedTable, Element
-from voxstat.report.figures import GREY, WIDE, colour, new_figure, picture
+from voxstat.report.figures import GREY, colour, name_levels, new_figure, picture
 from voxstat.report.formatting import shortened
 from voxstat.report.reported_result import ReportedResult
 from voxstat.results.record import Noise
 
-_MOST_PLOTTED_COLUMNS = 3
+_MOST_PLOTTED_COLUMNS = 2
 _MOST_PLOTTED_LEVELS = 20
 
 
@@ -32,8 +32,10 @@ def noise_by_group(result: ReportedResult) -> Iterator[Element]:
         ]
         for level in noise.levels
     ]
-    caption = "Noise and weight by group; scans.tsv has those of each scan."
-    yield CaptionedTable(caption, ["Column", "Level", "Scans", "Noise", "Weight"], rows)
+    caption = "scans.tsv has the noise and the weight of each scan."
+    yield CaptionedTable(
+        "Noise by group", caption, ["Column", "Level", "Scans", "Noise", "Weight"], rows
+    )
 
 
 def _levels(noise: Noise, column: str) -> list[str]:
@@ -52,11 +54,8 @@ def _plotted_columns(noise: Noise) -> list[str]:
 
 
 def _picture(scans: Any, noise: Noise, columns: list[str]) -> Element:
-    figure = new_figure(WIDE, 4.2)
-    widths = [len(_levels(noise, column)) + 1 for column in columns]
-    grid = figure.subplots(
-        2, len(columns), sharex="col", sharey="row", squeeze=False, width_ratios=widths
-    )
+    figure = new_figure(4)
+    grid = figure.subplots(2, len(columns), sharex="col", sharey="row", squeeze=False)
     for pair, column in zip(grid.T, columns, strict=True):
         levels = _levels(noise, column)
         level_of_scan = scans[noise.columns[column]]
@@ -66,10 +65,8 @@ def _picture(scans: Any, noise: Noise, columns: list[str]) -> Element:
                 values = scans[measure][level_of_scan == level]
                 jitter = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
                 axes.scatter(position + jitter, values, s=14, color=colour(position), linewidths=0)
-        names = [shortened(level, 14) for level in levels]
-        lower = pair[1]
-        lower.set_xticks(range(len(levels)), names, rotation=45 if len(levels) > 5 else 0)
-        lower.set(xlabel=shortened(column), xlim=(-0.6, len(levels) - 0.4))
+        name_levels(pair[1], levels, across=len(columns))
+        pair[1].set_xlabel(shortened(column, 22))
     grid[0, 0].set_ylabel("Relative noise")
     grid[1, 0].set_ylabel("Weight")
     return picture(

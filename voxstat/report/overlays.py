@@ -17,7 +17,7 @@ _LEAST_Z_LIMIT = 4.0  # so that a map of noise looks pale
 _LIMIT_PERCENTILE = 99
 _WARM = ["#e01818", "#ff6a00", "#ffee30"]
 _COOL = ["#30f0ff", "#0a84ff", "#2440f0"]
-_GREATEST_OPACITY = 0.9
+_GREATEST_OPACITY = 0.85
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +32,8 @@ class Overlay:
     centre: list[float]  # in mm
     least_opacity: float = 0.15  # of a value of 0
     outlined: Array | None = None  # the significant voxels, if it belongs to a test
+    compared: str = ""  # what a change is between or per
+    margins: Array | None = None  # of the values, for a band along a profile
     mask: str = "mask"  # the name of the mask that has its grid
     grey: Volume | None = None  # what it is drawn on, if not the study's anatomy
 
@@ -56,7 +58,8 @@ def z_overlay(result: ReportedResult, test: TestRecord) -> Overlay:
 
 
 def change_overlay(result: ReportedResult, test: TestRecord, change: Change) -> Overlay:
-    return survivor_overlay(result, test, change.values(result), change.label)
+    overlay = survivor_overlay(result, test, change.values(result), change.quantity.change_label)
+    return replace(overlay, compared=change.compared.label)
 
 
 def survivor_overlay(
@@ -78,7 +81,7 @@ def survivor_overlay(
         shown=shown,
         limits=(-top if signed else 0.0, top),
         colours=bright_colours(signed),
-        centre=_highest_peak(result, test) if found else _middle(result, result.mask, "mask"),
+        centre=result.strongest_mm(test),
         outlined=survivors,
     )
 
@@ -141,12 +144,6 @@ def bright_colours(signed: bool) -> Any:
         return LinearSegmentedColormap.from_list("warm", _WARM)
     stops = zip([0, 0.25, 0.499, 0.501, 0.75, 1], _COOL + _WARM, strict=True)
     return LinearSegmentedColormap.from_list("cool-warm", list(stops))
-
-
-def _highest_peak(result: ReportedResult, test: TestRecord) -> list[float]:
-    clusters = result.table(f"test-{test.name}_clusters")
-    highest = clusters["peak_z"].abs().idxmax()
-    return [float(clusters[axis][highest]) for axis in "xyz"]
 
 
 def _middle(result: ReportedResult, chosen: Array, mask: str) -> list[float]:

@@ -6,13 +6,16 @@ from pathlib import Path
 
 from voxstat.errors import InputError
 from voxstat.messages import Log
-from voxstat.report import diagnostics, effects, findings, headline, panels, scan_checks, summary
+from voxstat.report import diagnostics, findings, headline, maps, panels, scan_checks, summary
 from voxstat.report.anatomy import choose_background
 from voxstat.report.change import kind_of_change
 from voxstat.report.elements import Element, Paragraph, Picture
 from voxstat.report.figures import drawing
+from voxstat.report.finding_rows import FindingRow, finding_rows
 from voxstat.report.methods import Methods
 from voxstat.report.noise import noise_by_group
+from voxstat.report.paper_files import paper_files
+from voxstat.report.regions import regions
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.templates import template
 from voxstat.report.viewer import viewer_data
@@ -28,41 +31,60 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
     """The page, and the pictures in it."""
     result = ReportedResult(folder)
     run = result.record
-    tests = run.tests
     with drawing():
         result.background = choose_background(result, background, log)
-        sentences = _section("Findings", log, *(headline.findings(result, one) for one in tests))
-        maps = [headline.maps(result, test) for test in tests]
-        overview = _section("Findings", log, *maps, headline.untested_maps(result))
+        rows: list[FindingRow] = []
+        table = _section("Findings", log, _with_rows(result, rows))
+        first = _section("Findings", log, headline.first_picture(result, rows))
+        beside = _section("Findings", log, headline.beside_the_picture(result))
         try:
-            viewer = viewer_data(result)
+            viewer = viewer_data(result, rows)
         except Exception as error:
             viewer = None
-            overview.elements.append(_failure("Viewer", error, log))
+            beside.elements.append(_failure("Viewer", error, log))
         sections = [section for section in _sections(result, log) if section.elements]
+        shown = _pictures(first)
+        files = _section("Files", log, paper_files(result, rows, shown))
+    # A picture of the first screen is not shown again.
+    names = {picture.name for picture in shown}
+    for section in sections:
+        section.elements[:] = [
+            one for one in section.elements if not (isinstance(one, Picture) and one.name in names)
+        ]
     page = template("page.html").render(
         run=run,
         study=summary.study_line(run),
-        findings=sentences,
-        multiplicity=summary.multiplicity_lines(run),
-        other_findings=summary.other_findings(run) + summary.further_tests(run),
+        table=table,
+        first=first,
+        beside=beside,
+        other_findings=summary.other_findings(run),
+        advice=summary.further_tests(run),
         cautions=summary.cautions(run),
-        overview=overview,
         viewer=viewer,
-        sections=sections,
+        sections=[*sections, files],
         methods=Methods(run),
     )
-    elements = [element for section in (overview, *sections) for element in section.elements]
-    return page, [element for element in elements if isinstance(element, Picture)]
+    return page, _pictures(first, *sections)
+
+
+def _with_rows(result: ReportedResult, rows: list[FindingRow]) -> Iterator[Element]:
+    """The table of findings. Its rows are added to the list, unless they fail."""
+    rows += finding_rows(result)
+    yield from headline.table(result, rows)
+
+
+def _pictures(*sections: Section) -> list[Picture]:
+    return [one for section in sections for one in section.elements if isinstance(one, Picture)]
 
 
 def _sections(result: ReportedResult, log: Log) -> Iterator[Section]:
     parts = (
+        findings.verdict,
+        maps.of_test,
+        regions,
         findings.clusters,
-        effects.cluster_effects,
+        findings.cluster_effects,
         findings.local_peaks,
-        effects.region_effects,
-        headline.measure_tests,
         kind_of_change,
         findings.peaks,
     )
@@ -98,4 +120,4 @@ def _failure(title: str, error: Exception, log: Log) -> Paragraph:
     cause = str(error) if isinstance(error, InputError) else repr(error)
     message = f"Part of '{title}' in the report could not be drawn: {cause}"
     log.warn(message)
-    return Paragraph(message, warning=True)
+    return Paragraph(message, style="warning")

@@ -13,6 +13,7 @@ from voxstat.report.overlays import Overlay, map_overlay, survivor_overlay, z_ov
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import map_figure
 from voxstat.report.summary import summary_lines
+from voxstat.report.terminal import finding_lines
 
 
 def plot_result(folder: Path, test: str | None, map: str | None, background: Path | None) -> Any:
@@ -50,7 +51,8 @@ def _overlay(result: ReportedResult, name: str | None, map: str | None) -> Overl
 def notebook_html(folder: Path) -> str:
     """The summary of the terminal, and the z map of each test."""
     result = ReportedResult(folder)
-    parts = [f"<p>{html.escape(line)}</p>" for line in summary_lines(result.record)]
+    lines = [*summary_lines(result.record), *finding_lines(result)]
+    parts = [f"<p>{html.escape(line)}</p>" for line in lines]
     for name in result.tests:
         png = base64.b64encode(plot_result(folder, name, None, None)._repr_png_()).decode()
         caption = f"<figcaption>{html.escape(name)}</figcaption>"

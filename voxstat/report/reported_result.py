@@ -1,5 +1,6 @@
 """A result folder as the report reads it."""
 
+import contextlib
 import functools
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,23 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.design.hypotheses import INTERCEPT
+from voxstat.design.matrix import Design
+from voxstat.errors import InputError
+from voxstat.findings.named_regions import NamedRegions, shown_regions
+from voxstat.findings.parts import PARTS_FILE, Parts, load_parts
+from voxstat.inference.adjacency import Lattice
+from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
+from voxstat.inference.findings import find_regions, strongest
 from voxstat.io.files import read_json
+from voxstat.io.grid import transform
 from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.report import comparisons
+from voxstat.report.comparisons import Compared
 from voxstat.report.sampling import Volume
+from voxstat.report.vocabulary import response_words
 from voxstat.results.record import Json, TestRecord
+from voxstat.results.saved_model import MODEL_FILE
 from voxstat.results.stored import PEAKS_FILE, StoredResult
 
 _COARSEST_SKELETON_MM = 1.5
@@ -27,6 +41,8 @@ class ReportedResult(StoredResult):
         self.alpha = self.record.alpha
         self.background: Volume | None = None  # the user's image, once the page has read it
         self._images: dict[str, Any] = {}
+        self._at_voxels: dict[str, Array] = {}
+        self._are_lines: dict[str, bool] = {}
 
     def image(self, name: str) -> Any:
         """Several figures draw from one map, which is read once. Stacks are too large to keep."""
@@ -38,11 +54,95 @@ class ReportedResult(StoredResult):
     def volume(self, name: str) -> Volume:
         return Volume(self.array(name), self.image(name).affine)
 
+    @functools.cached_property
+    def index(self) -> Array:
+        """The analysed voxels, in the order in which the run had them."""
+        return np.flatnonzero(self.mask.ravel(order="F"))
+
+    @functools.cached_property
+    def positions(self) -> Array:
+        voxels = np.unravel_index(self.index, self.mask.shape, order="F")
+        return transform(self.image("mask").affine, np.column_stack(voxels))
+
+    def at_voxels(self, name: str) -> Array:
+        if name not in self._at_voxels:
+            self._at_voxels[name] = self.array(name).ravel(order="F")[self.index]
+        return self._at_voxels[name]
+
+    def cluster_of_voxel(self, test: TestRecord) -> Array:
+        """From 0, or −1. Format 1 has no such map."""
+        if self.has(name := f"test-{test.name}_clusters"):
+            return self.at_voxels(name).astype(int) - 1
+        coordinates = np.column_stack(np.unravel_index(self.index, self.mask.shape, order="F"))
+        significant = self.survivors(test).ravel(order="F")[self.index]
+        z = self.at_voxels(f"test-{test.name}_z")
+        return find_regions(
+            z, significant, Lattice(coordinates, CLUSTER_NEIGHBOURS)
+        ).cluster_of_voxel
+
+    # The report can do without the next three. A damaged one has had its warning.
+
+    @functools.cached_property
+    def regions(self) -> NamedRegions | None:
+        with contextlib.suppress(InputError):
+            return shown_regions(self)
+        return None
+
+    @functools.cached_property
+    def parts(self) -> dict[str, Parts] | None:
+        """By test. None if they were never looked for, as in an older folder."""
+        with contextlib.suppress(InputError):
+            return load_parts(self.path(PARTS_FILE))
+        return None
+
+    @functools.cached_property
+    def stored_model(self) -> Json:
+        with contextlib.suppress(InputError):
+            return read_json(self.path(MODEL_FILE))
+        return {}
+
+    @functools.cached_property
+    def _design(self) -> Design | None:
+        stored = self.stored_model.get("design")
+        return Design.from_json(stored) if stored else None
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, Compared]:
+        units = {
+            name.casefold(): one[0] for name, one in self.stored_model.get("units", {}).items()
+        }
+        return comparisons.of_columns(self._design, units) if self._design else {}
+
+    def of_column(self, column: str) -> Compared:
+        return self._columns.get(column) or Compared(column, f"with {column}")
+
+    def compared(self, test: TestRecord, column: str = "") -> Compared:
+        """What a test compares, or one of the columns of its tables."""
+        whole = self.term_of(test)
+        if whole.label == INTERCEPT:
+            return comparisons.of_intercept(response_words(self.record).no_effect)
+        if self.is_contrast(whole):
+            has_rows = test.effects is not None and len(test.effects.columns) > 1
+            return comparisons.of_contrast(column if column and has_rows else whole.label)
+        if column or len(test.columns) == 1:
+            return self.of_column(column or test.columns[0])
+        return comparisons.of_whole_test(whole.label, self._design)
+
+    def term_of(self, test: TestRecord) -> TestRecord:
+        """The test of whole images that a measure's test stands beside, or itself."""
+        name = test.name.removesuffix(f"_measure-{test.measure}")
+        return next((one for one in self.record.tests if one.name == name), test)
+
+    def is_contrast(self, test: TestRecord) -> bool:
+        names = [entry.partition(":")[0].strip() for entry in self.settings.tests.contrast]
+        return bool(self.settings.input.fsl_mat) or test.label.partition(" (on the ")[0] in names
+
     def is_line(self, mask: str) -> bool:
         """Whether a mask's voxels lie in one row, as the points of a tract profile do."""
-        inside = self.array(mask) > 0
-        extents = [inside.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
-        return sum(extent > 1 for extent in extents) == 1
+        if mask not in self._are_lines:
+            extents = np.ptp(np.argwhere(self.array(mask)), axis=0)
+            self._are_lines[mask] = np.count_nonzero(extents) == 1
+        return self._are_lines[mask]
 
     def has(self, name: str, suffix: str = OUTPUT_SUFFIX) -> bool:
         return name + suffix in self.record.outputs
@@ -113,6 +213,11 @@ class ReportedResult(StoredResult):
 
     def corrected_p(self, test: TestRecord) -> Array:
         return self.array(f"test-{test.name}_p-{test.correction}")
+
+    def strongest_mm(self, test: TestRecord) -> list[float]:
+        """The voxel with the smallest corrected p."""
+        p, z = (self.at_voxels(f"test-{test.name}_{one}") for one in (f"p-{test.correction}", "z"))
+        return self.positions[strongest(p, z)].tolist()
 
     def p_at(self, test: TestRecord, mm: list[float]) -> float:
         p = Volume(self.corrected_p(test), self.image("mask").affine)

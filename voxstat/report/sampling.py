@@ -24,15 +24,19 @@ class Volume:
 
     def at(self, points: Array, smooth: bool = False) -> Array:
         """The values at (…, 3) points: the nearest, or interpolated. They are 0 off the grid."""
-        voxels = transform(np.linalg.inv(self.affine), points)
         if smooth:
             from scipy import ndimage
 
-            by_axis = np.moveaxis(voxels, -1, 0)
+            by_axis = np.moveaxis(transform(np.linalg.inv(self.affine), points), -1, 0)
             return ndimage.map_coordinates(self.values, by_axis, order=1, mode="grid-constant")
-        padded = np.pad(self.values, 1)
-        nearest = np.floor(voxels + 1.5).astype(int)
-        return padded.ravel()[np.ravel_multi_index(nearest.T, padded.shape, mode="clip").T]
+        voxels, is_on_grid = self.nearest(points)
+        return self.values[voxels] * is_on_grid
+
+    def nearest(self, points: Array) -> tuple[tuple[Array, ...], Array]:
+        """An index of the voxel nearest to each point, and whether the point is on the grid."""
+        voxels = np.floor(transform(np.linalg.inv(self.affine), points) + 0.5).astype(int)
+        clipped = np.clip(voxels, 0, np.array(self.values.shape) - 1)
+        return tuple(np.moveaxis(clipped, -1, 0)), (voxels == clipped).all(-1)
 
     def cropped(self, start: Array, stop: Array) -> "Volume":
         moved = self.affine.copy()

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.errors import listing
+from voxstat.errors import counted, listing
 from voxstat.report import anatomy
 from voxstat.report.elements import CaptionedTable, Element
-from voxstat.report.figures import BLUE, GREY, RED, WIDE, new_figure, picture
-from voxstat.report.formatting import counted, shortened
+from voxstat.report.figures import BLUE, DOT_NAME, GREY, RED, SMALL, new_figure, picture
+from voxstat.report.formatting import shortened
 from voxstat.report.overlays import bright_colours, map_overlay
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import slices
@@ -20,7 +20,6 @@ from voxstat.results.stored import WORST_DISTANCE_MAP, WORST_VALUES_MAP
 
 _MOST_NAMED = 12
 _FEWEST_NAMED = 3
-_MOST_TICKS = 10
 _FAR = 2.0  # times the typical distance
 _FARTHEST = 5.0  # the end of the colour scale
 # The counts of faulty voxels in scans.tsv, and their headings.
@@ -38,12 +37,9 @@ def scan_names(ids: Any) -> list[str]:
     return names
 
 
-def name_ticks(axes: Any, ids: Any) -> None:
+def number_rows(axes: Any) -> None:
     """For an axis on which the scans stand at 1, 2, …"""
-    names = scan_names(ids)
-    rows = range(0, len(names), -(-len(names) // _MOST_TICKS))
-    labels = [shortened(names[row], 18) for row in rows]
-    axes.set_xticks([row + 1 for row in rows], labels, rotation=25, ha="right", size=8)
+    axes.locator_params(axis="x", integer=True, nbins=6)
     axes.set_xlabel("Scans, in the table's order")
 
 
@@ -56,22 +52,20 @@ def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
     axes.scatter(rows, values, s=18, c=np.where(outlier, RED, BLUE), linewidths=0)
     worst_first = np.argsort(-values)
     named = [row for row in worst_first if outlier[row]] or list(worst_first[:_FEWEST_NAMED])
-    for turn, row in enumerate(sorted(named[:_MOST_NAMED])):
-        # Above and below in turn, so that neighbours stay legible.
-        offset = (0, -12 if turn % 2 and outlier[row] else 5)
-        dot = (rows[row], values[row])
-        name = shortened(names[row])
-        axes.annotate(name, dot, offset, textcoords="offset points", ha="center", size=8)
-    axes.margins(y=0.15)
+    for row in named[:_MOST_NAMED]:
+        side = "left" if row < len(values) / 2 else "right"
+        style = {"textcoords": "offset points", "ha": side, "size": SMALL, "gid": DOT_NAME}
+        axes.annotate(shortened(names[row], 22), (rows[row], values[row]), (0, 4), **style)
+    axes.margins(y=0.18)
     axes.set_ylabel(label)
-    name_ticks(axes, scans["id"])
+    number_rows(axes)
 
 
 def images(result: ReportedResult) -> Iterator[Element]:
     if not result.has("scans", ".tsv"):
         return
     scans = result.table("scans")
-    figure = new_figure(WIDE, 2.8)
+    figure = new_figure(2.6)
     axes = figure.subplots()
     axes.axhline(1, color=GREY, lw=1, zorder=0)
     plot_rows(axes, scans, scans["residual"], "Relative residual")
@@ -100,7 +94,9 @@ def _worst_images(scans: Any) -> Iterator[CaptionedTable]:
     ]
     if rows:
         caption = "Outliers first, then the images with most faulty voxels; scans.tsv has all."
-        yield CaptionedTable(caption, ["Image", "Relative residual", *_FAULTS.values()], rows)
+        yield CaptionedTable(
+            "Images to look at", caption, ["Image", "Relative residual", *_FAULTS.values()], rows
+        )
 
 
 def worst_scan(result: ReportedResult) -> Iterator[Element]:
@@ -109,7 +105,7 @@ def worst_scan(result: ReportedResult) -> Iterator[Element]:
         return
     distance = result.array(WORST_DISTANCE_MAP)
     overlay = replace(
-        map_overlay(result, "relative distance", distance),
+        map_overlay(result, "Relative distance", distance),
         shown=distance > _FAR,
         limits=(0.0, _FARTHEST),
         colours=bright_colours(signed=False),

@@ -1,6 +1,5 @@
-"""Maps as rows of slices. The subject's left is always on the left."""
+"""Maps as slices. The subject's left is always on the left."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,31 +7,18 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.report import anatomy
 from voxstat.report.elements import Picture
-from voxstat.report.figures import DOTS_PER_INCH, WIDE, new_figure, picture
-from voxstat.report.formatting import millimetres, number
+from voxstat.report.figures import DOTS_PER_INCH, SMALL, WIDTH, new_figure, picture
+from voxstat.report.formatting import millimetres, number, shortened
 from voxstat.report.overlays import Overlay, map_overlay, thickened
+from voxstat.report.planes import LABEL_HEIGHT, Cell, layout_of
 from voxstat.report.profiles import profile_figure
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume
 
-_AXIAL_SLICES = 4
-_LEAST_VIEW = 0.6  # of the grid, so that a small region is seen where it lies
-_MARGIN = 1.06  # the field of view over the extent of what is drawn
-_SPREAD = (0.1, 0.9)  # the quantiles of the overlay's heights between which slices are cut
-# In inches. The colour bar is on the right of the slices.
-_SLICES_WIDTH = 10.0
-_MOST_SLICE_HEIGHT = 2.2
-_LEAST_SLICE_HEIGHT = 1.2
-_TEXT_HEIGHT = 0.24
-_BAR_WIDTH = 0.12
+_BAR_HEIGHT = 0.42  # inches, with its labels
+_LETTERS = ("PA", "LR", "LR")  # at the sides of a slice, by the axis that it cuts
+_INK = {"color": "white", "size": SMALL, "va": "center"}
 _SHADING = 0.6  # how much of a colour's brightness follows the anatomy under it
-
-
-@dataclass(frozen=True, eq=False)
-class _Plane:
-    axis: int
-    mm: float
-    points: Array  # (rows, columns, 3): where each pixel lies
 
 
 def map_picture(result: ReportedResult, name: str, label: str) -> Picture:
@@ -55,75 +41,34 @@ def map_figure(result: ReportedResult, overlay: Overlay) -> Any:
 
 
 def slice_figure(result: ReportedResult, overlay: Overlay) -> Any:
-    """A sagittal and a coronal slice through the overlay's centre, then axial ones upwards."""
     if result.is_skeleton:
         overlay = thickened(overlay, result.mask)
+    mask = result.volume(overlay.mask)
     grey = overlay.grey or anatomy.grey_image(result, overlay.mask)
-    shown = Volume(overlay.shown, result.volume(overlay.mask).affine)
-    planes = _planes(grey, shown, overlay.centre)
-    pixels = _painted(np.hstack([plane.points for plane in planes]), grey, shown, overlay)
-
-    height, width = np.array(pixels.shape[:2]) / DOTS_PER_INCH
-    whole_height = max(height, _LEAST_SLICE_HEIGHT) + 2 * _TEXT_HEIGHT
-    figure = new_figure(WIDE, whole_height, facecolor="black", layout=None)
-    left = (_SLICES_WIDTH - width) / 2 / WIDE
-    share = height / whole_height
-    axes = figure.add_axes((left, (1 - share) / 2, width / WIDE, share))
+    shown = Volume(overlay.shown, mask.affine)
+    layout = layout_of(mask, grey, shown, overlay.centre)
+    height = layout.height + _BAR_HEIGHT * bool(overlay.label)
+    figure = new_figure(height, facecolor="black", layout=None)
+    pixels = np.zeros((int(layout.height * DOTS_PER_INCH), int(WIDTH * DOTS_PER_INCH), 3), np.uint8)
+    for cell in layout.cells:
+        own = _painted(cell.points(layout.middle), grey, shown, overlay)
+        top, left = int(cell.top * DOTS_PER_INCH), int(cell.left * DOTS_PER_INCH)
+        pixels[top : top + len(own), left : left + own.shape[1]] = own
+        _label(figure, cell, is_first=cell.top == layout.cells[0].top)
+    axes = figure.add_axes((0, 1 - layout.height / height, 1, layout.height / height))
     axes.imshow(pixels, interpolation="none", aspect="auto")
     axes.set_axis_off()
-    for plane in planes:
-        plane_width = plane.points.shape[1] / DOTS_PER_INCH / WIDE
-        _label(figure, plane, left, plane_width)
-        left += plane_width
     if overlay.label:
         _add_colour_bar(figure, overlay)
     return figure
 
 
-def _planes(grey: Volume, shown: Volume, centre: list[float]) -> list[_Plane]:
-    anatomy_points, shown_points = grey.positions(), shown.positions()
-    points = np.concatenate([anatomy_points, shown_points])
-    low, high = points.min(0), points.max(0)
-    grid_sizes = np.abs(shown.affine[:3, :3]) @ shown.values.shape
-    sizes = np.maximum(_MARGIN * (high - low + shown.zooms), _LEAST_VIEW * grid_sizes)
-    heights = _heights(shown_points[:, 2], anatomy_points[:, 2], centre[2], shown.zooms[2])
-    cuts = [(0, centre[0]), (1, centre[1]), *((2, height) for height in heights)]
-    # A sagittal slice has y across it, and the others x.
-    across_all = sizes[1] + sizes[0] * (len(cuts) - 1)
-    step = max(across_all / _SLICES_WIDTH, sizes[1:].max() / _MOST_SLICE_HEIGHT) / DOTS_PER_INCH
-
-    def offsets(size: float) -> Array:
-        count = max(int(size / step), 1)
-        return step * (np.arange(count) - (count - 1) / 2)
-
-    rows = offsets(sizes[1:].max())[::-1]
-    planes = []
-    for axis, mm in cuts:
-        across, up = np.delete(np.arange(3), axis)
-        columns = offsets(sizes[across])
-        places = np.tile((low + high) / 2, (len(rows), len(columns), 1))
-        places[..., axis] = mm
-        places[..., across] += columns
-        places[..., up] += rows[:, None]
-        planes.append(_Plane(axis, mm, places))
-    return planes
-
-
-def _heights(of_overlay: Array, of_anatomy: Array, centre: float, spacing: float) -> list[float]:
-    """Rising, across the overlay, or if it is empty, the anatomy. One is through the centre."""
-    low, high = np.quantile(of_overlay if len(of_overlay) else of_anatomy, _SPREAD)
-    steps = np.rint((np.linspace(low, high, _AXIAL_SLICES) - centre) / spacing)
-    steps[np.abs(steps).argmin()] = 0
-    return (centre + spacing * np.unique(steps)).tolist()
-
-
 def _painted(points: Array, grey: Volume, shown: Volume, overlay: Overlay) -> Array:
     """RGB bytes. Weak values are nearly clear, and strong ones still take the anatomy's shading."""
-    numbers = np.arange(1, shown.values.size + 1, dtype=np.int32).reshape(shown.values.shape)
-    voxels = Volume(numbers, shown.affine).at(points)
+    voxels, is_on_grid = shown.nearest(points)
 
     def at_pixels(values: Array) -> Array:
-        return np.append(values.dtype.type(0), values)[voxels]
+        return values[voxels] * is_on_grid
 
     brightness = grey.at(points, smooth=True)
     pixels = np.repeat(brightness[..., None], 3, axis=-1)
@@ -143,20 +88,30 @@ def _painted(points: Array, grey: Volume, shown: Volume, overlay: Overlay) -> Ar
 def _add_colour_bar(figure: Any, overlay: Overlay) -> None:
     """As the colours look on middle grey."""
     low, high = overlay.limits
-    margin = _TEXT_HEIGHT / figure.get_figheight()
-    axes = figure.add_axes((_SLICES_WIDTH / WIDE, margin, _BAR_WIDTH / WIDE, 1 - 2 * margin))
-    colours = overlay.rgba(np.linspace(high, low, 128))
+    inch = 1 / figure.get_figheight()
+    axes = figure.add_axes((0.53, 0.24 * inch, 0.37, 0.11 * inch))
+    colours = overlay.rgba(np.linspace(low, high, 128))
     blended = 0.5 + colours[:, 3:] * (colours[:, :3] - 0.5)
-    axes.imshow(blended[:, None], interpolation="none", aspect="auto", extent=(0, 1, low, high))
+    axes.imshow(blended[None], interpolation="none", aspect="auto", extent=(0, 1, 0, 1))
     axes.set_axis_off()
-    for value in {low, 0.0, high}:
-        axes.text(1.4, value, number(value, "z.2g"), color="white", va="center", size=9)
-    figure.text(0.995, 0.5, overlay.label, color="white", rotation=90, va="center", ha="right")
+    ticks = {0.0: low, 1.0: high} | ({0.5: 0.0} if low == -high else {})
+    for across, value in ticks.items():
+        axes.text(
+            across, -1.1, number(value, ".2g" if abs(value) < 10 else ",.0f"), ha="center", **_INK
+        )
+    lines = [shortened(words, 32) for words in (overlay.label, overlay.compared) if words]
+    figure.text(0.44, 0.22 * inch, ",\n".join(lines), ha="right", **_INK)
 
 
-def _label(figure: Any, plane: _Plane, left: float, width: float) -> None:
-    first, second = "PA" if plane.axis == 0 else "LR"
-    where = f"{'xyz'[plane.axis]} = {millimetres(plane.mm)}"
-    edge = 0.6 * _TEXT_HEIGHT / figure.get_figheight()
-    for across, up, text in [(0.16, 1 - edge, first), (0.84, 1 - edge, second), (0.5, edge, where)]:
-        figure.text(left + across * width, up, text, color="white", ha="center", va="center")
+def _label(figure: Any, cell: Cell, is_first: bool) -> None:
+    """The slices of the first row have the letters of their sides above them."""
+
+    def write(across: float, down: float, text: str) -> None:
+        x = (cell.left + across * cell.width) / WIDTH
+        figure.text(x, 1 - down / figure.get_figheight(), text, ha="center", **_INK)
+
+    if is_first:
+        for across, letter in zip((0.16, 0.84), _LETTERS[cell.axis], strict=True):
+            write(across, cell.top - LABEL_HEIGHT / 2, letter)
+    where = f"{'xyz'[cell.axis]} = {millimetres(cell.mm)}"
+    write(0.5, cell.top + cell.height + LABEL_HEIGHT / 2, where)

@@ -1,11 +1,12 @@
 """The findings in plain sentences, for the terminal and the top of the report."""
 
-from collections.abc import Mapping
-
-from voxstat.errors import listing
-from voxstat.report.formatting import counted, joined, number, p_text, place
-from voxstat.report.vocabulary import correction_name
+from voxstat.errors import counted, listing
+from voxstat.report.formatting import joined, number, p_text, place
+from voxstat.report.reported_result import ReportedResult
+from voxstat.report.vocabulary import correction_name, subject_of, what_is_tested
 from voxstat.results.record import Prediction, Run, TestRecord, Voxels
+
+_MOST_NAMES = 3
 
 
 def voxel_counts(run: Run) -> dict[str, Voxels]:
@@ -27,7 +28,7 @@ def study_size(run: Run) -> tuple[str, str]:
     if images.subjects:
         scans += f" from {counted(images.subjects, 'subject')}"
     if images.families:
-        scans += f" in {images.families:,} families"
+        scans += f" in {counted(images.families, 'family', 'families')}"
     return scans, counted(voxel_counts(run)[""].analysed, "voxel")
 
 
@@ -40,22 +41,23 @@ def surviving(test: TestRecord) -> int:
     return int(test.significant[test.correction])
 
 
+def all_of(count: int, noun: str) -> str:
+    return f"both {noun}s" if count == 2 else f"all {counted(count, noun)}"
+
+
 def finding(test: TestRecord, run: Run) -> str:
     """What survived correction, in one sentence."""
-    alpha = run.alpha
     count = surviving(test)
-    level = f"family-wise p ≤ {alpha:g}, {correction_name(test.correction)}"
+    level = f"family-wise p ≤ {run.alpha:g}, by {correction_name(test.correction)}"
     if count:
         verb = "survives" if count == 1 else "survive"
+        clusters = counted(test.clusters, "cluster")
+        return f"{counted(count, 'voxel')} in {clusters} {verb} correction ({level})."
+    if _has_too_few_shuffles(test, run):
         return (
-            f"{counted(count, 'voxel')} in {counted(test.clusters, 'cluster')} {verb} "
-            f"correction ({level}); the map peaks at {place(test.peak_mm)} with "
-            f"z = {number(test.peak_z, '.1f')}."
-        )
-    if test.shuffles * alpha < 1 and not test.pareto_tail:
-        return (
-            f"No voxel can survive correction ({level}), because {test.shuffles:,} shuffles "
-            f"give no p below {p_text(1 / test.shuffles)}."
+            f"No voxel can survive correction ({level}), because "
+            f"{counted(test.shuffles, 'shuffle gives', 'shuffles give')} no p below "
+            f"{p_text(1 / test.shuffles)}."
         )
     return (
         f"No voxel survives correction ({level}); the smallest corrected p is "
@@ -63,24 +65,49 @@ def finding(test: TestRecord, run: Run) -> str:
     )
 
 
-def multiplicity_lines(run: Run) -> list[str]:
-    """What the findings are corrected for, and what is left of them over all tests and regions."""
+def _has_too_few_shuffles(test: TestRecord, run: Run) -> bool:
+    return test.shuffles * run.alpha < 1 and not test.pareto_tail
+
+
+def nothing_found(result: ReportedResult, whole: TestRecord) -> str:
+    """For a term of which no test finds anything: one voxel, and one p."""
+    run = result.record
+    if _has_too_few_shuffles(whole, run):
+        return f"{whole.label}: {finding(whole, run)}"
+    test = min([whole, *whole.measures.values()], key=lambda one: one.smallest_p)
+    return (
+        f"{result.compared(whole).nothing} was found at any voxel. The smallest corrected p is "
+        f"{p_text(test.smallest_p)}, in the test of {what_is_tested(run, test)} at "
+        f"{place(result.strongest_mm(test))}."
+    )
+
+
+def regions_found(result: ReportedResult, whole: TestRecord) -> str:
+    """For a run with an atlas: the regions in which a term's most telling test finds something."""
+    run = result.record
+    tests = [whole, *whole.measures.values()]
+    test = max(tests, key=lambda one: one.regions.significant if one.regions else 0)
+    table = result.table(f"test-{test.name}_regions").sort_values("statistic", ascending=False)
+    names = table["name"][table["p_fwe"] <= run.alpha]
+    if not len(names):
+        return f"{result.compared(whole).nothing} was found in any region of the atlas."
+    which = f"{len(names):,} of the {len(table):,} regions"
+    if len(names) == len(table):
+        which = all_of(len(table), "region") if len(table) > 1 else "the only region"
+    differs = result.compared(test).unsigned(*subject_of(run, test))
+    return f"{differs} somewhere in {which} of the atlas: {listing(names, _MOST_NAMES)}."
+
+
+def _joint_lines(run: Run) -> list[str]:
+    """What is left after correction over all tests, if any of them found something."""
     tests = run.all_tests
-    lines = []
-    if left := [(one.label, one.joint.significant[one.correction]) for one in tests if one.joint]:
-        surviving_jointly = [f"{label} ({counted(n, 'voxel')})" for label, n in left if n]
-        lines.append(
-            "Each of these is corrected over the voxels of its own test. Corrected over all "
-            f"{len(tests)} tests too (p-{tests[0].correction}-joint), what survives is: "
-            f"{'; '.join(surviving_jointly) or 'nothing'}."
-        )
-    if by_region := [(test.label, test.regions) for test in tests if test.regions]:
-        found = [f"{label}: {regions.significant}" for label, regions in by_region]
-        lines.append(
-            f"Of the atlas' {counted(by_region[0][1].tested, 'region')}, these many "
-            f"survive correction over the regions of each test. {'; '.join(found)}."
-        )
-    return lines
+    if not any(test.joint and surviving(test) for test in tests):
+        return []
+    left = [(one.label, one.joint.significant[one.correction]) for one in tests if one.joint]
+    words = "; ".join(f"{label} keeps {counted(n, 'voxel')}" for label, n in left if n)
+    return [
+        f"Corrected over {all_of(len(tests), 'test')} too, {words or 'no voxel is significant'}."
+    ]
 
 
 def other_findings(run: Run) -> list[str]:
@@ -126,7 +153,8 @@ def cautions(run: Run) -> list[str]:
     """What to look into before believing the findings."""
     lines = []
     if outliers := run.outliers:
-        lines.append(f"Images that fit unusually badly: {listing(outliers)}.")
+        images = counted(len(outliers), "image fits", "images fit")
+        lines.append(f"{images} unusually badly: {listing(outliers)}.")
     if run.warnings:
         lines.append(f"The run gave {counted(len(run.warnings), 'warning')}.")
     return lines
@@ -142,16 +170,12 @@ def further_tests(run: Run) -> list[str]:
     ]
 
 
-def summary_lines(run: Run, changes: Mapping[str, str] | None = None) -> list[str]:
-    """The end of a run in the terminal. `changes` has further sentences, by the name of a test."""
-    changes = changes or {}
+def summary_lines(run: Run) -> list[str]:
+    """What the record alone says of a run."""
     return [
         f"{run.settings.fit.model}: {study_line(run)}.",
-        *(
-            f"{test.label}: {finding(test, run)} {changes.get(test.name, '')}".strip()
-            for test in run.all_tests
-        ),
-        *multiplicity_lines(run),
+        *(f"{test.label}: {finding(test, run)}" for test in run.all_tests),
+        *_joint_lines(run),
         *other_findings(run),
         *further_tests(run),
         *cautions(run),

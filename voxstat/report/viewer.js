@@ -1,7 +1,8 @@
 // Three planes in world (RAS) millimetres. Each pixel looks up its nearest voxel.
 (async () => {
   const byId = (id) => document.getElementById(id);
-  const { layers, pMaps, greys, alpha, isSkeleton } = JSON.parse(byId("viewer-data").textContent);
+  const { layers, pMaps, greys, atlas, effects, alpha, isSkeleton } =
+    JSON.parse(byId("viewer-data").textContent);
   const ARRAYS = { uint8: Uint8Array, int8: Int8Array, int16: Int16Array, float32: Float32Array };
   const SHADING = 0.6; // how much of a colour's brightness follows the anatomy under it
   const PIXELS = 330; // across the longest side of the brain
@@ -115,11 +116,16 @@
 
   const short = (number) => `${+number.toPrecision(3)}`.replace("-", "−");
 
+  const reading = (one) => `${one.label} = ${short(valueAt(one.values, point) * one.step)}`;
+
   function readout() {
-    const value = `${layer.label} = ${short(valueAt(layer.values, point) * layer.step)}`;
-    if (!layer.test) return value;
+    if (!layer.test) return reading(layer);
     const p = valueAt(pMaps[layer.test], point);
-    return p ? `${value}, corrected p = ${short(p)}` : "outside the mask";
+    if (!p) return "outside the mask";
+    const [name, compared] = effects[layer.test] ?? [];
+    const effect = layers.find((candidate) => candidate.name === name && candidate !== layer);
+    const change = effect ? `. ${reading(effect)}, ${compared}` : "";
+    return `${reading(layer)}, corrected p = ${short(p)}${change}`;
   }
 
   // The cross stands on a voxel's centre, so that the numbers shown belong together.
@@ -130,6 +136,8 @@
     point = toWorld.map((row) => along(row, voxel));
     inputs.forEach((input, axis) => { input.value = +point[axis].toFixed(1); });
     byId("readout").textContent = readout();
+    const isTested = atlas && (!layer.test || valueAt(pMaps[layer.test], point));
+    byId("region").textContent = isTested ? atlas.names[valueAt(atlas.values, point)] : "";
     PLANES.forEach(draw);
   }
 
@@ -149,6 +157,7 @@
   }
 
   const volumes = [...Object.values(greys), ...Object.values(pMaps), ...layers.map((l) => l.values)];
+  if (atlas) volumes.push(atlas.values);
   await Promise.all(volumes.map(unpack));
   for (const { name, title } of layers) byId("layer").add(new Option(title, name));
   byId("alpha").value = alpha;

@@ -13,7 +13,8 @@ from isal import igzip
 from voxstat.arrays import Array
 from voxstat.io.formats.base import GZIP_LEVEL
 from voxstat.report import anatomy
-from voxstat.report.measures import changes
+from voxstat.report.finding_rows import FIRST_ROWS, FindingRow
+from voxstat.report.measures import Change, changes, main_change
 from voxstat.report.overlays import (
     Overlay,
     change_overlay,
@@ -21,10 +22,11 @@ from voxstat.report.overlays import (
     survivor_overlay,
     z_overlay,
 )
+from voxstat.report.places import OUTSIDE
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume, box_around
 from voxstat.report.summary import surviving
-from voxstat.report.vocabulary import measure_name
+from voxstat.report.vocabulary import what_is_tested
 from voxstat.results.record import Json, TestRecord
 
 _COLOUR_STEPS = 128
@@ -34,20 +36,22 @@ _Z_STEP = 0.1
 _LEAST_STEPS = 20  # between 0 and the end of a colour scale
 
 
-def viewer_data(result: ReportedResult) -> Json | None:
+def viewer_data(result: ReportedResult, rows: list[FindingRow]) -> Json | None:
     """None if the run has no map to show in planes. Tests that found something come first."""
     if all(map(result.is_line, result.mask_names)):
         return None
     packer = _Packer(result)
     tests = sorted(result.record.tests, key=lambda test: not surviving(test))
-    for test in tests:
-        packer.add(test.name, f"{test.label}: z", z_overlay(result, test), test)
+    # The first screen links to its findings, so their maps are never left out.
+    linked = [row.place.test for row in rows[:FIRST_ROWS]]
+    for test in (*linked, *tests):
+        packer.add(*_z_layer(result, test))
     for name, mask, label in result.untested_maps():
         packer.add(name, name, map_overlay(result, label, result.first_volume(name), mask=mask))
     if not packer.layers:
         return None
     left_out = 0
-    for further in (_measure_layers, _effect_layers):
+    for further in (_effect_layers, _measure_layers):
         for layer in (layer for test in tests for layer in further(result, test)):
             if packer.size < _MOST_BYTES:
                 packer.add(*layer)
@@ -57,6 +61,8 @@ def viewer_data(result: ReportedResult) -> Json | None:
         "layers": packer.layers,
         "pMaps": packer.p_maps,
         "greys": {mask: _grey(anatomy.grey_image(result, mask)) for mask in result.mask_names},
+        "atlas": packer.atlas(),
+        "effects": _effect_names(result, rows),
         "alpha": result.alpha,
         "isSkeleton": result.is_skeleton,
         "leftOut": left_out,
@@ -66,20 +72,40 @@ def viewer_data(result: ReportedResult) -> Json | None:
 _Layer = tuple[str, str, Overlay, TestRecord]  # its name, title and map, and the test that masks it
 
 
+def _z_layer(result: ReportedResult, test: TestRecord) -> _Layer:
+    tested = what_is_tested(result.record, test)
+    title = f"{result.term_of(test).label}: evidence (z) in the test of {tested}"
+    return test.name, title, z_overlay(result, test), test
+
+
 def _measure_layers(result: ReportedResult, test: TestRecord) -> Iterator[_Layer]:
-    for measure, own in test.measures.items():
-        title = f"{test.label}: z of {measure_name(result.record, measure)} alone"
-        yield own.name, title, z_overlay(result, own), own
+    return (_z_layer(result, own) for own in test.measures.values())
+
+
+def _layer_name(test: TestRecord, change: Change) -> str:
+    return f"{test.name} {change.map}"
+
+
+def _effect_names(result: ReportedResult, rows: list[FindingRow]) -> Json:
+    """By test, the layer whose value is read out at the cursor beside any other, and its words."""
+    names = {}
+    for whole in result.record.tests:
+        for test in (whole, *whole.measures.values()):
+            said = next((row.statement for row in rows if row.place.test is test), None)
+            wanted = (said.measure, said.column) if said else (test.measure, "")
+            if change := main_change(result, whole, *wanted):
+                names[test.name] = [_layer_name(whole, change), change.compared.label]
+    return names
 
 
 def _effect_layers(result: ReportedResult, test: TestRecord) -> Iterator[_Layer]:
     name = f"test-{test.name}_effect"
     if result.has(name):
         overlay = survivor_overlay(result, test, result.array(name), "η²")
-        yield name, f"{test.label}: effect size (partial η²)", overlay, test
-    for change in changes(result, test):
-        title = f"{test.label}: c{change.title[1:]}"
-        yield f"{test.name} {change.map}", title, change_overlay(result, test, change), test
+        yield name, f"{test.label}: share of the variation explained (partial η²)", overlay, test
+    for change in filter(None, [main_change(result, test), *changes(result, test)]):
+        title = f"{test.label}: c{change.title.removeprefix('The c')}"
+        yield _layer_name(test, change), title, change_overlay(result, test, change), test
 
 
 class _Packer:
@@ -92,8 +118,20 @@ class _Packer:
         self.p_maps: dict[str, Json] = {}
         self.size = 0
 
+    def atlas(self) -> Json | None:
+        """Each voxel's region, from 1."""
+        result = self._result
+        if not (regions := result.regions):
+            return None
+        numbers = np.zeros(result.mask.size, dtype=np.int16)
+        numbers[result.index] = regions.region_of_voxel + 1
+        volume = self._boxed(numbers.reshape(result.mask.shape, order="F"), "mask", np.int16)
+        return {"names": [OUTSIDE.capitalize(), *regions.names.tolist()], "values": volume}
+
     def add(self, name: str, title: str, overlay: Overlay, test: TestRecord | None = None) -> None:
         result = self._result
+        if any(layer["name"] == name for layer in self.layers):
+            return
         if test and test.name not in self.p_maps:
             p = np.where(result.mask, result.corrected_p(test), 0)
             self.p_maps[test.name] = self._boxed(p, overlay.mask, np.float32)

@@ -8,7 +8,8 @@ is in its panel.
 from dataclasses import dataclass, replace
 
 from voxstat.io.conventions import TYPES
-from voxstat.results.record import Run
+from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.results.record import Run, TestRecord
 
 # The familiar scalars of an image, by the suffix of their maps.
 MEASURES = {
@@ -21,7 +22,7 @@ MEASURES = {
     "gfa": "GFA",
 }
 
-_OF_DEFORMATIONS = {"fa": "anisotropy of the deformation", "logdet": "volume"}
+_OF_DEFORMATIONS = {"fa": "anisotropy", "logdet": "volume"}
 
 ALTERNATIVES = {
     "two-sided": " (two-sided)",
@@ -43,8 +44,8 @@ _CORRECTIONS = {
     "tfce": "TFCE",
     "cluster-mass": "cluster mass",
     "cluster-extent": "cluster extent",
-    "fwe": "maximum statistic",
-    "fdr": "false discovery rate",
+    "fwe": "the maximum statistic",
+    "fdr": "the false discovery rate",
 }
 
 
@@ -128,6 +129,7 @@ class ImageWords:
     no_effect: str = "zero"  # what a one-sample test compares with
     main_measure: str = ""  # of MEASURES, if it is not the first that the run has
     background: str = ""  # what the stored background is, if its own meaning would mislead
+    plural: str = "images"  # what they are called in a finding
     is_deformation: bool = False
     is_flat: bool = False
     is_single_number: bool = False
@@ -143,18 +145,23 @@ _DEFORMATIONS = ImageWords(
     repair=_EIGENVALUE_FLOOR,
     no_effect="no deformation",
     main_measure="logdet",
-    background="the deformations' mean anisotropy (--background can put your template there)",
+    background="the deformations' mean anisotropy; --background can put your template there",
+    plural="deformations",
     is_deformation=True,
 )
 _WARPS = replace(
     _DEFORMATIONS,
     derivation="The Jacobian J of each warp gave its Cauchy deformation tensor, √(JᵀJ).",
 )
-_ROOT_ODFS = ImageWords(geometry="ODFs were taken to square-root densities on a unit sphere.")
+_ROOT_ODFS = ImageWords(
+    geometry="ODFs were taken to square-root densities on a unit sphere.", plural="ODFs"
+)
 # By category, or by the name of a type that differs from its category.
 _IMAGES = {
     "tensor": ImageWords(
-        geometry=f"Tensors were compared in world axes, {_METRIC}.", repair=_EIGENVALUE_FLOOR
+        geometry=f"Tensors were compared in world axes, {_METRIC}.",
+        repair=_EIGENVALUE_FLOOR,
+        plural="tensors",
     ),
     "cdt": _DEFORMATIONS,
     "warp": _WARPS,
@@ -166,10 +173,11 @@ _IMAGES = {
     ),
     "odf-sqrt": _ROOT_ODFS,
     "direction": ImageWords(
-        geometry="Axes were compared by the angle between them, without regard to sign."
+        geometry="Axes were compared by the angle between them, without regard to sign.",
+        plural="directions",
     ),
     "scalar": ImageWords(is_flat=True, is_single_number=True),
-    "vector": ImageWords(is_flat=True),
+    "vector": ImageWords(plural="vectors", is_flat=True),
 }
 
 
@@ -184,6 +192,26 @@ def measure_name(run: Run, measure: str) -> str:
         return (run.settings.input.formula or "").partition("~")[0].strip() or "value"
     names = MEASURES | _OF_DEFORMATIONS if response_words(run).is_deformation else MEASURES
     return names.get(measure, measure)
+
+
+def what_is_tested(run: Run, test: TestRecord) -> str:
+    """Completes "the test of …"."""
+    words = response_words(run)
+    if test.quantity:
+        return f"{test.quantity[0].lower()}{test.quantity[1:]}"
+    if test.measure or words.is_single_number:
+        return measure_name(run, test.measure or "value")
+    return f"whole {words.plural}"
+
+
+def subject_of(run: Run, test: TestRecord) -> tuple[str, bool]:
+    """What differs where a test finds something, and whether that is a plural."""
+    tested = what_is_tested(run, test)
+    if test.quantity or test.measure in (EIGENVALUES, ORIENTATION):
+        return f"The {tested}", test.measure == EIGENVALUES and not test.quantity
+    if test.measure or response_words(run).is_single_number:
+        return tested, False
+    return f"The {response_words(run).plural}", True
 
 
 def is_volume(run: Run, measure: str) -> bool:

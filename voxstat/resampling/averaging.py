@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from voxstat.arrays import Array, weighted_mean
 from voxstat.declarations import flag
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.io.components import open_as
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.axes_warnings import (
@@ -187,7 +187,9 @@ def _usable_voxels(
         raise _no_data(asked)
     expected = len(in_mask) if asked.mask else len(index)
     if unused := expected - present.sum():
-        log.warn(f"{unused:,} voxels hold no usable data, and count as background.")
+        log.warn(
+            f"There is no usable data in {counted(unused, 'voxel')}. That counts as background."
+        )
     clipped = 0 if points.repaired is None else int(points.repaired[present].sum())
     if clipped:
         log.note(f"Repaired {clipped:,} of {present.sum():,} voxels by clipping negative lobes.")

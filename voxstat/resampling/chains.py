@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, listing, suggest
+from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.affines import holds_affine, is_itk, read_affine
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ReadOptions
@@ -126,8 +126,8 @@ def _types(flag: str, given: tuple[str, ...], count: int) -> list[str | None]:
         return [next(iter(given), None)] * count
     if len(given) != count:
         raise InputError(
-            f"{flag} is given {len(given)} times, for {count} such file(s). Give it once for all, "
-            "or once for each in their order."
+            f"{flag} is given {len(given)} times, for {counted(count, 'such file')}. Give it once "
+            "for all, or once for each in their order."
         )
     return list(given)
 

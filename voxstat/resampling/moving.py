@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array, norms, spans
-from voxstat.errors import InputError
+from voxstat.errors import InputError, counted
 from voxstat.execution.resources import allotted_memory, size_text
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.doubts import warn_of_headers
@@ -95,8 +95,8 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
     if pull.displacement is not None:
         if undefined := np.count_nonzero(np.isnan(volumes)):
             log.note(
-                f"The warp is undefined beside {undefined:,} voxels of the image. They are left "
-                "empty, as are those where it is undefined."
+                f"The warp is undefined beside {counted(undefined, 'voxel')} of the image. Such "
+                "voxels are left empty, as are those where it is undefined."
             )
         usable = volumes > _FOLDED
         index, coordinates, jacobians = index[usable], coordinates[usable], jacobians[usable]

@@ -128,6 +128,12 @@ class TestRecord(Part):
     corrected_for_skew: bool = False
     smoothed_scores: bool = False  # it is of the bounded scores of its measure
 
+    @property
+    def measure(self) -> str:
+        """Empty in a test of whole images."""
+        _, found, measure = self.name.rpartition("_measure-")
+        return measure if found else ""
+
 
 class Interaction(Part):
     p: float

@@ -20,6 +20,7 @@ _OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a 
 RUN_FILE = "run.json"
 PEAKS_FILE = "model/peaks.json"
 SCANS_FILE = "scans.tsv"
+FINDINGS_FILE = "findings.tsv"
 WORST_VALUES_MAP = "model/worst-scan"
 WORST_DISTANCE_MAP = "model/worst-scan_distance"
 

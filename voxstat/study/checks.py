@@ -1,6 +1,7 @@
 """What a loaded study's tests cannot do, and what its user should be told."""
 
 import itertools
+import shlex
 
 import numpy as np
 
@@ -96,7 +97,10 @@ def advise(study: Study, log: Log) -> None:
     if not study.null_models and study.procedure.permutations:
         log.note(f"--model {study.model_name} is fitted without tests; see --null refit.")
     for name, levels in study.design.levels.items():
-        log.note(f"The reference level of {name} is {levels[0]}.")
+        other = shlex.quote(f"{name}={levels[1]}")
+        log.note(
+            f"The reference level of {name} is {levels[0]}. For another, add --reference {other}."
+        )
     time = study.columns.time
     of_visits = not all(null.hypothesis.on_subjects for null in study.null_models)
     is_in_formula = study.covariates.time_columns or f"since({time})" in study.design.training

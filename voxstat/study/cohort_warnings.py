@@ -3,7 +3,7 @@
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, listing
+from voxstat.errors import InputError, counted, listing
 from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE, ROUTINE_FOLDS, ROUTINE_REPAIRS
 from voxstat.messages import Log
 from voxstat.study.screen import INESTIMABLE, MISSING, Screening, exclusions
@@ -19,10 +19,8 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
         _report_left_out(request, screening, log)
     if folded.any():
         tell = log.warn if folded.max() > ROUTINE_FOLDS * len(screening.excluded) else log.note
-        tell(
-            f"{folded.sum():,} folded voxels (det J ≤ 0) count as missing: "
-            f"{_worst(folded, request.ids)}."
-        )
+        voxels = counted(folded.sum(), "folded voxel counts", "folded voxels count")
+        tell(f"{voxels} as missing (det J ≤ 0): {_worst(folded, request.ids)}.")
     repaired = screening.by_row["repaired"]
     if repaired.any():
         repairs = {variable.images.kind.repair.words for variable in request.variables}
@@ -30,15 +28,15 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
         fraction = repaired.sum() / (analysed * len(request.ids))
         tell = log.note if _are_routine(request, repaired / analysed) else log.warn
         tell(
-            f"Repaired {repaired.sum():,} values ({fraction:.2%}; {what}). "
+            f"Repaired {counted(repaired.sum(), 'value')} ({fraction:.2%}; {what}). "
             f"Most in {_worst(repaired, request.ids)}."
         )
     large = screening.by_row["large"]
     if large.any():
         log.warn(
-            f"{large.sum():,} tensors are over {IMPLAUSIBLY_LARGE} times their voxel's median "
-            f"size, most in {_worst(large, request.ids)}. They are kept, and can hide a change "
-            "in size; consider --model tukey."
+            f"{counted(large.sum(), 'tensor is', 'tensors are')} over {IMPLAUSIBLY_LARGE} times "
+            f"the voxel's median size, most in {_worst(large, request.ids)}. Such tensors are "
+            "kept, and can hide a change in size; consider --model tukey."
         )
 
 
@@ -55,10 +53,11 @@ def _report_left_out(request: CohortRequest, screening: Screening, log: Log) -> 
         log.warn("--exclude leaves out no voxel of the mask. Check that its masks are 1 inside.")
         return
     fewest = screening.present[screening.excluded == 0].min()
+    images = counted(np.count_nonzero(left_out), "image")
     log.note(
-        f"--exclude leaves out {left_out.sum():,} values of {np.count_nonzero(left_out):,} "
-        f"image(s), most of {_worst(left_out, request.ids)}. Each voxel that is tested keeps at "
-        f"least {fewest:,} of the {len(left_out):,} images."
+        f"--exclude leaves out {counted(left_out.sum(), 'value')} of {images}, most of "
+        f"{_worst(left_out, request.ids)}. Each voxel that is tested keeps at least {fewest:,} of "
+        f"the {len(left_out):,} images."
     )
 
 
@@ -92,7 +91,8 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
         total = sum(reasons.values())
         tell(f"Excluded {total:,} of {len(screening.excluded):,} voxels: {text}.{remedy}")
     elif missing.any():
-        log.note(f"{missing.sum():,} missing values are left out of their voxels' fits{text}.")
+        values = counted(missing.sum(), "missing value is", "missing values are")
+        log.note(f"{values} left out of the fit{text}.")
 
 
 def _worst(counts: Array, ids: list[str]) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, collecting, raise_all
+from voxstat.errors import InputError, collecting, counted, raise_all
 from voxstat.io.components import COMPONENT, is_present, open_as, open_stack_as, paths_of
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ImageType, ReadOptions
@@ -146,10 +146,13 @@ def find_images(
 def briefly(problems: list[str], images: int) -> list[str]:
     """When every image fails, the cause is shared and one example says it."""
     if len(problems) == images > _MOST_LISTED_IN_FULL and len(set(problems)) > 1:
-        return [f"{problems[0]} All {images} images were refused."]
+        return [f"{problems[0]} All {images} images could not be used."]
     distinct = list(dict.fromkeys(problems))
     if (rest := len(distinct) - _MOST_LISTED) > 1:
-        return [*distinct[:_MOST_LISTED], f"{rest:,} more of the {images:,} images were refused."]
+        return [
+            *distinct[:_MOST_LISTED],
+            f"{rest:,} more of the {images:,} images could not be used.",
+        ]
     return distinct
 
 
@@ -158,9 +161,9 @@ def _open_stack(source: str, kind: ImageType, table: Table, rows: list[int]) -> 
     first = stack[rows[0]]
     if expected := kind.expected_components(first.components):
         raise InputError(
-            f"{first.path} has {first.components} volume(s) for each of the {len(table)} rows of "
-            f"{table.source}, but {kind.name} needs {expected}. Stack one image for each row, and "
-            "check the type."
+            f"{first.path} has {counted(first.components, 'volume')} for each of the {len(table)} "
+            f"rows of {table.source}, but {kind.name} needs {expected}. Stack one image for each "
+            "row, and check the type."
         )
     return [stack[row] for row in rows]
 

@@ -11,10 +11,12 @@ from voxstat.analyses.voxelwise.fitting import fit_tiles
 from voxstat.analyses.voxelwise.joint_maps import add_joint_maps
 from voxstat.analyses.voxelwise.peaks import describe_peak
 from voxstat.analyses.voxelwise.planning import plan_fit
+from voxstat.analyses.voxelwise.profiles import describe_profiles
 from voxstat.analyses.voxelwise.shuffling import run_test
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.analyses.voxelwise.trial import Trial, run_trial
 from voxstat.arrays import Span
+from voxstat.errors import counted
 from voxstat.execution.resources import check_disk
 from voxstat.execution.workers import Workers, in_shards
 from voxstat.io.files import write_json
@@ -23,7 +25,7 @@ from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.options.groups import CorrectionOptions
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
-from voxstat.results.stored import PEAKS_FILE, SCANS_FILE
+from voxstat.results.stored import FINDINGS_FILE, PEAKS_FILE, SCANS_FILE
 from voxstat.study.cohort import Cohort
 from voxstat.study.measures import whole_name
 from voxstat.study.read_cohort import read_cohort
@@ -57,7 +59,8 @@ class VoxelwiseAnalysis(Analysis):
             fit = plan_fit(study, cohort, correction, work, workers.log)
             trial = run_trial(fit, workers.budget)
         workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
-        message = f"{len(study.ids)} images, {len(cohort.positions):,} voxels: {trial.estimate}."
+        voxels = counted(len(cohort.positions), "voxel")
+        message = f"{len(study.ids)} images, {voxels}: {trial.estimate}."
         if study.procedure.null == "refit" and study.tested:
             workers.log.warn(f"--null refit fits the model again for every shuffle. {message}")
         else:
@@ -87,6 +90,7 @@ class VoxelwiseAnalysis(Analysis):
             *model_files.planned_files(self.trial.state),
             *tabulating.planned_files(self.fit),
             SCANS_FILE,
+            FINDINGS_FILE,
             *worst_scan.FILES,
             PEAKS_FILE,
         ]
@@ -109,7 +113,7 @@ class VoxelwiseAnalysis(Analysis):
         outputs.flush(self.workers, fit_maps.writing_bytes(self.fit))
         if stuck := run.voxels and run.voxels.not_converged:
             self.workers.log.warn(
-                f"The fit did not converge at {stuck:,} voxels; see converged.nii.gz."
+                f"The fit did not converge at {counted(stuck, 'voxel')}; see converged.nii.gz."
             )
         run.reductions = self.fit.reductions
 
@@ -180,7 +184,9 @@ class VoxelwiseAnalysis(Analysis):
 
     def _describe_peaks(self, null: NullModel, voxels: list[int]) -> list[dict[str, Any]]:
         try:
-            return [describe_peak(self.fit, null, voxel) for voxel in voxels]
+            first, *others = (describe_peak(self.fit, null, voxel) for voxel in voxels)
+            profiles = describe_profiles(self.fit.study, self.fit.cohort, null)
+            return [first | {"profiles": profiles}, *others]
         except Exception as error:  # a figure is never worth the maps
             self.workers.log.warn(f"The report will lack the plots of '{null.label}': {error!r}")
             return []

@@ -234,16 +234,15 @@ def _main_direction(changes: Array, rises: list[Array]) -> Array:
 
 
 def _ends(voxel: _Voxel, null: NullModel, curve: Curve, path: Array, y: Array) -> dict[str, Any]:
-    """The fit at the two ends of a number's range, or at the two levels furthest apart."""
+    """The fit at the two ends of a number's range, or at each level of a factor."""
     if null.hypothesis.quantity:
         return {}
     if not null.intercept:
         names = ["no effect", "the fit"]
         steps = np.stack([0 * path[0], path[np.abs(y).argmax()]])
     elif np.issubdtype(curve.x.dtype, np.str_):
-        extremes = sorted(np.argsort(y, kind="stable")[[0, -1]])
-        names = [str(level) for level in curve.x[extremes]]
-        steps = path[extremes]
+        names = curve.x.tolist()
+        steps = path
     else:
         names = [f"{x:.4g}" for x in curve.x[[0, -1]]]
         steps = path[[0, -1]]
@@ -293,11 +292,14 @@ def _visits(
         mean_time = np.bincount(subject, weights=time) / np.bincount(subject)
         slope = ((time - mean_time[subject]) * present) @ values
         direction = _main_direction(slope[None], [slope])
+    is_scalar = study.response.kind.is_single_number
+    y = sample.points[0, :, 0] if is_scalar else values @ direction
     return {
         "subject": subject[present].tolist(),
         "x_label": label,
+        "y_label": "Value" if is_scalar else "",
         "x": time[present].tolist(),
-        "y": (values[present] @ direction).tolist(),
+        "y": y[present].tolist(),
         "measured": {
             name: {
                 "y": study.response.kind.measuring.of_sample(sample, name)

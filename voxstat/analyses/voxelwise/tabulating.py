@@ -15,16 +15,17 @@ from voxstat.findings.finding_tables import (
     effects_in,
 )
 from voxstat.findings.named_regions import NAMES_FILE, NAMES_MEANING
+from voxstat.findings.parts import PARTS_FILE
 from voxstat.findings.region_means import (
     MEANS_FILE,
     MEANS_MEANING,
     OF_ATLAS,
     UNSMOOTHED,
     RegionMeans,
-    region_means,
 )
+from voxstat.findings.sizes import Outcome, Sizes
 from voxstat.findings.turns import turn_columns
-from voxstat.inference.findings import Findings
+from voxstat.inference.findings import Findings, strongest
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.run import FAMILY_WISE, Inference
 from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
@@ -39,7 +40,7 @@ _PEAKS_SHOWN = 3
 def planned_files(fit: TiledFit) -> list[str]:
     names = [test.hypothesis.name for test in fit.tests]
     files = [file for name in names for file in finding_tables.planned_files(name)]
-    return [*files, MEANS_FILE, COMPARISONS_FILE, NAMES_FILE]
+    return [*files, MEANS_FILE, COMPARISONS_FILE, NAMES_FILE, PARTS_FILE]
 
 
 def add_tables(
@@ -54,17 +55,19 @@ def add_tables(
     alpha = fit.correction.alpha
     tables = FindingTables(outputs, cohort.grid, cohort.index, alpha, fit.named_regions)
     all_maps = [_maps(inference) for inference in inferences]
-    found = {maps.name: tables.find(maps) for maps in all_maps}
-    means = _add_means(outputs, fit, found, workers)
     comparisons = _add_comparisons(outputs, fit)
+    tests = [
+        Outcome(record, tables.find(maps), comparisons.get(whole_name(test.hypothesis)))
+        for record, maps, test in zip(records, all_maps, fit.tests, strict=True)
+    ]
+    means = _add_means(tables, fit, tests, workers)
     if fit.named_regions:
         fit.named_regions.save(outputs.file(NAMES_FILE, NAMES_MEANING))
 
     shown = []
-    for inference, maps, record in zip(inferences, all_maps, records, strict=True):
-        findings = found[maps.name]
+    for inference, maps, test in zip(inferences, all_maps, tests, strict=True):
+        record, findings, comparison = test
         hypothesis = inference.observed.test.hypothesis
-        comparison = comparisons.get(whole_name(hypothesis))
         effects = effects_in(maps.name, means, comparison, fit.model)
         turns = _turns(fit, hypothesis, comparison, Regions(findings.cluster_of_voxel))
         tables.add_clusters(maps, findings, turns | effects)
@@ -74,7 +77,7 @@ def add_tables(
             effects = effects_in(_atlas_key(hypothesis), means, comparison, fit.model)
             turns = _turns(fit, hypothesis, comparison, fit.named_regions.regions)
             record.regions = _add_regions(tables, inference, turns | effects)
-        shown.append(_voxels_to_show(tables, inference, findings))
+        shown.append(_voxels_to_show(tables, maps, findings))
     return shown
 
 
@@ -102,22 +105,23 @@ def _turns(
 
 
 def _add_means(
-    outputs: Outputs, fit: TiledFit, found: dict[str, Findings], workers: Workers
+    tables: FindingTables, fit: TiledFit, tests: list[Outcome], workers: Workers
 ) -> RegionMeans | None:
     study = fit.study
     kind = study.response.kind
     measures = kind.measuring.in_tables(study.measures, kind.components)
-    sets = {name: Regions(findings.cluster_of_voxel) for name, findings in found.items()}
+    of_atlas = {}
     if fit.named_regions:
         keys = [OF_ATLAS, *(_atlas_key(test.hypothesis) for test in fit.tests)]
-        sets |= dict.fromkeys(keys, fit.named_regions.regions)
-    if not (measures and sets):
+        of_atlas = dict.fromkeys(keys, fit.named_regions.regions)
+    if not (measures and (tests or of_atlas)):
         return None
     read = fit.cohort.measure_reader(measures)
     unsmoothed = fit.cohort.unsmoothed
     read_unsmoothed = unsmoothed.measure_reader(measures) if unsmoothed else None
-    means = region_means(read, read_unsmoothed, len(study.ids), measures, sets, workers)
-    means.save(outputs.file(MEANS_FILE, MEANS_MEANING))
+    sizes = Sizes((read, read_unsmoothed), len(study.ids), measures, fit.model, workers)
+    means = sizes.measure(tables, tests, of_atlas)
+    means.save(tables.outputs.file(MEANS_FILE, MEANS_MEANING))
     return means
 
 
@@ -154,10 +158,11 @@ def _add_regions(tables: FindingTables, inference: Inference, effects: Columns) 
     return RegionCounts(len(regions.labels), int(np.sum(tests.p_fwe <= tables.alpha)))
 
 
-def _voxels_to_show(tables: FindingTables, inference: Inference, findings: Findings) -> list[int]:
+def _voxels_to_show(tables: FindingTables, maps: TestedMaps, findings: Findings) -> list[int]:
     """The peaks of the highest clusters; where there are few of those, their further peaks."""
-    heights = np.abs(inference.observed.z)
+    heights = np.abs(maps.z)
     tops = {cluster.peak for cluster in findings.clusters}
     peaks = sorted(tables.peaks(findings), key=lambda voxel: (voxel not in tops, -heights[voxel]))
     chosen = sorted(peaks[:_PEAKS_SHOWN], key=lambda voxel: -heights[voxel])
-    return chosen or [int(np.argmax(inference.evidence["z"]))]
+    *_, deciding = maps.corrected.values()
+    return chosen or [strongest(deciding.astype(np.float32), maps.z)]

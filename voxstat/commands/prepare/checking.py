@@ -20,7 +20,7 @@ from voxstat.commands.prepare.agreement import (
 from voxstat.commands.prepare.group import Group
 from voxstat.commands.prepare.scans import NativeCohort
 from voxstat.commands.prepare.warping import WarpedScan
-from voxstat.errors import listing
+from voxstat.errors import counted, listing
 from voxstat.execution.workers import Workers
 from voxstat.io.files import write_text, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
@@ -119,7 +119,7 @@ def _report_folds(columns: dict[str, Any], log: Log) -> Array:
         rows = [row for row in np.argsort(-folded, kind="stable")[:3] if folded[row]]
         worst = listing(f"{columns['id'][row]} ({folded[row]:,})" for row in rows)
         tell = log.warn if too_many.any() else log.note
-        tell(f"The warps fold at {folded.sum():,} voxels, which are left empty. Most in {worst}.")
+        tell(f"The warps fold at {counted(folded.sum(), 'voxel')}, left empty. Most in {worst}.")
     return too_many
 
 

@@ -16,7 +16,7 @@ from voxstat.commands.prepare.scans import NativeCohort, Sources, open_cohort
 from voxstat.commands.prepare.table import prepared_table
 from voxstat.commands.prepare.warping import WarpedScan, Warping
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError, raise_all
+from voxstat.errors import InputError, counted, raise_all
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget, check_disk
 from voxstat.execution.workers import Workers
@@ -86,7 +86,8 @@ def run_prepare(
             }
             images |= _write_exclusions(cohort, scans, folder.work)
             folder.publish(images, _record(cohort, sources, destination, log))
-    log.say(f"Wrote {len(scans)} images on {cohort.grid}, with {len(log.warnings)} warning(s).")
+    warnings = counted(len(log.warnings), "warning")
+    log.say(f"Wrote {len(scans)} images on {cohort.grid}, with {warnings}.")
     command = _fit_command(cohort, column, excluded, folder)
     log.say(f"Open {running.out / PAGE_FILE}, and go on with:\n  {command}")
 
@@ -112,7 +113,7 @@ def _warp_all(
             pending.append((scan, fingerprint))
         warped.append(WarpedScan(scan.name, path, checkpoint))
     if len(pending) < len(scans):
-        workers.log.say(f"{len(scans) - len(pending)} of {len(scans)} scans are already warped.")
+        workers.log.say(f"Already warped: {len(scans) - len(pending)} of {len(scans)} scans.")
     each = 4 * cohort.grid.size * (_BRAIN_FRACTION * cohort.kind.components)
     check_disk({folder.path: len(pending) * each})
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError, suggest
+from voxstat.errors import InputError, counted, suggest
 from voxstat.io.conventions.sidecars import Sidecar, read_sidecar
 from voxstat.io.formats.base import Intent
 from voxstat.io.grid import Grid
@@ -129,8 +129,8 @@ class ImageType(ABC):
         expected = adapted.expected_components(image.components)
         if expected:
             raise InputError(
-                f"{image.path} has {image.components} volume(s), but {self.name} needs {expected}. "
-                "Check the type."
+                f"{image.path} has {counted(image.components, 'volume')}, but {self.name} needs "
+                f"{expected}. Check the type."
             )
         adapted = replace(adapted, components=image.components)
         sidecar = read_sidecar(image.path) if self.has_axes and not image.content else None

@@ -6,8 +6,8 @@ import numpy as np
 
 from voxstat.report.diagnostics import plot_null
 from voxstat.report.elements import Element, Picture
-from voxstat.report.figures import BLUE, GREY, HALF, WIDE, new_figure, picture
-from voxstat.report.formatting import place
+from voxstat.report.figures import BLUE, GREY, new_figure, picture
+from voxstat.report.formatting import place, shortened
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import map_picture
 from voxstat.results.record import Run, TestRecord
@@ -26,7 +26,7 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     response = (result.settings.input.formula or "").partition("~")[0].strip()
     for reason, peak in result.top_peaks():
         y, x = peak["state"]["scores"]
-        figure = new_figure(HALF, 3.4)
+        figure = new_figure(3.4)
         axes = figure.subplots()
         axes.scatter(x, y, s=18, color=BLUE, alpha=0.7, linewidths=0)
         axes.set(xlabel="Score of the tested side", ylabel=f"Score of {response}")
@@ -37,7 +37,7 @@ def elements(result: ReportedResult) -> Iterator[Element]:
             "scores",
         )
     if result.record.tests:  # otherwise it is on the first screen
-        yield map_picture(result, "correlation", "first r")
+        yield map_picture(result, "correlation", "First canonical correlation")
 
 
 def _region_picture(result: ReportedResult) -> Picture:
@@ -46,12 +46,16 @@ def _region_picture(result: ReportedResult) -> Picture:
     held_out, y, x = result.table("scores").iloc[:, 1:].to_numpy(float).T
     response, predictor = result.region_images
     tested = result.has("null", ".tsv")
-    figure = new_figure(WIDE, 3.2)
-    panes = figure.subplots(1, 3 if tested else 2)
+    figure = new_figure(2.5 + 1.9 * tested)
+    panes = list(figure.subplot_mosaic("ab;cc" if tested else "ab").values())
     subsets = [("Rows fitted", GREY, held_out == 0), ("Rows held out", BLUE, held_out == 1)]
     for axes, (title, ink, rows) in zip(panes[:2], subsets, strict=True):
         axes.scatter(x[rows], y[rows], s=18, color=ink, linewidths=0)
-        axes.set(title=title, xlabel=f"Score of {predictor}", ylabel=f"Score of {response}")
+        axes.set(
+            title=title,
+            xlabel=f"Score of {shortened(predictor, 14)}",
+            ylabel=f"Score of {shortened(response, 14)}",
+        )
     if tested:
         null = np.asarray(result.table("null")["correlation"])
         plot_null(panes[2], null, "Held-out correlation", result.alpha)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from voxstat.report.elements import Element
-from voxstat.report.figures import GREY, WIDE, colour, new_figure, picture
+from voxstat.report.figures import GREY, colour, legend_above, new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.measures import by_relevance
 from voxstat.report.peak_plots import group_of_rows, in_measures, is_against_factor, plot_data
@@ -15,7 +15,12 @@ from voxstat.results.record import Run, TestRecord
 
 TITLE = "Fitted curve"
 # The maps that a model of curves may store, and the label of each colour bar.
-_MAPS = {"bandwidth": "SDs", "cluster-count": "clusters", "r-hat": "R-hat", "cv-error": "error"}
+_MAPS = {
+    "bandwidth": "Bandwidth (SDs)",
+    "cluster-count": "Clusters",
+    "r-hat": "R-hat",
+    "cv-error": "Held-out error",
+}
 
 
 def scores_clause(run: Run, test: TestRecord) -> str:
@@ -31,19 +36,22 @@ def elements(result: ReportedResult) -> Iterator[Element]:
         if is_against_factor(peak):
             continue
         # Only along the effect do the dots scatter about the curve itself.
-        peak = in_measures(result.record, peak | {"measured": {}}, by_relevance(result, None))[0]
+        peak = in_measures(result, peak | {"measured": {}}, by_relevance(result, None))[0]
         x, y = np.array(peak["x"]), np.array(peak["y"])
-        figure = new_figure(WIDE, 3.1)
-        left, right = figure.subplots(1, 2, sharex=True)
-        plot_data(left, peak)
+        figure = new_figure(4.4)
+        upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+        plot_data(upper, peak)
         for index, curve in enumerate(peak["curves"]):
             rows = group_of_rows(peak) == curve["name"]
             line = np.polynomial.Polynomial.fit(x[rows], y[rows], 1)
-            left.plot(curve["x"], line(np.array(curve["x"])), color=GREY, linestyle="--")
+            upper.plot(curve["x"], line(np.array(curve["x"])), color=GREY, linestyle="--")
             residuals = y[rows] - np.interp(x[rows], curve["x"], curve["y"])
-            right.scatter(x[rows], residuals, s=16, color=colour(index), alpha=0.55, linewidths=0)
-        right.axhline(0, color=GREY, lw=1)
-        right.set(xlabel=left.get_xlabel(), ylabel="Residual from the curve")
+            lower.scatter(x[rows], residuals, s=16, color=colour(index), alpha=0.55, linewidths=0)
+        lower.axhline(0, color=GREY, lw=1)
+        lower.set(xlabel=upper.get_xlabel(), ylabel="Residual")
+        upper.set_xlabel("")
+        if len(peak["curves"]) > 1:
+            legend_above(figure, upper, peak["group_label"])
         yield picture(
             figure,
             f"The curve at {place(peak['mm'])}, {reason}, with a straight line dashed. A pattern "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from voxstat.report.diagnostics import plot_null
 from voxstat.report.elements import Element
-from voxstat.report.figures import BLUE, GREY, HALF, WIDE, new_figure, picture
+from voxstat.report.figures import BLUE, GREY, new_figure, picture
 from voxstat.report.reported_result import ReportedResult
 
 TITLE = "Held-out predictions"
@@ -15,8 +15,8 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     assert prediction is not None
     rows = result.table("held-out")
     tested = prediction.p is not None
-    figure = new_figure(WIDE if tested else HALF, 3.2)
-    (panes,) = figure.subplots(1, 1 + tested, squeeze=False)
+    figure = new_figure(3 + 1.9 * tested)
+    panes = list(figure.subplot_mosaic("a;a;b" if tested else "a").values())
     if "observed" in rows:
         x, y = rows["observed"], rows["predicted"]
         panes[0].set(xlabel=prediction.response, ylabel="Predicted")

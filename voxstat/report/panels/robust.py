@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from voxstat.arrays import Array
 from voxstat.report.elements import CaptionedTable, Element
-from voxstat.report.figures import WIDE, new_figure, picture
+from voxstat.report.figures import new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.overlays import map_overlay
 from voxstat.report.reported_result import ReportedResult
@@ -32,7 +32,7 @@ class _DamageMap:
 _DAMAGE_MAPS = {
     "gross-error": _DamageMap(
         flagged="holds a gross error",
-        label="error",
+        label="Size of the error",
         caption="the size of its gross errors",
         shown=lambda errors, mask: errors,
     ),
@@ -55,10 +55,10 @@ def elements(result: ReportedResult) -> Iterator[Element]:
         return
     damage = _DAMAGE_MAPS[name]
     scans = result.table("scans")
-    figure = new_figure(WIDE, 2.8)
-    left, right = figure.subplots(1, 2)
-    plot_rows(left, scans, 100 * scans["flagged"], "Voxels flagged, %")
-    plot_rows(right, scans, scans["worst_mass"], "Mass of the worst region")
+    figure = new_figure(4.2)
+    upper, lower = figure.subplots(2)
+    plot_rows(upper, scans, 100 * scans["flagged"], "Voxels flagged (%)")
+    plot_rows(lower, scans, scans["worst_mass"], "Mass of the\nworst region")
     yield picture(
         figure,
         f"A voxel is flagged where the image {damage.flagged}. Noise flags scattered voxels in "
@@ -75,7 +75,9 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     ]
     if rows:
         header = ["Image", "Voxels flagged", "Worst region, voxels", "Its peak"]
-        yield CaptionedTable("The outliers, worst first; scans.tsv has every image.", header, rows)
+        yield CaptionedTable(
+            "Outlying images", "The worst is first; scans.tsv has every image.", header, rows
+        )
     for row, peak in zip(worst.index[:_MOST_MAPS], peaks[:_MOST_MAPS], strict=True):
         values = damage.shown(result.array(name)[..., row], result.mask)
         overlay = map_overlay(result, damage.label, values, centre=peak)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import ratio
+from voxstat.arrays import Array, ratio
+from voxstat.errors import counted
 from voxstat.report.elements import Element
-from voxstat.report.figures import WIDE, colour, new_figure, picture
+from voxstat.report.figures import SMALL, colour, new_figure, picture
 from voxstat.report.formatting import place, shortened
 from voxstat.report.measures import by_relevance
 from voxstat.report.overlays import map_overlay
@@ -17,6 +18,8 @@ from voxstat.report.slices import slices
 from voxstat.results.record import Json, Run, TestRecord
 
 TITLE = "Trajectories"
+_MOST_GROUPS = 6
+_RELATIVE = "Distance from the mean"
 # In run.json, only the end of its label marks a test as one of a random effect.
 _RANDOM_EFFECT_LABELS = ("(on the spatial shift)", "(on the acceleration)", "(on the time shift)")
 
@@ -39,35 +42,56 @@ def scores_clause(run: Run, test: TestRecord) -> str:
 
 def elements(result: ReportedResult) -> Iterator[Element]:
     for reason, peak in result.top_peaks():
-        figure = new_figure(WIDE, 3.1)
-        left, right = figure.subplots(1, 2, sharex=True)
-        visits = peak["visits"] | {"y_label": "Distance from the mean"}
-        _plot_visits(left, right, in_measures(result.record, visits, by_relevance(result, None))[0])
+        visits = peak["visits"] | {"y_label": peak["visits"].get("y_label") or _RELATIVE}
+        figure = _by_group(in_measures(result, visits, by_relevance(result, None))[0])
         yield picture(
             figure,
-            f"One line for each subject at {place(peak['mm'])}, {reason}. Nothing is adjusted for.",
+            f"One line for each subject at {place(peak['mm'])}, {reason}. The black line has the "
+            "group's mean, and its mean change within people. Nothing is adjusted for.",
             "trajectories",
         )
     between = result.array("var-subject")
     within = result.array("var-residual")
-    overlay = map_overlay(result, "share", ratio(between, between + within))
+    overlay = map_overlay(result, "Share between subjects", ratio(between, between + within))
     caption = "The share of the unexplained variance that is between subjects."
     yield slices(result, overlay, caption, "variance-between-subjects")
 
 
-def _plot_visits(left: Any, right: Any, visits: Json) -> None:
+def _by_group(visits: Json) -> Any:
     subject, x, y = (np.array(visits[key]) for key in ("subject", "x", "y"))
     groups = group_of_rows(visits)
-    opacity = min(0.7, 4 / np.sqrt(subject.max() + 1))  # fainter as the lines get denser
-    for index, name in enumerate(np.unique(groups)):
-        style = {"color": colour(index), "lw": 1, "marker": "o", "markersize": 2.5}
-        for person in np.unique(subject[groups == name]):
-            rows = np.flatnonzero(subject == person)
-            rows = rows[np.argsort(x[rows], kind="stable")]
-            left.plot(x[rows], y[rows], alpha=opacity, **style)
-            right.plot(x[rows], y[rows] - y[rows[0]], alpha=opacity, **style)
-        right.plot([], [], label=shortened(name), **style)  # for the legend alone
-    left.set(xlabel=visits["x_label"], ylabel=visits["y_label"])
-    right.set(xlabel=visits["x_label"], ylabel="Change since the first visit")
-    if visits["groups"]:
-        right.legend()
+    names = np.unique(groups)
+    if len(names) > _MOST_GROUPS:
+        groups, names = np.full(len(x), ""), np.array([""])
+    across = min(len(names), 2)
+    down = -(-len(names) // across)
+    figure = new_figure(0.9 + 2 * down)
+    first = None
+    for index, name in enumerate(names):
+        axes = figure.add_subplot(down, across, index + 1, sharex=first, sharey=first)
+        first = first or axes
+        rows = groups == name
+        _plot_visits(axes, subject[rows], x[rows], y[rows], colour(index))
+        people = counted(len(np.unique(subject[rows])), "person", "people")
+        axes.set_title(f"{shortened(name, 14)} ({people})" if name else people, size=SMALL)
+        axes.locator_params(nbins=4)
+    figure.supxlabel(shortened(visits["x_label"], 44), size=10)
+    figure.supylabel(visits["y_label"], size=10, ma="center")
+    return figure
+
+
+def _plot_visits(axes: Any, subject: Array, x: Array, y: Array, ink: str) -> None:
+    from matplotlib.collections import LineCollection
+
+    people, person = np.unique(subject, return_inverse=True)
+    order = np.lexsort((x, person))
+    paths = np.split(np.column_stack([x, y])[order], np.cumsum(np.bincount(person))[:-1])
+    opacity = min(0.7, 4 / np.sqrt(len(people)))  # fainter as the lines get denser
+    axes.add_collection(LineCollection(paths, color=ink, lw=1, alpha=opacity))
+    axes.scatter(x, y, s=7, color=ink, alpha=opacity, linewidths=0)
+    mean_x, mean_y = (np.bincount(person, one) / np.bincount(person) for one in (x, y))
+    elapsed = x - mean_x[person]
+    slope = ratio(elapsed @ (y - mean_y[person]), elapsed @ elapsed)
+    ends = np.array([x.min(), x.max()])
+    style = {"color": "black", "lw": 2, "marker": "_", "markersize": 10, "markeredgewidth": 2}
+    axes.plot(ends, mean_y.mean() + slope * (ends - mean_x.mean()), **style)

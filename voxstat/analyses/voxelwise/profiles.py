@@ -1,0 +1,47 @@
+"""Each group's mean along a mask that is one line of voxels, for the report."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from voxstat.analyses.voxelwise.peak_axes import tested_variables
+from voxstat.arrays import Array, indicators, ratio
+from voxstat.models.null_model import NullModel
+from voxstat.study.cohort import Cohort
+from voxstat.study.study import Study
+
+_MOST_GROUPS = 6
+
+
+def describe_profiles(study: Study, cohort: Cohort, null: NullModel) -> dict[str, Any] | None:
+    """For each level of a tested factor: each measure's mean and 95% margin at each voxel."""
+    kind = study.response.kind
+    design = study.design
+    measures = kind.measuring.in_tables(study.measures, kind.components)
+    factors = [name for name in tested_variables(study, null) if name in design.levels]
+    is_line = np.count_nonzero(np.ptp(cohort.grid.coordinates(cohort.index), axis=0)) == 1
+    if not (measures and factors and is_line) or len(design.levels[factors[0]]) > _MOST_GROUPS:
+        return None
+    read = cohort.measure_reader(measures)
+    voxels = np.arange(len(cohort.index))
+    values = np.array([read(row, voxels) for row in range(len(study.ids))])
+    subject = study.covariates.subject
+    person = np.arange(len(values)) if subject is None else subject
+    by_level = {}
+    for level in design.levels[factors[0]]:
+        rows = design.training[factors[0]] == level
+        by_level[level] = _mean_and_margin(values[rows], person[rows]).tolist()
+    return {"variable": factors[0], "measures": measures, "groups": by_level}
+
+
+def _mean_and_margin(values: Array, person: Array) -> Array:
+    """(2, measures, v) from (rows, measures, v). Each person counts once; without any, it is 0."""
+    membership = indicators(person).T
+    visits = np.tensordot(membership, np.isfinite(values), axes=1)
+    own = ratio(np.tensordot(membership, np.nan_to_num(values), axes=1), visits)
+    people = np.count_nonzero(visits, axis=0)
+    mean = ratio(own.sum(0), people)
+    squares = np.sum((visits > 0) * (own - mean) ** 2, axis=0)
+    error = np.sqrt(ratio(squares, people * (people - 1.0)))
+    return np.array([mean, special.stdtrit(np.maximum(people - 1, 1), 0.975) * error])

@@ -1,0 +1,93 @@
+"""The pictures of a test's maps, with their captions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from voxstat.findings.turns import DEGREES
+from voxstat.report import anatomy
+from voxstat.report.elements import Element, Picture
+from voxstat.report.measures import Change, changes, main_change
+from voxstat.report.overlays import (
+    Overlay,
+    change_overlay,
+    map_overlay,
+    survivor_overlay,
+    z_overlay,
+)
+from voxstat.report.profiles import group_profiles
+from voxstat.report.reported_result import ReportedResult
+from voxstat.report.slices import slices
+from voxstat.report.summary import surviving
+from voxstat.report.vocabulary import what_is_tested
+from voxstat.results.record import TestRecord
+
+_MOST_COLUMNS = 3
+_Z_OF_95 = 1.96
+
+Centre = list[float] | None  # in mm; by default the highest peak
+
+
+def of_test(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
+    """The change of the main measure with each column, and then the evidence of each test."""
+    if profiles := group_profiles(result, test, test):
+        yield profiles
+    found = changes(result, test) if surviving(test) else []
+    of_main = [one for one in found if one.quantity == found[0].quantity][:_MOST_COLUMNS]
+    if surviving(test) and (main := main_change(result, test)) and main not in of_main:
+        of_main.insert(0, main)
+    for change in of_main:
+        yield change_picture(result, test, change)
+    yield z_picture(result, test)
+    for own in filter(surviving, test.measures.values()):
+        yield z_picture(result, own)
+
+
+def change_picture(
+    result: ReportedResult, test: TestRecord, change: Change, centre: Centre = None
+) -> Picture:
+    overlay = _centred(change_overlay(result, test, change), centre)
+    caption = (
+        f"{change.title}, where the test of {what_is_tested(result.record, test)} is significant."
+    )
+    if result.is_line("mask"):
+        caption = f"{change.title}."
+        if result.has(name := f"test-{test.name}_se") and test.measure in ("", change.quantity.key):
+            overlay = replace(overlay, margins=_Z_OF_95 * change.quantity.shown(result.array(name)))
+            caption += " The band is 1.96 standard errors to each side."
+    return slices(result, overlay, caption + _over(result), f"test-{test.name}_{change.map}")
+
+
+def turn_picture(result: ReportedResult, test: TestRecord, centre: Centre) -> Picture:
+    name = f"test-{test.name}_{DEGREES}"
+    overlay = survivor_overlay(result, test, result.array(name), "Turn (degrees)")
+    caption = f"The turn of the principal axis, {result.compared(test).label}.{_over(result)}"
+    overlay = replace(overlay, compared=result.compared(test).label)
+    return slices(result, _centred(overlay, centre), caption, name)
+
+
+def z_picture(result: ReportedResult, test: TestRecord, centre: Centre = None) -> Picture:
+    tested = what_is_tested(result.record, test)
+    caption = f"The evidence (z) for {result.term_of(test).label}, in the test of {tested}."
+    if not surviving(test):
+        caption += " Nothing is significant, so the whole map is shown, with no threshold."
+    overlay = _centred(z_overlay(result, test), centre)
+    return slices(result, overlay, caption + _over(result), f"test-{test.name}_z")
+
+
+def _centred(overlay: Overlay, centre: Centre) -> Overlay:
+    return replace(overlay, centre=centre) if centre else overlay
+
+
+def _over(result: ReportedResult) -> str:
+    return "" if result.is_line("mask") else f" In grey is {anatomy.grey_image_name(result)}."
+
+
+def untested_maps(result: ReportedResult) -> Iterator[Element]:
+    for name, mask, label in result.untested_maps():
+        meaning = result.meaning(name)
+        if name.startswith("weights-"):
+            meaning = (
+                f"The weight of each voxel in the score, over {anatomy.grey_image_name(result)}"
+            )
+        overlay = map_overlay(result, label, result.first_volume(name), mask=mask)
+        yield slices(result, overlay, f"{meaning} ({name}).", name)

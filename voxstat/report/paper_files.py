@@ -1,0 +1,73 @@
+"""The few files of a result that a paper needs, and commands that open it in other viewers."""
+
+import math
+import shlex
+from collections.abc import Iterator
+
+from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
+from voxstat.report.figure_files import figure_name
+from voxstat.report.finding_rows import FindingRow
+from voxstat.report.measures import main_change
+from voxstat.report.reported_result import ReportedResult
+from voxstat.results.record import TestRecord
+from voxstat.results.stored import FINDINGS_FILE, RUN_FILE
+
+
+def paper_files(
+    result: ReportedResult, rows: list[FindingRow], first: list[Picture]
+) -> Iterator[Element]:
+    """`first` has the picture of the first screen."""
+    files = {}
+    tests = result.record.tests
+    if tests:
+        files[FINDINGS_FILE] = "The table of findings, with all its rows and numbers"
+    for picture in first[:1]:
+        files[f"{figure_name(picture)}.svg"] = "The first picture, also as .png"
+    test = rows[0].place.test if rows else next(iter(tests), None)
+    if test:
+        files |= _maps(result, test, rows)
+    files[RUN_FILE] = "Every setting, the checksums of the inputs, and the meaning of every file"
+    caption = (
+        f"The folder has {len(result.record.outputs):,} files or so, and most papers need these."
+    )
+    table = [[name, meaning] for name, meaning in files.items()]
+    yield CaptionedTable("Files for a paper", caption, ["File", "Content"], table, is_prose=True)
+    if test:
+        yield Paragraph(
+            f"To see the significant voxels of {test.label} in FSLeyes or mrview, run one of these "
+            "in the result's folder:"
+        )
+        yield Paragraph("\n".join(viewer_commands(result, test)), style="command")
+
+
+def _maps(result: ReportedResult, test: TestRecord, rows: list[FindingRow]) -> dict[str, str]:
+    prefix = f"test-{test.name}"
+    files = {
+        f"{prefix}_p-{test.correction}{OUTPUT_SUFFIX}": f"The corrected p values of {test.label}",
+        f"{prefix}_z{OUTPUT_SUFFIX}": "The evidence without a threshold, for sharing",
+    }
+    if rows:
+        said = rows[0].statement
+        if change := main_change(result, rows[0].place.whole, said.measure, said.column):
+            unit = change.quantity.stored_unit
+            files[change.map + OUTPUT_SUFFIX] = change.title + (f", {unit}" if unit else "")
+    if result.has(f"{prefix}_regions", ".tsv"):
+        files[f"{prefix}_regions.tsv"] = "The change in each region of the atlas"
+    return files
+
+
+def viewer_commands(result: ReportedResult, test: TestRecord) -> list[str]:
+    """They show −log10 of the corrected p, from the level of significance on."""
+    own = "background" if result.has("background") else "mask"
+    given = result.settings.output.background
+    under = shlex.quote(given if given and result.background else own + OUTPUT_SUFFIX)
+    over = shlex.quote(f"test-{test.name}_logp-{test.correction}{OUTPUT_SUFFIX}")
+    # Rounded down, so that a p of exactly the level is shown.
+    least = math.floor(-1000 * math.log10(result.alpha)) / 1000
+    most = max(math.log10(test.shuffles), least + 1)
+    return [
+        f"fsleyes {under} {over} -cm red-yellow -dr {least:g} {most:.3g}",
+        f"mrview {under} -overlay.load {over} -overlay.threshold_min {least:g} "
+        "-overlay.interpolation 0",
+    ]
