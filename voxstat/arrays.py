@@ -66,6 +66,8 @@ def orthonormal_basis(columns: Array) -> Array:
 
 def project_out(values: Array, basis: Array) -> Array:
     """(..., N, D) values less their projection on orthonormal (..., N, r) columns."""
+    if values.ndim == 3 and values.shape[-1] == 1 and basis.ndim == 2:
+        return values - (values[..., 0] @ basis @ basis.T)[..., None]  # one product for all voxels
     return values - basis @ (basis.mT @ values)
 
 

@@ -16,7 +16,7 @@ import voxstat
 from simulations import planted
 from simulations.analysis import cube, infer_measures
 from voxstat.inference.bounded_scores import BoundedScores
-from voxstat.manifolds.eigensystems import orientations
+from voxstat.manifolds.eigensystems import in_mean_axes, orientations
 from voxstat.manifolds.tensors import TENSORS
 from voxstat.models.data import Sample
 from voxstat.report.summary import summary_lines
@@ -129,7 +129,10 @@ def test_a_change_of_eigenvalues_is_no_turn_even_between_equal_axes(rng):
     axes = axes.reshape(-1, ROWS, 3, 3)
     present = np.ones(values.shape[:2])
     swapped = values[:, rng.permutation(ROWS)]
-    one, other = (orientations(TENSORS.pack(composed(x, axes)), present) for x in (values, swapped))
+    one, other = (
+        orientations(*in_mean_axes(TENSORS.pack(composed(x, axes)), present))
+        for x in (values, swapped)
+    )
     np.testing.assert_allclose(np.abs(one), np.abs(other), atol=1e-8)
 
 

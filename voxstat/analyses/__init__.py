@@ -17,4 +17,4 @@ def prepare_analysis(study: Study, settings: Settings, work: Path, workers: Work
         return PredictionAnalysis.prepare(study, work, workers)
     if study.between_regions:
         return RegionAnalysis.prepare(study, settings.regions, work, workers)
-    return VoxelwiseAnalysis.prepare(study, settings.correction, work, workers)
+    return VoxelwiseAnalysis.prepare(study, settings, work, workers)

@@ -1,10 +1,13 @@
 """A brain-shaped tensor field, and the image of any type that goes with such a field."""
 
 import functools
+import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
@@ -23,6 +26,7 @@ _ARCH_CENTRE_Z = 40.3  # mm; between voxels, so that a fibre has a direction in 
 # The logarithm of the ratio of the diffusivities along and across the fibres.
 _GREY_ANISOTROPY = 0.15
 _WHITE_EXTRA_ANISOTROPY = 1.1
+_LEAST_BRAIN = 0.2  # of the template's brightest value
 _ODF_ORDER = 4
 _ODF_DIRECTIONS = 150
 # The number of volumes, for the categories that leave it open.
@@ -69,19 +73,26 @@ def outer(first: Array, second: Array, traceless: bool = False) -> Array:
 
 @functools.cache
 def brain(voxel_size: int) -> Phantom:
-    """From the MNI152 2009 templates that nilearn carries."""
-    from nilearn import datasets
-
-    resolution = 1 if voxel_size % 2 else 2  # mm
-    mask = datasets.load_mni152_brain_mask(resolution)
-    white = datasets.load_mni152_wm_template(resolution)
-    stride = voxel_size // resolution
-    every = (slice(None, None, stride),) * 3
-    inside = np.asarray(mask.dataobj)[every] > 0
-    affine = mask.affine @ np.diag([stride, stride, stride, 1])
+    every = (slice(None, None, voxel_size),) * 3
+    t1, affine = _template("t1")
+    inside = t1[every] > _LEAST_BRAIN
     index = np.flatnonzero(inside.ravel("F"))
-    white_matter = np.clip(np.asarray(white.dataobj)[every].ravel("F")[index], 0, 1)
-    return Phantom(Grid(inside.shape, affine, _MNI_CODES), index, white_matter.astype(float))
+    white_matter = _template("wm")[0][every].ravel("F")[index]
+    grid = Grid(inside.shape, affine @ np.diag([voxel_size] * 3 + [1]), _MNI_CODES)
+    return Phantom(grid, index, white_matter.astype(float))
+
+
+def _template(contrast: str) -> tuple[Array, Array]:
+    """The MNI152 2009 template that nilearn carries, at 1 mm and from 0 to 1; and its affine.
+
+    The file is read directly, since importing nilearn would take a sixth of the demo's time.
+    """
+    package = importlib.util.find_spec("nilearn")
+    assert package and package.origin
+    (path,) = Path(package.origin).parent.glob(f"datasets/data/mni_icbm152_{contrast}_*.nii.gz")
+    image: Any = nib.load(path)
+    values = image.get_fdata(dtype=np.float32)
+    return values / values.max(), image.affine
 
 
 def completed(kind: ImageType) -> ImageType:
@@ -123,12 +134,11 @@ def _anisotropies(kind: ImageType, tensors: Array) -> Array:
 
 
 def _eigenvalues(kind: ImageType, tensors: Array) -> Array:
-    return np.sort(TENSORS.eigh(tensors)[0])[:, ::-1]
+    return TENSORS.eigh(tensors)[0]
 
 
 def _principal_axes(kind: ImageType, tensors: Array) -> Array:
-    values, vectors = TENSORS.eigh(tensors)
-    return vectors[np.arange(len(values)), values.argmax(1)]
+    return TENSORS.eigh(tensors)[1][:, 0]
 
 
 def _crossing_fibres(kind: ImageType, tensors: Array) -> Array:

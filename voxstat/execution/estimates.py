@@ -11,15 +11,16 @@ from voxstat.execution.resources import Allocation, duration_text, size_text
 
 @dataclass(frozen=True)
 class Estimate:
-    seconds: float
+    seconds: float  # of the whole command, from its start
     memory: float
     scratch_bytes: float
     output_bytes: float
     fitting: Allocation  # its pieces are tiles
 
     def __str__(self) -> str:
+        workers = counted(self.fitting.workers, "worker")
         return (
-            f"about {duration_text(self.seconds)} on {counted(self.fitting.workers, 'worker')}, "
+            f"about {duration_text(self.seconds)} in all on {workers}, "
             f"{size_text(self.memory)} of memory, {size_text(self.scratch_bytes)} of scratch space "
             f"and {size_text(self.output_bytes)} of results"
         )
@@ -44,3 +45,12 @@ def peak_bytes(work: Callable[[], object]) -> int:
     finally:
         if not was_tracing:
             tracemalloc.stop()
+
+
+def interpreter_seconds() -> float:
+    """How fast this machine runs Python: the time of a fixed loop, which is some hundredths."""
+
+    def loop() -> int:
+        return sum(number % 7 for number in range(400_000))
+
+    return min(seconds_taken(loop) for _ in range(2))

@@ -32,6 +32,11 @@ class Workers:
     log: Log
     cluster: Cluster | None = None
     timings: dict[str, float] = field(default_factory=dict)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
 
     def map(
         self,

@@ -15,8 +15,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.compiled import inlined, kernel
 from voxstat.inference.largest_tfce import largest_tfce
-
-_LOW_HALF = np.uint64(0xFFFFFFFF)
+from voxstat.inference.sorting import LOW_HALF, sorted_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +68,8 @@ class Lattice(Adjacency):
         scratch = self._scratch
         if not hasattr(scratch, "labels"):
             scratch.labels = np.zeros(self._box_size, dtype=np.uint32)
-            scratch.keys = np.empty(len(self._places) + 1, dtype=np.uint64)
-        count = _sort_keys(values, np.float32(floor), self._places, scratch.keys)
-        keys = scratch.keys[:count]
-        keys.sort()
-        return keys
+            scratch.keys = np.empty((2, len(self._places) + 1), dtype=np.uint64)
+        return sorted_keys(values, np.float32(floor), self._places, scratch.keys)
 
     def merge_tree(self, values: Array, floor: float) -> MergeTree:
         keys = self._sorted_keys(values, floor)
@@ -88,17 +84,6 @@ class Lattice(Adjacency):
 
     def voxels(self, places: Array) -> Array:
         return np.searchsorted(self._places, places)
-
-
-@kernel
-def _sort_keys(values: Array, floor: np.float32, places: Array, keys: Array) -> int:
-    """Keys that sort by descending height; positive floats order as their bits do."""
-    bits = values.view(np.uint32)
-    count = 0
-    for v in range(len(values)):
-        keys[np.uint64(count)] = (np.uint64(bits[v]) ^ _LOW_HALF) << np.uint64(32) | places[v]
-        count += values[v] > floor
-    return count
 
 
 @inlined
@@ -130,8 +115,8 @@ def _grow(
     newest = np.empty(count + 1, np.uint32)  # each cluster's latest node
     peaks = np.uint32(0)
     for node in range(count):
-        places[node] = keys[node] & _LOW_HALF
-        bits[node] = (keys[node] >> np.uint64(32)) ^ _LOW_HALF
+        places[node] = keys[node] & LOW_HALF
+        bits[node] = (keys[node] >> np.uint64(32)) ^ LOW_HALF
         following[node] = count
     for node in range(count):
         place = np.int64(places[node])

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.compiled import inlined, kernel
+from voxstat.compiled import inlined, kernel, prefetch
 from voxstat.manifolds.elementary import float32_from_bits
 
 _EXTENT, _WEIGHT, _VALUE = 0, 1, 2
+_LOOK_AHEAD = 10
 
 
 @inlined
@@ -44,7 +45,11 @@ def largest_tfce(keys: Array, offsets: tuple[int, ...], power: float, labels: Ar
     clusters = np.empty((len(keys) + 1, 4))
     one = np.uint32(1)
     peaks = roots[0] = np.uint32(0)
-    for key in keys:
+    for at, key in enumerate(keys):
+        # The places jump about the box, so their neighbours are fetched well before their turn.
+        ahead = np.int64(np.uint32(keys[np.uint64(min(at + _LOOK_AHEAD, len(keys) - 1))]))
+        for offset in offsets:
+            prefetch(labels, ahead + offset)
         place = np.int64(np.uint32(key))
         height = np.float64(float32_from_bits(np.uint32(~key >> np.uint64(32))))
         cube = height * height * height

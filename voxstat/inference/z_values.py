@@ -35,7 +35,9 @@ class Beta:
     def tabulated(self) -> dict[str, Array]:
         """What `write_z` reads: the distinct distributions, and which one each voxel has."""
         parameters = np.column_stack([self.largest, self.a, self.b])
-        distinct, index = np.unique(parameters, axis=0, return_inverse=True)
+        distinct, index = parameters[:1], np.zeros(len(parameters), dtype=np.intp)
+        if np.any(parameters != distinct):  # which is rare, and slow
+            distinct, index = np.unique(parameters, axis=0, return_inverse=True)
         return {"betas": distinct, "beta of voxel": index.ravel().astype(np.int32)}
 
 

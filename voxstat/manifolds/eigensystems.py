@@ -11,45 +11,38 @@ _NO_CHANGE = 1e-10  # a shorter step, such as a slope that a penalty zeroed, is 
 
 def log_eigenvalues(packed: Array) -> Array:
     """(…, 3), the largest first."""
-    values = np.sort(np.abs(TENSORS.eigh(packed)[0]), axis=-1)[..., ::-1]
+    values = TENSORS.eigh(packed)[0]
+    if np.any(values[..., -1] < 0):
+        values = np.sort(np.abs(values), axis=-1)[..., ::-1]
     return np.log(np.maximum(values, TINY))
 
 
-def orientations(packed: Array, present: Array) -> Array:
-    """(V, N, 3) turns of (V, N, 6) tensors about each of the axes of their mean.
+def orientations(logs: Array, axes: Array) -> Array:
+    """(V, N, 3) turns of tensors about each of the axes of their mean, from `in_mean_axes`.
 
     These are the off-diagonal entries, in those axes, of each log tensor once it has been given
     the voxel's mean eigenvalues. Its own would let a change of shape pass for a turn.
     """
-    logs, axes = _in_mean_axes(packed, present)
-    first, second = [0, 0, 1], [1, 2, 2]
-    return np.einsum("va,vnak,vnak->vnk", logs, axes[..., first], axes[..., second])
+    alike = TENSORS.compose(np.broadcast_to(logs[:, None], axes.shape[:-1]), axes)
+    return alike[..., 3:] / np.sqrt(2)
 
 
-def tilts_in_degrees(packed: Array, present: Array) -> Array:
+def tilts_in_degrees(axes: Array) -> Array:
     """(V, N, 2) from the mean's principal axis to each tensor's, along the mean's other axes."""
-    principal = _in_mean_axes(packed, present)[1][:, :, 0]
+    principal = axes[:, :, 0]
     along, across = principal[..., 0], principal[..., 1:]
     angles = np.copysign(np.arctan2(norms(across), np.abs(along)), along)
     return np.degrees(angles)[..., None] * unit(across)
 
 
-def _in_mean_axes(packed: Array, present: Array) -> tuple[Array, Array]:
+def in_mean_axes(packed: Array, present: Array) -> tuple[Array, Array]:
     """The (V, 3) mean log eigenvalues about 0, and each tensor's axes as rows, in the mean's."""
-    values, axes = _sorted_eigh(packed)
+    values, axes = TENSORS.eigh(packed)
     logs = weighted_mean(np.log(np.maximum(values, TINY)), present)
     logs -= logs.mean(1, keepdims=True)
-    # The sum over rows and axes of log λ·e·eᵀ.
-    all_axes = axes.reshape(len(axes), -1, 3)
-    weights = (present[..., None] * logs[:, None]).reshape(len(axes), -1, 1)
-    mean_axes = np.linalg.eigh(all_axes.mT @ (weights * all_axes))[1][..., ::-1]
-    return logs, (all_axes @ mean_axes).reshape(axes.shape)
-
-
-def _sorted_eigh(packed: Array) -> tuple[Array, Array]:
-    values, axes = TENSORS.eigh(packed)
-    order = np.argsort(-values, axis=-1)
-    return np.take_along_axis(values, order, -1), np.take_along_axis(axes, order[..., None], -2)
+    alike = TENSORS.compose(np.broadcast_to(logs[:, None], values.shape), axes)
+    mean_axes = TENSORS.eigh(weighted_mean(alike, present))[1]
+    return logs, (axes.reshape(len(axes), -1, 3) @ mean_axes.mT).reshape(axes.shape)
 
 
 def change_fractions(start: Array, ends: Array) -> Array:

@@ -77,10 +77,10 @@ class SPD(Manifold):
         return (packed / self._scale)[..., self._entry]
 
     def eigh(self, packed: Array) -> tuple[Array, Array]:
-        """Eigenvalues, in no particular order, and eigenvectors as the rows of a matrix."""
+        """Eigenvalues, the largest first, and eigenvectors as the rows of a matrix."""
         if not self._compiled:
             values, columns = np.linalg.eigh(self.unpack(packed))
-            return values, columns.mT
+            return values[..., ::-1], columns.mT[..., ::-1, :]
         batch = packed.shape[:-1]
         values = np.empty((*batch, 3))
         vectors = np.empty((*batch, 3, 3))
@@ -90,12 +90,14 @@ class SPD(Manifold):
     def apply(self, function: Callable[[Array], Array], packed: Array) -> Array:
         """The matrix function that acts on the eigenvalues of packed symmetric matrices."""
         values, vectors = self.eigh(packed)
+        return self.compose(function(values), vectors)
+
+    def compose(self, values: Array, vectors: Array) -> Array:
+        """The inverse of `eigh`."""
         if not self._compiled:
-            return self._pack(vectors.mT @ (function(values)[..., None] * vectors))
-        out = np.empty(packed.shape)
-        spd3_kernels.recompose(
-            _as_rows(function(values)), vectors.reshape(-1, 9), out.reshape(-1, 6)
-        )
+            return self._pack(vectors.mT @ (values[..., None] * vectors))
+        out = np.empty((*values.shape[:-1], 6))
+        spd3_kernels.recompose(_as_rows(values), vectors.reshape(-1, 9), out.reshape(-1, 6))
         return out
 
     def congruence(self, matrices: Array, packed: Array) -> Array:
@@ -185,7 +187,7 @@ class SPD(Manifold):
 
 def _as_rows(array: Array) -> Array:
     """In the one layout that the kernels are compiled for."""
-    return np.ascontiguousarray(array, dtype=float).reshape(-1, array.shape[-1])
+    return np.require(array, float, ["C", "W"]).reshape(-1, array.shape[-1])
 
 
 def _compiled_residuals(frames: Array, steps: Array, points: Array, parts: int) -> Array:

@@ -299,17 +299,21 @@ def residuals(frames: Array, steps: Array, points: Array, per_frame: int, out: A
 
 @kernel
 def eigh(packed: Array, values: Array, vectors: Array) -> None:
-    """(M, 3) eigenvalues, unsorted, and (M, 9) eigenvectors by rows."""
+    """(M, 3) eigenvalues, the largest first, and (M, 9) eigenvectors by rows."""
     buffer = np.zeros(_ROWS * LANES)
     for start in range(0, len(packed), LANES):
         count = min(LANES, len(packed) - start)
         _load(buffer, packed, start, count)
         _diagonalise(buffer)
         for lane in range(count):
-            for entry in range(3):
-                values[start + lane, entry] = buffer[(_VALUES + entry) * LANES + lane]
-            for entry in range(9):
-                vectors[start + lane, entry] = buffer[(_VECTORS + entry) * LANES + lane]
+            a, b, c = _get(buffer, _VALUES, lane)
+            # Ties and NaN keep their order, so the ranks are always 0, 1 and 2.
+            ba, ca, cb = int(b > a), int(c > a), int(c > b)
+            for own, rank in enumerate((ba + ca, 1 - ba + cb, 2 - ca - cb)):
+                values[start + lane, rank] = buffer[(_VALUES + own) * LANES + lane]
+                for axis in range(3):
+                    entry = buffer[(_VECTORS + 3 * own + axis) * LANES + lane]
+                    vectors[start + lane, 3 * rank + axis] = entry
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import TINY, Array, squared_norms, unit
+from voxstat.arrays import TINY, Array, unit
 from voxstat.compiled import inlined, kernel
 from voxstat.manifolds.spd import SPD
 
@@ -48,9 +48,7 @@ def _anisotropies(packed: Array, out: Array) -> None:
 
 
 def axial_diffusivity(packed: Array) -> Array:
-    """The largest eigenvalue, by the trigonometric solution of the characteristic cubic."""
-    radius = np.sqrt(2 / 3 * squared_norms(without_trace(packed)))
-    return mean_diffusivity(packed) + radius * np.cos(np.arccos(anisotropy_mode(packed)) / 3)
+    return TENSORS.eigh(packed)[0][..., 0]
 
 
 def radial_diffusivity(packed: Array) -> Array:

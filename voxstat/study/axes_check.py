@@ -1,31 +1,81 @@
-"""What the user is told of the axes of a cohort's images."""
+"""Whether the axes of a cohort's images are right, and what the user is told of them.
 
+Following the tracts through an image takes longer than reading it. So that is done for a few
+images, and then for each one whose fibres do not run as theirs do.
+"""
+
+import numpy as np
+
+from voxstat.arrays import Array, unit
 from voxstat.errors import listing
-from voxstat.io.conventions.alignment import find_mismatch
+from voxstat.execution.workers import Workers
+from voxstat.io.conventions.alignment import Mismatch, can_be_judged, find_mismatch
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored, report_sidecars
 from voxstat.messages import Log
-from voxstat.study.read import WRONG_AXES, StoredImages
+from voxstat.study.read import StoredImages, reading_bytes
 from voxstat.study.sources import ImageSet
 
+_FIRST_IMAGES = 3
+_VOXELS = 2048
+# Of the best correlation that any image has with the first ones. A mirrored head has under 0.8.
+_LEAST_LIKENESS = 0.9
 
-def check_axes(all_stored: list[StoredImages], response: str, log: Log) -> None:
+
+def check_axes(all_stored: list[StoredImages], response: str, workers: Workers) -> None:
     """`response` names the images whose options need no NAME=, and that results follow."""
+    log = workers.log
     for stored in all_stored:
         images = stored.images
         report_sidecars(images.kinds, log)
-        if rows := stored.rows_with(WRONG_AXES):
-            _warn(images, rows, "" if images.name == response else f"{images.name}=", log)
+        if can_be_judged(images.kind, images.grid) and (found := _mismatches(stored, workers)):
+            _warn(images, found, "" if images.name == response else f"{images.name}=", log)
         if images.name == response:
             note_how_results_are_stored(images.kind, log)
 
 
-def _warn(images: ImageSet, rows: list[int], prefix: str, log: Log) -> None:
-    first = rows[0]
-    mismatch = find_mismatch(images.kinds[first], (images.readable or images.files)[first].read())
-    assert mismatch is not None
-    message = f"{mismatch.finding(images.label(first))} {mismatch.remedy(prefix=prefix)}"
-    message += f" Wrong axes show in {len(rows):,} of the {len(images.files):,} images"
-    if len(rows) < len(images.files):
-        others = f", also in {listing(map(images.label, rows[1:]), 20)}" if rows[1:] else ""
-        message += f"{others}. If the images differ in their axes, 'voxstat convert' mends each"
+def _mismatches(stored: StoredImages, workers: Workers) -> dict[int, Mismatch]:
+    """By row."""
+    images = stored.images
+    jobs = workers.budget.allocate(reading_bytes(images, 0)).workers
+
+    def judge(rows: list[int]) -> dict[int, Mismatch | None]:
+        found = workers.map("Checking axes", _mismatch, images, rows, jobs, here=True)
+        return dict(zip(rows, found, strict=True))
+
+    first = np.linspace(0, len(stored) - 1, _FIRST_IMAGES).round().astype(int)
+    verdicts = judge(sorted(set(first.tolist())))
+    right = [row for row, mismatch in verdicts.items() if mismatch is None]
+    doubted = _unlike(stored, right) if len(right) > 1 else list(range(len(stored)))
+    verdicts |= judge([row for row in doubted if row not in verdicts])
+    return {row: mismatch for row in doubted if (mismatch := verdicts[row])}
+
+
+def _mismatch(images: ImageSet, row: int) -> Mismatch | None:
+    return find_mismatch(images.kinds[row], (images.readable or images.files)[row].read())
+
+
+def _unlike(stored: StoredImages, right: list[int]) -> list[int]:
+    """The rows whose fibres differ from those of the `right` ones by more than is usual."""
+    chosen = np.unique(np.linspace(0, len(stored.index) - 1, _VOXELS).round().astype(int))
+
+    def fibres(row: int) -> Array:
+        points = stored.row(row, chosen)[0].astype(float)
+        return np.nan_to_num(stored.images.kind.turning.fibre_tensors(points))
+
+    total = np.sum([fibres(row) for row in right], axis=0)
+    likeness = np.empty(len(stored))
+    for row in range(len(stored)):
+        own = fibres(row)
+        others = (total - own if row in right else total) * own.any(1, keepdims=True)
+        likeness[row] = unit(own.ravel()) @ unit(others.ravel())
+    return np.flatnonzero(likeness <= _LEAST_LIKENESS * likeness.max()).tolist()
+
+
+def _warn(images: ImageSet, found: dict[int, Mismatch], prefix: str, log: Log) -> None:
+    first, *others = found
+    message = f"{found[first].finding(images.label(first))} {found[first].remedy(prefix=prefix)}"
+    message += f" Wrong axes show in {len(found):,} of the {len(images.files):,} images"
+    if len(found) < len(images.files):
+        also = f", also in {listing(map(images.label, others), 20)}" if others else ""
+        message += f"{also}. If the images differ in their axes, 'voxstat convert' mends each"
     log.warn(f"{message}.")

@@ -13,18 +13,16 @@ from voxstat.errors import InputError, listing, raise_all
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers
 from voxstat.io.components import inflated
-from voxstat.io.conventions.alignment import find_mismatch
 from voxstat.io.conventions.base import Points
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.doubts import warn_of_headers
 from voxstat.io.fill import Repeats, emptied, fill_warning, find_repeats
-from voxstat.io.images import Volume
 from voxstat.messages import Log
 from voxstat.study.sources import ImageSet, briefly
 
 # A gather opens every image's file. Were shards to shrink as studies grow, time would go as N².
 VOXELS_PER_GATHER = 4096
-WRONG_AXES, EXCLUDED = "wrong axes", "excluded"  # keys of what only some images have
+EXCLUDED = "excluded"  # the key of what only some images have
 _MEASURE = "measure "  # begins the key of a stored measure
 # Read beyond the fewest that would do, so that what a cropped first image lacks counts against it.
 _EXTRA_IMAGES = 5
@@ -58,9 +56,6 @@ class StoredImages:
 
     def pending_rows(self) -> list[int]:
         return [row for row in range(len(self)) if not self._is_whole(row)]
-
-    def rows_with(self, key: str) -> list[int]:
-        return [row for row in range(len(self)) if checkpoints.load(self.path(row), key)]
 
     def _is_whole(self, row: int) -> bool:
         path = self.path(row)
@@ -101,13 +96,13 @@ def with_inflated_stack(images: ImageSet, target: Path) -> ImageSet:
 
 def read_row(images: ImageSet, row: int, index: Array) -> Points:
     """One image on its own, in which any fill value and what is excluded are missing."""
-    points, repeats, _ = _read_with_fill(images, row, index)
+    points, repeats = _read_with_fill(images, row, index)
     points.values[repeats.fill | images.excluded(row, index)] = np.nan
     return points
 
 
-def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, Repeats, Volume]:
-    """The points as the file has them and its repeats, both at `index`; and the whole image."""
+def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, Repeats]:
+    """The points as the file has them and its repeats, both at `index`."""
     kind = images.kinds[row]
     volume = (images.readable or images.files)[row].read()
     own_index = images.grid.locate(index, volume.grid)
@@ -117,7 +112,7 @@ def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, R
     fill = repeats.fill[own_index]
     if fill.any():
         points = kind.read_points(volume, own_index)
-    return points, Repeats(flat=repeats.flat[own_index], fill=fill), volume
+    return points, Repeats(flat=repeats.flat[own_index], fill=fill)
 
 
 def usable_voxels(images: ImageSet, max_missing: float) -> Array:
@@ -159,7 +154,7 @@ def typical_size(points: Array) -> float:
 def _read_and_store(stored: StoredImages, row: int) -> str | None:
     """Returns the problem, if there is one, so that those of all images are shown at once."""
     try:
-        points, repeats, volume = _read_with_fill(stored.images, row, stored.index)
+        points, repeats = _read_with_fill(stored.images, row, stored.index)
         excluded = stored.images.excluded(row, stored.index)
         with np.errstate(over="ignore"):
             values = points.values.astype(np.float32)
@@ -178,8 +173,6 @@ def _read_and_store(stored: StoredImages, row: int) -> str | None:
     }
     if stored.images.exclusions:
         arrays[EXCLUDED] = excluded
-    if find_mismatch(stored.images.kinds[row], volume):
-        arrays[WRONG_AXES] = np.array(True)
     if repeats.flat.any():
         arrays["flat"] = repeats.flat
     if (fill := repeats.fill & ~excluded).any():

@@ -55,7 +55,7 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     smoothed = (1 + len(request.early_measures) / 2) if handling.smooth else 0
     check_disk({work: image_bytes * unread * (1 + smoothed + scores)})
     folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
-    check_axes(all_stored, request.response, workers.log)
+    check_axes(all_stored, request.response, workers)
 
     task = ScreeningTask(
         stored=all_stored,

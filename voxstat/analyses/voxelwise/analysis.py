@@ -22,7 +22,7 @@ from voxstat.execution.workers import Workers, in_shards
 from voxstat.io.files import write_json
 from voxstat.models.base import Model
 from voxstat.models.null_model import Hypothesis, NullModel
-from voxstat.options.groups import CorrectionOptions
+from voxstat.options.settings import Settings
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
 from voxstat.results.stored import FINDINGS_FILE, PEAKS_FILE, SCANS_FILE
@@ -49,15 +49,13 @@ class VoxelwiseAnalysis(Analysis):
     workers: Workers
 
     @classmethod
-    def prepare(
-        cls, study: Study, correction: CorrectionOptions, work: Path, workers: Workers
-    ) -> Self:
+    def prepare(cls, study: Study, settings: Settings, work: Path, workers: Workers) -> Self:
         cohort = _read(study, work, workers)
         held = _HELD_BYTES_PER_VOXEL * (1 + len(study.tested)) * len(cohort.candidates)
         workers.budget = workers.budget.holding(held)
         with workers.timed("Planning"):
-            fit = plan_fit(study, cohort, correction, work, workers.log)
-            trial = run_trial(fit, workers.budget)
+            fit = plan_fit(study, cohort, settings.correction, work, workers.log)
+            trial = run_trial(fit, workers, settings.output.report)
         workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
         voxels = counted(len(cohort.positions), "voxel")
         message = f"{len(study.ids)} images, {voxels}: {trial.estimate}."
@@ -75,7 +73,7 @@ class VoxelwiseAnalysis(Analysis):
         cohort = self.fit.cohort
         return [
             f"Voxels: {len(cohort.positions):,} of {len(cohort.candidates):,}",
-            f"Estimate, after reading: {self.trial.estimate}",
+            f"Estimate: {self.trial.estimate}",
         ]
 
     def check_disk(self, out: Path) -> None:

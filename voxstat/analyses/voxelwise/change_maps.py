@@ -7,7 +7,7 @@ from voxstat.arrays import Array, norms
 from voxstat.findings.effects import Comparison
 from voxstat.findings.turns import DEGREES, DEGREES_ERROR
 from voxstat.inference.schemes.base import Test
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.measuring import ORIENTATION, in_mean_axes
 from voxstat.manifolds.eigensystems import tilts_in_degrees
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
@@ -23,7 +23,7 @@ def change_maps(fit: TiledFit, test: Test, sample: Sample) -> dict[str, Map]:
         return {}
     prefix = f"test-{test.hypothesis.name}_"
     if test.hypothesis.measure == ORIENTATION:
-        tilts = tilts_in_degrees(sample.points, sample.present)
+        tilts = tilts_in_degrees(in_mean_axes(sample)[1])
         angles, errors = map(norms, _changes(comparison, model, tilts, sample.present))
         meaning = "The turn of the principal axis in degrees, for each tested column"
         return {

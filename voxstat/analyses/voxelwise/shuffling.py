@@ -15,7 +15,6 @@ from voxstat.execution import checkpoints
 from voxstat.execution.allocator import return_freed_memory
 from voxstat.execution.resources import Allocation, Budget
 from voxstat.execution.workers import Workers, in_shards
-from voxstat.inference.enhancement import lattice_enhancements
 from voxstat.inference.run import Inference, infer
 from voxstat.inference.schemes.base import Summary, Test
 from voxstat.inference.tallies import Observed, Tally, chunk_width
@@ -58,17 +57,16 @@ def run_test(
 ) -> Inference:
     """One test, going on from the shuffles of an earlier run."""
     cohort = tiled.cohort
-    correction = tiled.correction
     tiles = _StoredTiles([tiled.summary_path(number, tile) for tile in cohort.tiles()])
-    enhancements = lattice_enhancements(
-        cohort.grid.coordinates(cohort.index),
-        correction.tfce_preset if correction.tfce else None,
-        correction.cluster_z,
-    )
     prefix = tiled.work / f"null{number}"
     tally_all = functools.partial(_tally_all, prefix, earlier, chunks, workers)
     return infer(
-        tiled.tests[number], tiles, enhancements, tiled.regions, correction.pareto_tail, tally_all
+        tiled.tests[number],
+        tiles,
+        tiled.enhancements(),
+        tiled.regions,
+        tiled.correction.pareto_tail,
+        tally_all,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from voxstat.arrays import Array, Span
 from voxstat.execution import checkpoints
 from voxstat.findings.named_regions import NamedRegions
+from voxstat.inference.enhancement import Enhancement, lattice_enhancements
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.schemes.base import Test
 from voxstat.models.base import Model
@@ -41,6 +42,14 @@ class TiledFit:
     @property
     def regions(self) -> Regions | None:
         return self.named_regions.regions if self.named_regions else None
+
+    def enhancements(self) -> list[Enhancement]:
+        correction = self.correction
+        return lattice_enhancements(
+            self.cohort.grid.coordinates(self.cohort.index),
+            correction.tfce_preset if correction.tfce else None,
+            correction.cluster_z,
+        )
 
     def tile_path(self, tile: Span) -> Path:
         return self.work / f"fit-{tile[0]}"

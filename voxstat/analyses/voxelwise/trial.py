@@ -3,17 +3,25 @@
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
 from voxstat.analyses.voxelwise.fitting import fit_sample
 from voxstat.analyses.voxelwise.shuffling import Chunks, plan_chunks
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array
-from voxstat.execution.estimates import Estimate, peak_bytes, seconds_taken
-from voxstat.execution.resources import Budget
+from voxstat.execution.estimates import Estimate, interpreter_seconds, peak_bytes, seconds_taken
+from voxstat.execution.workers import Workers
 from voxstat.inference.tallies import chunk_width
+from voxstat.inference.z_values import write_z
 from voxstat.models.fitted import Map
 from voxstat.study.read import VOXELS_PER_GATHER
 
-TFCE_SECONDS_PER_VOXEL = 20e-9
+_SIDE_BY_SIDE = 1.2  # workers share caches and memory, and a trial has them alone
+# The steps that are not tried, in units of `interpreter_seconds`.
+_PER_BYTE_WRITTEN = 1.2e-6
+_PER_FIGURE = 9.0
+_FIGURES = 9  # and for each test:
+_FIGURES_OF_A_TEST = 5
 _LATTICE_BYTES_PER_VOXEL = 120
 _P_MAP_BYTES_PER_VOXEL = 48
 _TALLY_BYTES_PER_VOXEL = 1 / 64  # for each shuffle
@@ -35,7 +43,8 @@ class _CostPerVoxel:
     score_bytes: float
 
 
-def run_trial(fit: TiledFit, budget: Budget) -> Trial:
+def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
+    budget = workers.budget
     cohort = fit.cohort
     voxels = len(cohort.positions)
     tile = cohort.tile_size
@@ -52,18 +61,20 @@ def run_trial(fit: TiledFit, budget: Budget) -> Trial:
     allocations = [fitting, *(plan.allocation for plan in chunks)]
 
     shuffles = sum(test.shuffles.count for test in fit.tests)
-    shuffling_seconds = cost.shuffling_seconds
-    if fit.correction.tfce:
-        shuffling_seconds += shuffles * TFCE_SECONDS_PER_VOXEL
-    seconds = cost.fitting_seconds / fitting.workers + shuffling_seconds / allocations[-1].workers
+    shuffling_seconds = voxels * cost.shuffling_seconds + _enhancing_seconds(fit)
+    output_bytes = voxels * (cost.fit_bytes + _P_MAP_BYTES_PER_VOXEL * len(fit.tests))
+    seconds = (
+        voxels * cost.fitting_seconds / fitting.workers
+        + shuffling_seconds / allocations[-1].workers
+    ) * _SIDE_BY_SIDE + _finishing_seconds(fit, output_bytes, workers, draws_report)
     released = cohort.stored_bytes / voxels if cohort.makes_way else 0
     score_bytes = max(cost.score_bytes - released, 0)
     scratch_bytes = cost.fit_bytes + score_bytes + shuffles * _TALLY_BYTES_PER_VOXEL
     estimate = Estimate(
-        seconds=voxels * seconds,
+        seconds=workers.elapsed + seconds,
         memory=budget.held + max(allocation.memory for allocation in allocations),
         scratch_bytes=voxels * scratch_bytes,
-        output_bytes=voxels * (cost.fit_bytes + _P_MAP_BYTES_PER_VOXEL * len(fit.tests)),
+        output_bytes=output_bytes,
         fitting=fitting,
     )
     return Trial(example.maps, example.state, estimate, chunks)
@@ -81,7 +92,11 @@ def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
         width = chunk_width(test, len(fit.cohort.positions))
         # Only tests that refit have narrow chunks, and one such shuffle is slow enough.
         tried = min(width if width > 8 else 1, test.shuffles.count)
-        seconds = seconds_taken(test.explained, summary, test.shuffled(0, tried, width))
+        shuffled = test.shuffled(0, tried, width)
+        z = np.empty((tried, len(sample.points)), dtype=np.float32)
+        start = time.perf_counter()
+        write_z(test.explained(summary, shuffled), summary, test.signed, z, 0)
+        seconds = time.perf_counter() - start
         shuffling_seconds += seconds * test.shuffles.count / tried
 
     voxels = len(sample.points)
@@ -91,6 +106,39 @@ def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
         fit_bytes=_size(stored) / voxels,
         score_bytes=sum(map(_size, summaries)) / voxels,
     )
+
+
+def _enhancing_seconds(fit: TiledFit) -> float:
+    """Of all shuffles, on one worker. A map of noise stands for each."""
+    if not fit.tests:
+        return 0
+    noise = np.random.default_rng(0).standard_normal(len(fit.cohort.index), dtype=np.float32)
+    each = sum(
+        min(seconds_taken(one.maxima, noise) for _ in range(3)) for one in fit.enhancements()
+    )
+    maps = sum(test.shuffles.count * (1 + (test.alternative == "two-sided")) for test in fit.tests)
+    return each * maps
+
+
+def _finishing_seconds(
+    fit: TiledFit, output_bytes: float, workers: Workers, draws_report: bool
+) -> float:
+    """For the tables, the files and the report."""
+    cohort = fit.cohort
+    seconds = 0.0
+    if cohort.makes_way:
+        seconds += sum(
+            taken for stage, taken in workers.timings.items() if stage.startswith("Read")
+        )
+    kind = fit.study.response.kind
+    if measures := kind.measuring.in_tables(fit.study.measures, kind.components):
+        # Without an atlas, only the significant voxels are read.
+        voxels = np.arange(0, len(cohort.index), 1 if fit.named_regions else 4)
+        read = cohort.measure_reader(measures)
+        seconds += len(fit.study.ids) * min(seconds_taken(read, 0, voxels) for _ in range(2))
+    figures = _FIGURES + _FIGURES_OF_A_TEST * len(fit.study.tested) if draws_report else 0
+    work = _PER_BYTE_WRITTEN * output_bytes + _PER_FIGURE * figures
+    return seconds + work * interpreter_seconds()
 
 
 def _size(arrays: dict[str, Array]) -> int:

@@ -13,6 +13,7 @@ from voxstat.arrays import Array, norms
 from voxstat.errors import listing
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import AXES, ImageType
+from voxstat.io.grid import Grid
 from voxstat.io.images import Volume
 from voxstat.manifolds.tensors import TENSORS, dyads
 
@@ -122,13 +123,17 @@ def _tried(kind: ImageType, volume: Volume, seeds: Array, step_mm: float) -> _Tr
     return _Trials(fibres.agreement(np.eye(3)), of_changes, readings, of_readings)
 
 
+def can_be_judged(kind: ImageType, grid: Grid) -> bool:
+    return kind.turning.has_fibres and bool(np.cbrt(grid.zooms.prod()) <= _COARSEST_VOXEL_MM)
+
+
 def find_mismatch(kind: ImageType, volume: Volume) -> Mismatch | None:
     """Judges the whole image, whatever the mask. None unless other axes win clearly."""
-    if not kind.turning.has_fibres or np.cbrt(volume.grid.zooms.prod()) > _COARSEST_VOXEL_MM:
+    if not can_be_judged(kind, volume.grid):
         return None
     with_data = np.flatnonzero(volume.values.any(1) & np.isfinite(volume.values[:, 0]))
     step_mm = _step_mm(volume, len(with_data))
-    # Every image of a study comes here, and a first look at few voxels clears nearly all of them.
+    # A first look at few voxels clears nearly all images.
     for voxels, errors in ((_VOXELS_AT_FIRST, _ERRORS_AT_FIRST), (_VOXELS_SAMPLED, _CLEAR_ERRORS)):
         seeds = _seeds(kind, volume, with_data, voxels)
         if len(seeds) < _FEWEST_STEPS:

@@ -76,7 +76,7 @@ class Measuring:
 
     def _computed(self, sample: Sample, measure: str) -> Array:
         if measure == ORIENTATION:
-            return eigensystems.orientations(sample.points, sample.present)
+            return eigensystems.orientations(*in_mean_axes(sample))
         return self.of_each_point[measure](sample.points)
 
     def in_tables(self, asked: tuple[str, ...], components: int) -> tuple[str, ...]:
@@ -87,6 +87,11 @@ class Measuring:
         """(names, v) of (v, size) points, NaN where missing. Any `exact` values are preferred."""
         values = [exact[name] if name in exact else self.functions[name](points) for name in names]
         return np.where(np.isnan(points[:, 0]), np.nan, values)
+
+
+def in_mean_axes(sample: Sample) -> tuple[Array, Array]:
+    """A test of orientation and its angles share this."""
+    return sample.remember("axes", lambda: eigensystems.in_mean_axes(sample.points, sample.present))
 
 
 class Channels(Measuring):

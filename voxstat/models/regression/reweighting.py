@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import TINY, Array
-from voxstat.compiled import kernel, summing_kernel
+from voxstat.compiled import inlined, kernel, summing_kernel
 from voxstat.manifolds.base import Residuals
 from voxstat.models.regression.cholesky import cholesky_solve
 from voxstat.models.regression.losses import FLOOR, HUBER, MULTIPLE, PENALTY, SQUARED, Loss
@@ -28,6 +28,7 @@ SLOW_ITERATIONS = 50
 CUTOFF_DAMPING = 0.2
 EXTRAPOLATE_EVERY = 8
 MAX_DOUBLINGS = 30
+_WELL_POSED = 1e4  # a condition number; the kernel can drop columns that depend on others
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,10 @@ def flat_step(
     `design` is (N, P) or (V, N, P), its intercept first. Reweighting stops when it moves less
     than `tolerance`, or `relative_tolerance` times the step.
     """
+    is_unweighted = kind == SQUARED and not parameters[:, PENALTY].any() and np.all(weights == 1)
+    if is_unweighted and design.ndim == 2 and design.size and np.linalg.cond(design) < _WELL_POSED:
+        voxels = len(current)
+        return Step(_least_squares(residuals, design), np.ones(voxels), np.ones(voxels, dtype=bool))
     designs = design.mT if design.ndim == 3 else design.T[None]
     step = Step(
         change=np.zeros(current.shape),
@@ -109,6 +114,14 @@ def flat_step(
         converged=step.converged,
     )
     return step
+
+
+def _least_squares(residuals: Residuals, design: Array) -> Array:
+    """All voxels have one XᵀX. The intercept stands for the base point, with its own adjoint."""
+    right = design.T @ residuals.for_slopes
+    if residuals.for_base is not residuals.for_slopes:
+        right[:, 0] = design[:, 0] @ residuals.for_base
+    return np.linalg.inv(design.T @ design) @ right
 
 
 # The kernels hold values as (D, N) and designs as (P, N), so that loops over rows vectorise.
@@ -139,7 +152,6 @@ def _reweight(
     scratch = np.empty(rows)
     distances = np.empty(rows)
     weights = np.empty(rows)
-    order = np.empty(rows, np.int64)
     gram = np.empty((columns, columns))
     right = np.empty((columns, dim))
     correction = np.zeros((columns, dim))
@@ -156,14 +168,13 @@ def _reweight(
         if not adjoints_suffice:
             _transpose(plain[v], values)
         for i in range(rows):
-            order[i] = i
             weights[i] = prior_weights[v, i]
 
         for iteration in range(MAX_ITERATIONS):
             is_slow = iteration > SLOW_ITERATIONS
             if kind != SQUARED:
                 _distances(values, design, change, scratch, distances)
-                median = _median(distances, prior_weights[v], order) if multiple > 0 else 0.0
+                median = _median(distances, prior_weights[v], scratch) if multiple > 0 else 0.0
                 cutoff = max(floor, multiple * median)
                 if is_slow:
                     # The median has kinks, about which the cutoff can cycle.
@@ -277,30 +288,38 @@ def _extrapolate(
 
 
 @kernel
-def _median(distances: Array, weights: Array, order: Array) -> float:
-    """The median distance of the rows with weight.
-
-    `order` is kept from call to call; it hardly changes, so insertion sort is near linear.
-    """
+def _median(distances: Array, weights: Array, scratch: Array) -> float:
+    """The median distance of the rows with weight, by quickselect."""
     count = 0
-    for i in range(len(order)):
+    for i in range(len(distances)):
+        scratch[np.uint64(count)] = distances[i]
         count += weights[i] > 0
-        row = order[i]
-        j = i
-        while j > 0 and distances[order[j - 1]] > distances[row]:
-            order[j] = order[j - 1]
-            j -= 1
-        order[j] = row
-    rank = 0
-    total = 0.0
-    for row in order:
-        if weights[row] > 0:
-            if rank == (count - 1) // 2:
-                total += distances[row]
-            if rank == count // 2:
-                total += distances[row]
-            rank += 1
-    return total / 2
+    middle = (count - 1) // 2
+    start, stop = np.int64(0), np.int64(count)
+    while stop - start > 1:
+        pivot = scratch[(start + stop) // 2]
+        split = _partition(scratch, start, stop, pivot)
+        if split == start:  # the pivot is the least, so its equals are set apart
+            split = _partition(scratch, start, stop, np.nextafter(pivot, np.inf))
+            if middle < split or split == start:
+                break
+        start, stop = (start, split) if middle < split else (split, stop)
+    upper = scratch[count // 2]
+    for i in range(count // 2, count):
+        upper = min(upper, scratch[i])
+    return (scratch[middle] + upper) / 2 if count else 0.0
+
+
+@inlined
+def _partition(values: Array, start: np.int64, stop: np.int64, pivot: float) -> np.int64:
+    """Move the values below the pivot to the front, without a branch. Returns where they end."""
+    split = np.uint64(start)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        value = values[i]
+        values[i] = values[split]
+        values[split] = value
+        split += np.uint64(value < pivot)
+    return np.int64(split)
 
 
 @summing_kernel
