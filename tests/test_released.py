@@ -144,6 +144,14 @@ def test_report_is_drawn(copy, entry):
     assert "</html>" in (copy / "report.html").read_text()
 
 
+@each_result(only=["mixed-nonlinear"])
+def test_a_finding_of_pace_is_not_told_as_one_of_the_images(copy, entry, without_sections):
+    succeed("report", copy)
+    found = Result(copy).table("findings")
+    of_pace = found[found["test"].str.endswith("acceleration")]
+    assert len(of_pace) and of_pace["what"].str.contains("acceleration α is higher").all()
+
+
 @each_result("predict")
 def test_predictions_stay(study, name, entry, tmp_path):
     before, now = study / "predictions" / name, tmp_path / "predictions"

@@ -16,6 +16,11 @@ from scipy import stats
 from test_report import text_of
 
 import voxstat
+from voxstat.execution.resources import Budget
+from voxstat.execution.workers import Workers
+from voxstat.findings import parts
+from voxstat.findings.effects import Comparison
+from voxstat.messages import Log
 from voxstat.report import figures, summary_text
 from voxstat.report.finding_rows import finding_rows
 from voxstat.report.paper_files import viewer_commands
@@ -99,6 +104,25 @@ def fit(people, values, right, **options):
             "The difference in FA (mild AD less control) is higher in dose = 10 than in dose = 0",
         ),
         ("bs(age, df=4)", {}, "0.1 * sin(age / 10)", "FA changes with bs(age, df=4)"),
+        (
+            "age + I(age**2)",
+            {"test": "age"},
+            "-1e-4 * (age - 30) ** 2",
+            "FA changes with age, along a curve",
+        ),
+        ("age", {"model": "local"}, "1e-4 * (age - 40) ** 2", "FA changes with age, along a curve"),
+        (
+            "age * group",
+            {"test": "group"},
+            "-0.1 * ill",
+            "FA is 20% lower in mild AD than in control, at the mean age",
+        ),
+        (
+            "group * C(dose)",
+            {"test": "group"},
+            "-0.1 * ill + 0.1 * dose",
+            "FA is lower in mild AD than in control, in dose = 0",
+        ),
         (
             "site",
             {"contrast": "PvsS: site.Philips - site.Siemens"},
@@ -205,6 +229,9 @@ def test_a_cluster_that_changes_both_ways_is_listed_by_its_parts(both_ways, with
     assert len(both_ways.table("test-group_clusters")) == 1
     for _ in range(2):
         table = voxstat.Result(both_ways.folder).table("findings")
+        assert table["voxels"][2] == 400 and "both ways" in table["other_measures"][2]
+        table = table[:2]
+        assert table["other_measures"].str.contains("FA").all()
         assert table["what"].tolist() == [
             "MD is 11% higher in mild AD than in control",
             "MD is 14% lower in mild AD than in control",
@@ -221,7 +248,30 @@ def test_without_its_parts_such_a_cluster_gets_no_direction(both_ways):
     result.parts = None
     (row,) = finding_rows(result)
     assert row.statement.what == "The tensors differ between mild AD and control"
-    assert "goes both ways" in row.statement.also
+    assert row.statement.also.startswith("FA changes by")
+
+
+@pytest.mark.parametrize("patients", [3, 4, 12])
+def test_noise_is_clear_in_few_voxels_even_for_a_small_group(rng, patients):
+    tested = (np.arange(24) < patients)[:, None] - patients / 24
+    none = np.empty(0, dtype=int)
+    comparison = Comparison(["x"], tested, np.ones((24, 1)), none, np.arange(24), none, none)
+    noise = rng.normal(size=(24, 1, 40_000))
+    workers = Workers(Budget.of(None, 1), Log(quiet=True))
+    clear = parts._clear_changes(lambda row, _: noise[row], np.arange(40_000), comparison, workers)
+    assert np.mean(clear > 0) < 0.001
+
+
+def test_a_level_of_several_is_split_too(people, rng):
+    change = np.where(np.indices((10, 10, 4))[0] < 4, 0.15, -0.1)[..., None]
+    people["kind"] = people["group"].where(
+        people["group"] == "control", "b" + people["dose"].astype(str)
+    )
+    values = tensors(rng, people, change)
+    found = fit(people, values, "kind", type="tensor-mrtrix").table("findings")
+    assert found["is_part"].tolist() == [1, 1, 0] and "all of kind" in found["p_tests"][0]
+    assert re.fullmatch(r"MD is 9\.\d% lower in control than in b0", found["what"][0])
+    assert found["what"][1] == "MD is 16% higher in control than in b0"
 
 
 @pytest.mark.parametrize("measures", [(), "auto"])
@@ -229,7 +279,8 @@ def test_a_turn_is_not_told_as_a_change_of_noise(people, rng, measures):
     values = tensors(rng, people, np.zeros(1), turn=np.radians(15))
     result = fit(people, values, "group", type="tensor-mrtrix", measures=measures)
     (row,) = result.table("findings").itertuples()
-    assert row.what == "The fibres turn between mild AD and control" and row.voxels == 400
+    what = "fibres" if measures else "axes of the tensors"
+    assert row.what == f"The {what} turn between mild AD and control" and row.voxels == 400
     assert row.how_much == "15°" if measures else "is a turn" in row.how_much
 
 
@@ -327,7 +378,7 @@ def test_a_users_own_table_of_findings_is_kept(both_ways, tmp_path, without_sect
     assert (copy / "findings.tsv").read_text() == "mine"
     (copy / "findings.tsv").unlink()
     assert "Warning" not in run_cli("report", copy).output
-    assert len(voxstat.Result(copy).table("findings")) == 2
+    assert len(voxstat.Result(copy).table("findings")) == 3
 
 
 def test_the_check_of_figures_notices_overlapping_labels():

@@ -1,5 +1,6 @@
 """The time, memory and disk that a run will take."""
 
+import functools
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -47,6 +48,7 @@ def peak_bytes(work: Callable[[], object]) -> int:
             tracemalloc.stop()
 
 
+@functools.cache
 def interpreter_seconds() -> float:
     """How fast this machine runs Python: the time of a fixed loop, which is some hundredths."""
 

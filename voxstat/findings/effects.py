@@ -143,19 +143,26 @@ def _fitted_together(values: Array, apart: bool) -> Iterator[tuple[Array, Array]
     return equal_rows(has_region)
 
 
-def save_comparisons(path: Path, comparisons: dict[str, Comparison]) -> None:
+def save_by_test(path: Path, by_test: dict[str, dict[str, Array]]) -> None:
+    """Named arrays for each test. Their names have no space."""
     arrays: dict[str, Any] = {
-        f"{key} {name}": array
-        for name, comparison in comparisons.items()
-        for key, array in vars(comparison).items()
+        f"{key} {name}": array for name, own in by_test.items() for key, array in own.items()
     }
     np.savez_compressed(path, **arrays)
 
 
-def load_comparisons(path: Path) -> dict[str, Comparison]:
-    fields: dict[str, dict[str, Array]] = {}
+def load_by_test(path: Path) -> dict[str, dict[str, Array]]:
+    by_test: dict[str, dict[str, Array]] = {}
     with np.load(path) as stored:
         for entry in stored:
             key, _, name = entry.partition(" ")
-            fields.setdefault(name, {})[key] = stored[entry]
-    return {name: Comparison(**arrays) for name, arrays in fields.items()}
+            by_test.setdefault(name, {})[key] = stored[entry]
+    return by_test
+
+
+def save_comparisons(path: Path, comparisons: dict[str, Comparison]) -> None:
+    save_by_test(path, {name: vars(one) for name, one in comparisons.items()})
+
+
+def load_comparisons(path: Path) -> dict[str, Comparison]:
+    return {name: Comparison(**arrays) for name, arrays in load_by_test(path).items()}

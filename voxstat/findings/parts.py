@@ -9,22 +9,26 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from voxstat.arrays import Array, indicators, orthonormal_basis, project_out, ratio
 from voxstat.execution.workers import Workers
-from voxstat.findings.effects import Comparison
+from voxstat.findings.effects import Comparison, load_by_test, save_by_test
 from voxstat.findings.region_means import MeasureReader
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.findings import Findings, find_regions
+from voxstat.inference.residuals import effective_units
 
 PARTS_FILE = "model/parts.npz"
 PARTS_MEANING = "The parts of clusters that change both ways, for the table of findings"
 
 _MOST_MEASURES = 2
+_MOST_COLUMNS = 4
 _FLIPS = 32
 _ROWS_AT_ONCE = 16
-# Noise alone has both signs, so only voxels count whose change is this many standard errors.
-_CLEAR = 3
+# Noise alone has both signs, so a voxel counts only if noise would give its change this rarely.
+# However smooth the noise is, it then fills the least fraction of one cluster in a hundred at most.
+_CHANCE = 0.0005
 _FEWEST_VOXELS = 10  # of each sign
 _LEAST_FRACTION = 0.05  # of the cluster, for each sign
 _PEAK_PERCENTILE = 99
@@ -34,7 +38,6 @@ _LEAST_MASS = 0.2  # of that of the heaviest part with the same sign
 
 class _Part(NamedTuple):
     voxels: Array
-    measure: str
     peak: int
 
 
@@ -43,12 +46,11 @@ class Parts:
     """Those of one test."""
 
     part_of_voxel: Array  # its number from 0, or −1
-    columns: dict[str, Array]  # each part's measure and peak voxel, and then its effects
+    columns: dict[str, Array]  # each part's peak voxel, and then its effects
 
 
 def find_parts(
     read: MeasureReader,
-    measures: tuple[str, ...],
     comparison: Comparison,
     findings: Findings,
     lattice: Lattice,
@@ -56,31 +58,29 @@ def find_parts(
 ) -> Parts | None:
     """For a test without a sign. None if each cluster changes one way."""
     large = sum(cluster.voxels >= 2 * _FEWEST_VOXELS for cluster in findings.clusters)
-    if not large or len(comparison.names) > 1:
+    if not large or len(comparison.names) > _MOST_COLUMNS:
         return None
     numbers = findings.cluster_of_voxel
     voxels = np.flatnonzero((numbers >= 0) & (numbers < large))
-    changes = np.zeros((len(measures[:_MOST_MEASURES]), len(numbers)), dtype=np.float32)
-    changes[:, voxels] = _clear_changes(read, voxels, comparison, workers)
+    clear = _clear_changes(read, voxels, comparison, workers)
+    changes = np.zeros((len(clear), len(numbers)), dtype=np.float32)
+    changes[:, voxels] = clear
     found = [
-        part
-        for number in range(large)
-        for part in _split(changes, numbers == number, measures, lattice)
+        part for number in range(large) for part in _split(changes, numbers == number, lattice)
     ]
     if not found:
         return None
     part_of_voxel = np.full(len(numbers), -1, dtype=np.int32)
     for number, part in enumerate(found):
         part_of_voxel[part.voxels] = number
-    _, names, peaks = zip(*found, strict=True)
-    return Parts(part_of_voxel, {"measure": np.array(names), "peak": np.array(peaks)})
+    return Parts(part_of_voxel, {"peak": np.array([part.peak for part in found])})
 
 
 def _clear_changes(
     read: MeasureReader, voxels: Array, comparison: Comparison, workers: Workers
 ) -> Array:
-    """(measures, v) least-squares changes, or 0 where they are not clear. It takes one pass."""
-    weights = _weights(comparison)
+    """(columns × measures, v) least-squares changes, or 0 where they are not clear, in one pass."""
+    weights, least = _weights(comparison)
     rows = workers.stream("Effects", lambda row: read(row, voxels), range(len(weights)))
     sums: Any = 0
     held = []
@@ -90,23 +90,32 @@ def _clear_changes(
             sums += np.tensordot(weights[done - len(held) : done].T, held, axes=1)
             held = []
     change, errors = sums[0], np.sqrt(np.mean(sums[1:] ** 2, axis=0))
-    return np.where(ratio(np.abs(change), errors) >= _CLEAR, change, 0)
+    is_clear = ratio(np.abs(change), errors) >= least[:, None, None]
+    return (change * is_clear).reshape(-1, len(voxels))
 
 
-def _weights(comparison: Comparison) -> Array:
-    """(rows, 1 + flips): those of the estimate, and then of estimates that hold only noise."""
+def _weights(comparison: Comparison) -> tuple[Array, Array]:
+    """(rows, columns, 1 + flips): those of each estimate, and then of estimates that hold only
+    noise. And for each column, the least ratio of the two that is clear."""
     blocks = [indicators(comparison.blocks)] if len(comparison.blocks) else []
     others = orthonormal_basis(np.hstack([comparison.null_columns, *blocks]))
     tested = project_out(comparison.tested, others)
-    own = tested / np.sum(tested**2)
-    signs = np.random.default_rng(0).choice([-1, 1], (comparison.units.max() + 1, _FLIPS))
     everything = np.hstack([others, orthonormal_basis(tested)])
-    flipped = project_out(own * signs[comparison.units], everything)
-    return np.hstack([own, flipped], dtype=np.float32)
+    units = comparison.units
+    signs = np.random.default_rng(0).choice([-1, 1], (units.max() + 1, _FLIPS))[units]
+    weights, least = [], []
+    for own in np.linalg.pinv(tested):
+        flipped = project_out(own[:, None] * signs, everything)
+        # The projection took some of the noise away.
+        flipped *= np.sqrt(ratio(_FLIPS * own @ own, np.sum(flipped**2)))
+        weights.append(np.column_stack([own, flipped]))
+        freedom = max(effective_units(own[:, None], others, units) - 1, 1)
+        least.append(special.stdtrit(1 / (1 / freedom + 1 / _FLIPS), 1 - _CHANCE))
+    return np.stack(weights, axis=1, dtype=np.float32), np.array(least)
 
 
 def _filled(rows: Iterator[Array]) -> Iterator[Array]:
-    """A missing value is taken from the row before, which only weakens a change."""
+    """A missing value is taken from the row before, or is 0. Either looks like noise."""
     before: Any = 0
     for values in rows:
         own = values[:_MOST_MEASURES]
@@ -114,15 +123,12 @@ def _filled(rows: Iterator[Array]) -> Iterator[Array]:
         yield before
 
 
-def _split(
-    changes: Array, cluster: Array, measures: tuple[str, ...], lattice: Lattice
-) -> Iterator[_Part]:
-    """By the measure that changes clearly in most of it. A part ends at half of its sign's peak."""
+def _split(changes: Array, cluster: Array, lattice: Lattice) -> Iterator[_Part]:
+    """By the change that goes both ways in most of it. A part ends at half of its sign's peak."""
     changes = changes * cluster
-    lead = int(np.count_nonzero(changes, axis=1).argmax())
-    sides = [changes[lead], -changes[lead]]
-    least = max(_FEWEST_VOXELS, _LEAST_FRACTION * cluster.sum())
-    if min(np.sum(side > 0) for side in sides) < least:
+    fewer = np.minimum(np.sum(changes > 0, axis=1), np.sum(changes < 0, axis=1))
+    sides = [changes[fewer.argmax()], -changes[fewer.argmax()]]
+    if fewer.max() < max(_FEWEST_VOXELS, _LEAST_FRACTION * cluster.sum()):
         return
     for side in sides:
         is_strong = side >= np.percentile(side[side > 0], _PEAK_PERCENTILE) / 2
@@ -130,22 +136,13 @@ def _split(
         heaviest = max(part.mass for part in found.clusters)
         for number, part in enumerate(found.clusters[:_MOST_PARTS]):
             if part.mass >= _LEAST_MASS * heaviest:
-                yield _Part(found.cluster_of_voxel == number, measures[lead], part.peak)
+                yield _Part(found.cluster_of_voxel == number, part.peak)
 
 
 def save_parts(path: Path, by_test: dict[str, Parts]) -> None:
-    arrays: dict[str, Any] = {}
-    for name, parts in by_test.items():
-        own = {"": parts.part_of_voxel, **parts.columns}
-        arrays |= {f"{name} {key}": values for key, values in own.items()}
-    with path.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+    arrays = {name: {"voxels": one.part_of_voxel, **one.columns} for name, one in by_test.items()}
+    save_by_test(path, arrays)
 
 
 def load_parts(path: Path) -> dict[str, Parts]:
-    by_test: dict[str, dict[str, Array]] = {}
-    with np.load(path) as stored:
-        for entry in stored:
-            name, _, key = entry.partition(" ")
-            by_test.setdefault(name, {})[key] = stored[entry]
-    return {name: Parts(arrays.pop(""), arrays) for name, arrays in by_test.items()}
+    return {name: Parts(own.pop("voxels"), own) for name, own in load_by_test(path).items()}

@@ -52,7 +52,7 @@ class Sizes:
             if test.comparison and test.may_change_both_ways:
                 read = reader_for(name, *self.readers)
                 found = test.comparison, test.findings, tables.lattice
-                if parts := find_parts(read, self.measures, *found, self.workers):
+                if parts := find_parts(read, *found, self.workers):
                     split[name] = parts, test.comparison
                     sets[_OF_PARTS + name] = Regions(parts.part_of_voxel)
         means = self.means({**sets, **of_atlas})

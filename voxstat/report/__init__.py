@@ -78,7 +78,7 @@ def summary_text(folder: Path, to_open: str) -> str:
     """The end of a command in the terminal."""
     result = ReportedResult(folder)
     lines = [*summary_lines(result.record), "", f"Open {folder / to_open}"]
-    with contextlib.suppress(Exception):  # a lost table has had its message
+    with contextlib.suppress(Exception):  # `write_findings` has warned of the same failure
         if findings := finding_lines(result):
             lines += ["", *findings]
     return "\n".join(lines)

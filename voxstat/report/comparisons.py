@@ -42,6 +42,8 @@ class Compared:
     label: str  # for headings, such as "patient against control"
     relation: str  # such as "between patient and control" or "with age"
     per: str = ""  # follows an amount, such as "per unit of age"
+    # The tables' percentages are of an average over other terms, and not of one of their levels.
+    has_percent: bool = True
 
     @property
     def is_difference(self) -> bool:
@@ -108,35 +110,41 @@ def of_whole_test(label: str, design: Design | None) -> Compared:
     return Compared(label, f"between the levels of {label}" if is_factor else f"with {label}")
 
 
-def of_columns(design: Design, units: dict[str, str]) -> dict[str, Compared]:
-    return {column.name: _of_column(design, column, units) for column in design.columns()}
+def of_columns(design: Design, units: dict[str, str], has_curves: bool) -> dict[str, Compared]:
+    return {
+        column.name: _of_column(design, column, units, has_curves) for column in design.columns()
+    }
 
 
-def _of_column(design: Design, column: Column, units: dict[str, str]) -> Compared:
+def _of_column(design: Design, column: Column, units: dict[str, str], has_curves: bool) -> Compared:
     term = column.term
-    numbers = [factor for factor in term if factor.variables[0] not in design.levels]
+    numbers = [factor for factor in term if _is_number(design, factor)]
     pairs, within = _levels_of(design, column)
     where = "".join(f" in {level}" for level in within)
-    if any(factor.evaluate(design.training, design.training).ndim > 1 for factor in numbers):
+    interacting = _interacting(design, term)
+    where += "".join(f" at the mean {one.label}" for one in interacting if _is_number(design, one))
+    if numbers and (has_curves or any(_is_curved(design, factor) for factor in numbers)):
         variables = ":".join(factor.variables[0] for factor in term)
         return Compared(column.name, f"with {variables}, along a curve")
     number = " × ".join(factor.label for factor in numbers)
     per = _per(number, units)
     if not pairs:
-        return Slope(f"{per}{where}", f"with {number}{where}", per)
+        return Slope(f"{per}{where}", f"with {number}{where}", per, not within)
     level, reference = pairs[-1]
     label = f"{level} against {reference}{where}"
     than = f"in {level} than in {reference}" + (f",{where}" if where else "")
     if len(pairs) == 1 and not numbers:
-        return Levels(label, f"between {level} and {reference}{where}", than=than)
+        return Levels(label, f"between {level} and {reference}{where}", "", not within, than)
     unlike = f"differently in {level} and in {reference}{where}"
     if len(pairs) == 1:
         slope = ("The slope of", f"over {number}")
-        return Gap(f"{label}, {per}", f"with {number} {unlike}", per, slope, than)
+        return Gap(f"{label}, {per}", f"with {number} {unlike}", per, False, slope, than)
     if len(pairs) == 2 and not numbers:
         inner = " less ".join(pairs[0])
         relation = f"with {term[0].label} {unlike}"
-        return Gap(f"{inner}, in {label}", relation, "", ("The difference in", f"({inner})"), than)
+        return Gap(
+            f"{inner}, in {label}", relation, "", False, ("The difference in", f"({inner})"), than
+        )
     return Compared(column.name, f"with {':'.join(factor.label for factor in term)}")
 
 
@@ -155,16 +163,26 @@ def _levels_of(design: Design, column: Column) -> tuple[list[tuple[str, str]], l
         else:
             within.append(level)
     for factor in _interacting(design, column.term):
-        name = factor.variables[0]
-        within.append(_level_name(name, design.levels[name][0]))
+        if levels := design.levels.get(factor.variables[0]):
+            within.append(_level_name(factor.variables[0], levels[0]))
     return pairs, within
 
 
 def _interacting(design: Design, term: Term) -> list[Factor]:
-    """The factors at whose reference level alone a term's own columns hold."""
+    """The factors at whose reference level or mean alone a term's own columns hold."""
     wider = [set(other) - set(term) for other in design.terms if set(other) > set(term)]
-    factors = [factor for extra in wider if len(extra) == 1 for factor in extra]
-    return [factor for factor in factors if factor.variables[0] in design.levels]
+    return [factor for extra in wider if len(extra) == 1 for factor in extra]
+
+
+def _is_number(design: Design, factor: Factor) -> bool:
+    return factor.variables[0] not in design.levels
+
+
+def _is_curved(design: Design, factor: Factor) -> bool:
+    """Whether other columns change with its variable too, as in age + I(age**2) or a spline."""
+    others = {one for term in design.terms for one in term} - {factor}
+    has_several = factor.evaluate(design.training, design.training).ndim > 1
+    return has_several or any(set(one.variables) == set(factor.variables) for one in others)
 
 
 def _level_name(variable: str, level: str) -> str:
@@ -172,5 +190,6 @@ def _level_name(variable: str, level: str) -> str:
 
 
 def _per(number: str, units: dict[str, str]) -> str:
-    unit = units.get(number.casefold(), "unit")
+    variable = re.sub(r"^(?:baseline|since|center)\((.*)\)$", r"\1", number)
+    unit = units.get(variable.casefold(), "unit")
     return f"per {'day' if unit == DAYS else unit} of {number}"

@@ -59,7 +59,9 @@ class Effect:
     def _plain_percent(self, row: Json) -> float | None:
         """The percent of a tensor's log det is that of the determinant, which would mislead."""
         percent = row[f"{self.prefix}percent"]
-        is_plain = self.quantity.is_volume or self.quantity.key != "logdet"
+        is_plain = self.quantity.is_volume or (
+            self.quantity.key != "logdet" and self.compared.has_percent
+        )
         return percent if is_plain and math.isfinite(percent) else None
 
 
@@ -83,8 +85,12 @@ def clearest(result: ReportedResult, effects: list[Effect], rows: list[Json]) ->
     """The effect that best stands for these rows of a table."""
     clarities = {effect: max(map(effect.clarity, rows)) for effect in effects}
     least = _NEARLY_AS_CLEAR * max(clarities.values())
-    main = by_relevance(result, None)[0]
+    first, second = by_relevance(result, None)[:2]
     return max(
         (effect for effect in effects if clarities[effect] >= least),
-        key=lambda effect: (effect.quantity.key == main, clarities[effect]),
+        key=lambda effect: (
+            effect.quantity.key == first,
+            effect.quantity.key == second,
+            clarities[effect],
+        ),
     )

@@ -40,11 +40,14 @@ class FindingRow:
 
     @property
     def is_part(self) -> bool:
-        return "measure" in self.place.row
+        return self.place.is_part
 
     @property
     def tested(self) -> str:
-        return what_is_tested(self.place.result.record, self.place.test)
+        place = self.place
+        tested = what_is_tested(place.result.record, place.test)
+        has_several = len(place.test.columns) > 1 and not place.result.is_contrast(place.whole)
+        return f"{tested}, for all of {place.whole.label}" if has_several else tested
 
     @cached_property
     def p(self) -> float:
@@ -85,7 +88,7 @@ def _of_term(result: ReportedResult, whole: TestRecord) -> list[FindingRow]:
         kind = f"{row.statement.measure} {row.statement.bounds[0] > 0}"
         turns[row] = seen[kind]
         seen[kind] += 1
-    return sorted(turns, key=lambda row: (row.p, turns[row]))
+    return sorted(turns, key=lambda row: (row.p, row.place.has_parts, turns[row]))
 
 
 def _of_test(result: ReportedResult, whole: TestRecord, test: TestRecord) -> Iterator[FindingRow]:
@@ -99,12 +102,12 @@ def _of_test(result: ReportedResult, whole: TestRecord, test: TestRecord) -> Ite
             row = {key: values[number].item() for key, values in parts.columns.items()}
             cluster = int(numbers[row["peak"]])
             split.add(cluster)
-            place = Place(result, whole, test, voxels, {"peak_z": table[cluster]["peak_z"]} | row)
+            place = Place(result, whole, test, voxels, row, is_part=True)
             yield FindingRow(place, cluster + 1, row["peak"])
     for cluster, (voxels, row) in enumerate(zip(_grouped(numbers), table, strict=True)):
-        if cluster not in split:
-            peak = voxels[norms(result.positions[voxels] - [row[axis] for axis in "xyz"]).argmin()]
-            yield FindingRow(Place(result, whole, test, voxels, row), cluster + 1, int(peak))
+        peak = voxels[norms(result.positions[voxels] - [row[axis] for axis in "xyz"]).argmin()]
+        place = Place(result, whole, test, voxels, row, has_parts=cluster in split)
+        yield FindingRow(place, cluster + 1, int(peak))
 
 
 def _grouped(numbers: Array) -> list[Array]:
@@ -124,8 +127,9 @@ HEADER = (
 def as_cells(row: FindingRow) -> list[Any]:
     """For findings.tsv, under HEADER."""
     result, statement, voxels = row.place.result, row.statement, len(row.place.voxels)
+    how_much = statement.how_much.removeprefix("+")  # a spreadsheet would take it for a formula
     return [
-        *(row.where, statement.what, statement.how_much, places.extent(result, voxels)[0]),
+        *(row.where, statement.what, how_much, places.extent(result, voxels)[0]),
         *(row.p, row.tested, row.joint_p, row.place.test.name, row.cluster, int(row.is_part)),
         *(
             statement.measure or None,

@@ -20,7 +20,7 @@ from voxstat.results.record import TestRecord
 def table(result: ReportedResult, rows: list[FindingRow]) -> Iterator[Element]:
     tests = result.record.tests
     if shown := rows[:FIRST_ROWS]:
-        header = ["Where", "What", "How much (95% interval)", "Extent", "Corrected p"]
+        header = ["Where", "What", "How much", "Extent", "Corrected p"]
         yield CaptionedTable(
             "Findings",
             _caption(result, rows),
@@ -30,7 +30,7 @@ def table(result: ReportedResult, rows: list[FindingRow]) -> Iterator[Element]:
         )
     found = {row.place.whole.name for row in rows}
     for test in (test for test in tests if test.name not in found):
-        yield Paragraph(nothing_found(result, test), style="finding")
+        yield Paragraph(nothing_found(result, test), style="" if found else "finding")
     if tests and not found:
         yield Paragraph("That is no proof that there is no effect.", style="hint")
 
@@ -58,12 +58,13 @@ def _caption(result: ReportedResult, rows: list[FindingRow]) -> str:
     if len(rows) > FIRST_ROWS:
         sentences.append(f"These are the first {FIRST_ROWS} of {len(rows):,} in findings.tsv.")
     if any(row.is_part for row in rows[:FIRST_ROWS]):
-        sentences.append("A cluster that changes both ways is listed by its strongest parts.")
+        sentences.append("A cluster that changes both ways is also listed by its strongest parts.")
     correction = correction_name(rows[0].place.test.correction)
     joint = f", and the joint p over {_all_tests(result)}" if rows[0].place.test.joint else ""
     sentences += [
         f"Each p is corrected over the voxels of its test, by {correction}{joint}.",
-        "The amounts are optimistic, because these voxels were chosen for showing them.",
+        "In brackets are 95% intervals. The amounts are optimistic, because these voxels were "
+        "chosen for showing them.",
     ]
     return " ".join(sentences)
 

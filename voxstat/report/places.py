@@ -15,8 +15,10 @@ _MM3_PER_ML = 1000
 
 
 def region_name(cell: object) -> str:
-    """Of a table's cell that names the region of a peak."""
-    return cell if isinstance(cell, str) and cell not in ("", "n/a") else OUTSIDE
+    """From a table's cell. An atlas without names has only numbers."""
+    if not isinstance(cell, str) or cell in ("", "n/a"):
+        return OUTSIDE
+    return f"Region {cell}" if cell.isdigit() else cell
 
 
 def where(result: ReportedResult, voxels: Array, peak: int) -> str:
@@ -24,8 +26,7 @@ def where(result: ReportedResult, voxels: Array, peak: int) -> str:
     if regions := result.regions:
         fractions = regions.regions.members[voxels].sum(axis=0) / len(voxels)
         outside = float(np.mean(regions.region_of_voxel[voxels] < 0))
-        names = [f"Region {name}" if name.isdigit() else name for name in regions.names.tolist()]
-        return in_regions(names, fractions, outside)
+        return in_regions(list(map(region_name, regions.names.tolist())), fractions, outside)
     if result.is_line("mask"):
         return _along_the_line(result, voxels)
     return f"Around {place(result.positions[peak])}"

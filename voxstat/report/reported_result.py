@@ -111,7 +111,8 @@ class ReportedResult(StoredResult):
         units = {
             name.casefold(): one[0] for name, one in self.stored_model.get("units", {}).items()
         }
-        return comparisons.of_columns(self._design, units) if self._design else {}
+        has_curves = self.record.model.panel == "curve"
+        return comparisons.of_columns(self._design, units, has_curves) if self._design else {}
 
     def of_column(self, column: str) -> Compared:
         return self._columns.get(column) or Compared(column, f"with {column}")

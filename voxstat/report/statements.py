@@ -1,34 +1,36 @@
 """What changed in a cluster or in a part of one, which way, and by how much."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.findings.turns import TURN
-from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.comparisons import Compared, Direction
 from voxstat.report.effects import Effect, clearest, effects_of
 from voxstat.report.formatting import number
-from voxstat.report.measures import Change, main_change, quantity, shares
+from voxstat.report.measures import Change, main_change, shares
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.vocabulary import MEASURES, response_words, subject_of
+from voxstat.report.vocabulary import is_volume, response_words, subject_of
 from voxstat.results.record import Json, TestRecord
 
 # A test without a sign is told in terms of a measure only if that changes by so many times its
 # margin. The best of several measures would often pass the margin itself by chance.
 _CLEAR = 1.5
 _MOSTLY = 0.6  # of the squared change
-_LEAST_MIXED = 0.2
-_SPREAD = (5, 95)  # percentiles
+_LEAST_TURN = 2  # degrees of the principal axis
+_SPREAD = (5, 95)  # percentiles of a change over the voxels
+_LEAST_OTHER_WAY = 0.3  # of the larger of those, for a change to go both ways
 
 
 @dataclass(frozen=True)
 class Statement:
     what: str
     how_much: str
-    also: str = ""  # the other measures
+    also: str = ""  # the other measures or levels
     measure: str = ""
     column: str = ""
     bounds: tuple[float, ...] = (np.nan,) * 3  # the estimate and its interval
@@ -44,145 +46,152 @@ class Place:
     test: TestRecord
     voxels: Array
     row: Json
+    is_part: bool = False
+    has_parts: bool = False
 
     def statement(self) -> Statement:
-        ways = (self._turn, self._of_effects, self._of_maps)
-        found = next(filter(None, (way() for way in ways)), None)
-        return found or self._unsigned()
+        """The most that can be said: each way is tried only if those before it say nothing."""
+        if self.test.measure == ORIENTATION:
+            found = self._by_angle()
+        elif self.has_parts:
+            found = self._by_share_of_turn() or self._unsigned(
+                "it changes both ways, so see its parts"
+            )
+        else:
+            found = self._by_share_of_turn() or self._by_mean() or self._by_voxels()
+        found = found or self._unsigned()
+        if response_words(self.result.record).is_single_number:
+            return found  # it may begin with the user's own name
+        return replace(found, what=found.what[0].upper() + found.what[1:])
 
     @property
     def _compared(self) -> Compared:
         return self.result.compared(self.test)
 
     @property
+    def _is_signed(self) -> bool:
+        return self.test.alternative != "unsigned"
+
+    @cached_property
     def _effects(self) -> list[Effect]:
-        """Those that have an estimate here."""
-        effects = effects_of(self.result, self.test)
-        return [one for one in effects if np.isfinite(self.row.get(f"{one.prefix}change", np.nan))]
+        """Those that have an estimate here, and in the test of a scalar only its own."""
+        known = [
+            one
+            for one in effects_of(self.result, self.test)
+            if np.isfinite(self.row.get(f"{one.prefix}change", np.nan))
+        ]
+        return [one for one in known if one.quantity.key == self.test.measure] or known
 
-    @property
-    def _was_searched(self) -> bool:
-        """For parts. If it has none, voxels of the other sign are only noise."""
-        effects = self.test.effects
-        return self.result.parts is not None and effects is not None and len(effects.columns) == 1
-
-    def _of_effects(self) -> Statement | None:
-        asked = self.row.get("measure") or self.test.measure
-        own = [one for one in self._effects if one.quantity.key == asked]
-        if not (candidates := own or self._effects):
+    def _by_angle(self) -> Statement | None:
+        columns = self.test.effects.columns if self.test.effects else []
+        keys = [f"{column}_{TURN}" for column in columns] if len(columns) > 1 else [TURN]
+        angles = {name: self.row.get(key, 0) for name, key in zip(columns, keys, strict=False)}
+        if not angles:
             return None
-        effect = clearest(self.result, candidates, [self.row])
-        is_sure = self.test.alternative != "unsigned" or "measure" in self.row
-        if not is_sure and effect.clarity(self.row) < _CLEAR:
+        column = max(angles, key=angles.__getitem__)
+        angle, compared = angles[column], self.result.compared(self.test, column)
+        is_twist = angle < _LEAST_TURN
+        return Statement(
+            what=self._turning(compared, of_fibres=not is_twist),
+            how_much=f"{number(angle, '.2g')}° {compared.per}".strip(),
+            also="That is the principal axis; the others may twist about it" * is_twist,
+            measure=ORIENTATION,
+            column=column,
+            bounds=(angle, np.nan, np.nan),
+            unit="°",
+        )
+
+    def _by_share_of_turn(self) -> Statement | None:
+        """No scalar shows a turn."""
+        columns = self.test.columns
+        if self.test.measure or len(columns) != 1 or self.is_part:
+            return None
+        found = shares(self.result, columns[0], self.voxels)
+        if found is None or (share := found[KINDS_OF_CHANGE.index(ORIENTATION)]) < _MOSTLY:
+            return None
+        what = self._turning(self._compared, of_fibres=False)
+        how_much = f"{share:.0%} of the change is a turn"
+        return Statement(what, how_much, self._briefly(self._effects), ORIENTATION, columns[0])
+
+    def _turning(self, compared: Compared, of_fibres: bool) -> str:
+        words = response_words(self.result.record)
+        is_fibres = of_fibres and not words.is_deformation
+        what = "fibres" if is_fibres else f"axes of the {words.plural}"
+        return f"The {what} turn {compared.relation}"
+
+    def _by_mean(self) -> Statement | None:
+        if not self._effects:
+            return None
+        effect = clearest(self.result, self._effects, [self.row])
+        if not self._is_signed and (effect.clarity(self.row) < _CLEAR or self._cancels(effect)):
             return None
         if not (sentence := effect.sentence(self.row)):
             return None
-        if not (is_sure or self._was_searched):
-            change = main_change(self.result, self.whole, effect.quantity.key, effect.column)
-            if change and (both_ways := self._both_ways(change)):
-                return both_ways
+        others = [one for one in self._effects if one != effect]
+        of_measures = [one for one in others if one.column == effect.column]
+        of_levels = [one for one in others if one.quantity == effect.quantity]
+        levels = ", ".join(f"{one.compared.label} {one.briefly(self.row)}" for one in of_levels)
         return Statement(
-            what=self._capitalised(sentence),
+            what=sentence,
             how_much=effect.in_units(self.row, with_per=True),
-            also=self._others(effect.column, effect) if asked not in MEASURES else "",
+            also="; ".join(filter(None, [self._briefly(of_measures), levels])),
             measure=effect.quantity.key,
             column=effect.column,
             bounds=tuple(effect.bounds(self.row)),
             unit=effect.quantity.unit,
         )
 
-    def _others(self, column: str, but: Effect | None = None) -> str:
-        others = [one for one in self._effects if one.column == column and one != but]
-        return ", ".join(f"{one.quantity.noun} {one.briefly(self.row)}" for one in others)
+    def _briefly(self, effects: list[Effect]) -> str:
+        return ", ".join(f"{one.quantity.noun} {one.briefly(self.row)}" for one in effects)
 
-    def _turn(self) -> Statement | None:
-        """No scalar shows a turn."""
-        test = self.test
-        columns = test.effects.columns if test.effects else test.columns
-        if test.measure == ORIENTATION:
-            keys = [f"{column}_{TURN}" for column in columns] if len(columns) > 1 else [TURN]
-            angles = {
-                name: self.row.get(key, np.nan) for name, key in zip(columns, keys, strict=False)
-            }
-            column = max(angles, key=angles.__getitem__, default="")
-            if not angles.get(column, 0) > 0:
-                return None
-            compared = self.result.compared(test, column)
-            how_much = f"{number(angles[column], '.2g')}° {compared.per}".strip()
-            bounds = (angles[column], np.nan, np.nan)
-            return Statement(
-                self._turning(compared), how_much, "", ORIENTATION, column, bounds, "°"
-            )
-        if test.measure or len(columns) != 1 or "measure" in self.row:
+    def _cancels(self, effect: Effect) -> bool:
+        """An older folder has no parts, so only its map can show that a mean misleads."""
+        if self.result.parts is not None:
+            return False
+        change = main_change(self.result, self.whole, effect.quantity.key, effect.column)
+        return change is not None and self._goes_both_ways(change)
+
+    def _by_voxels(self) -> Statement | None:
+        """Where no mean is known, the sign of z or a map of the change tells the direction."""
+        if self._effects:
             return None
-        found = shares(self.result, columns[0], self.voxels)
-        if found is None or (share := found[KINDS_OF_CHANGE.index(ORIENTATION)]) < _MOSTLY:
-            return None
-        how_much = f"{share:.0%} of the change is a turn"
-        also = self._others(columns[0])
-        return Statement(self._turning(self._compared), how_much, also, ORIENTATION, columns[0])
-
-    def _turning(self, compared: Compared) -> str:
-        is_deformation = response_words(self.result.record).is_deformation
-        what = "axes of the deformation" if is_deformation else "fibres"
-        return f"The {what} turn {compared.relation}"
-
-    def _of_maps(self) -> Statement | None:
-        """Where a measure's mean is not known, or says nothing, its voxels tell the direction."""
         result, test = self.result, self.test
         change = main_change(result, self.whole, test.measure)
-        if test.alternative != "unsigned" and not test.quantity:
-            own = quantity(result, test.measure or "value")
+        if self._is_signed:
             is_up = result.at_voxels(f"test-{test.name}_z")[self.voxels[0]] > 0
-            sentence = self._compared.sentence(Direction(own.noun, is_up, own.is_volume))
-            how_much = self._range(change) if change else self._explained()
-            return Statement(self._capitalised(sentence), how_much) if sentence else None
-        if change is None or len(test.columns) > 1 or test.measure == ORIENTATION:
+            noun = subject_of(result.record, test)[0]
+            direction = Direction(noun, is_up, is_volume(result.record, test.measure))
+        elif change and len(test.columns) == 1 and np.prod(self._spread(change)) > 0:
+            own = change.quantity
+            direction = Direction(own.noun, self._spread(change)[0] > 0, own.is_volume)
+        else:
             return None
-        if both_ways := self._both_ways(change):
-            return None if self._was_searched else both_ways
-        own = change.quantity
-        is_up = self._rising(change) > 0.5
-        sentence = change.compared.sentence(Direction(own.noun, is_up, own.is_volume))
-        if self._effects or not sentence:
+        if not (sentence := self._compared.sentence(direction)):
             return None
-        return Statement(
-            self._capitalised(sentence), self._range(change), "", own.key, change.column
-        )
+        return Statement(sentence, self._range(change) if change else self._explained())
 
-    def _rising(self, change: Change) -> float:
-        return float(np.mean(change.at_voxels(self.result)[self.voxels] > 0))
+    def _spread(self, change: Change) -> Array:
+        return np.percentile(change.at_voxels(self.result)[self.voxels], _SPREAD)
 
-    def _both_ways(self, change: Change) -> Statement | None:
-        if not _LEAST_MIXED < self._rising(change) < 1 - _LEAST_MIXED:
-            return None
-        also = f"{change.quantity.noun} goes both ways, from {self._range(change)}"
-        return replace(
-            self._unsigned(), also=also, measure=change.quantity.key, column=change.column
-        )
+    def _goes_both_ways(self, change: Change) -> bool:
+        low, high = self._spread(change)
+        return bool(min(-low, high) > _LEAST_OTHER_WAY * max(-low, high))
 
     def _range(self, change: Change) -> str:
-        low, high = np.percentile(change.at_voxels(self.result)[self.voxels], _SPREAD)
-        words = [change.text(low), "to", change.text(high), change.compared.per, "in most voxels"]
-        return " ".join(filter(None, words))
+        low, high = map(change.text, self._spread(change))
+        return " ".join(filter(None, [low, "to", high, change.compared.per, "in most voxels"]))
 
-    def _unsigned(self) -> Statement:
-        subject, is_plural = subject_of(self.result.record, self.test)
-        what = self._capitalised(self._compared.unsigned(subject, is_plural))
-        also = ""
-        if self.test.measure == EIGENVALUES and self._effects:
-            also = self._others(self._effects[0].column)
+    def _unsigned(self, also: str = "") -> Statement:
+        what = self._compared.unsigned(*subject_of(self.result.record, self.test))
+        if self.result.parts is None and len(self.test.columns) == 1:
+            change = main_change(self.result, self.whole, self.test.measure)
+            also = f"{change.quantity.noun} changes by {self._range(change)}" if change else ""
         return Statement(what, self._explained(), also)
 
     def _explained(self) -> str:
         name = f"test-{self.test.name}_effect"
         if not self.result.has(name):
-            return f"Peak z = {number(self.row['peak_z'], '.1f')}"
+            z = self.result.at_voxels(f"test-{self.test.name}_z")[self.voxels]
+            return f"Peak z = {number(max(z, key=abs), '.1f')}"
         fraction = max(self.result.at_voxels(name)[self.voxels].mean(), 0)
-        return f"It explains {fraction:.0%} of the variation"
-
-    def _capitalised(self, sentence: str) -> str:
-        """A scalar has the user's own name, which stays as it is."""
-        if response_words(self.result.record).is_single_number:
-            return sentence
-        return sentence[0].upper() + sentence[1:]
+        return f"{fraction:.0%} of the variation is explained"

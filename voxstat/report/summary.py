@@ -2,6 +2,7 @@
 
 from voxstat.errors import counted, listing
 from voxstat.report.formatting import joined, number, p_text, place
+from voxstat.report.places import region_name
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.vocabulary import correction_name, subject_of, what_is_tested
 from voxstat.results.record import Prediction, Run, TestRecord, Voxels
@@ -95,7 +96,8 @@ def regions_found(result: ReportedResult, whole: TestRecord) -> str:
     if len(names) == len(table):
         which = all_of(len(table), "region") if len(table) > 1 else "the only region"
     differs = result.compared(test).unsigned(*subject_of(run, test))
-    return f"{differs} somewhere in {which} of the atlas: {listing(names, _MOST_NAMES)}."
+    named = listing(map(region_name, names), _MOST_NAMES)
+    return f"{differs} somewhere in {which} of the atlas: {named}."
 
 
 def _joint_lines(run: Run) -> list[str]:

@@ -7,6 +7,8 @@ from voxstat.results.record import Json
 
 # Format 1 recorded a reduction to principal components only in this note.
 _REDUCTION_NOTE = r"the test of '{}' uses the (\d+) leading principal components of the (\d+) "
+# Only the end of its label marked a test as one of a random effect.
+_QUANTITIES = {"acceleration)": "Acceleration α", "time shift)": "Time shift τ"}
 
 
 def upgraded(run: Json) -> Json:
@@ -36,7 +38,7 @@ def _from_format_1(run: Json) -> None:
     blocked = bool(run["settings"]["blocks"] or run["settings"]["fsl-grp"])
     for test in run["tests"]:
         test["too_few_to_flip"] = False
-        test["quantity"] = ""
+        test["quantity"] = _QUANTITIES.get(test["label"].rpartition(" (on the ")[2], "")
         test["effects"] = None
         test["block_means"] = (
             blocked and test["shuffle"] == "permute" and test["scheme"] != "cramer"

@@ -19,7 +19,9 @@ def describe_profiles(study: Study, cohort: Cohort, null: NullModel) -> dict[str
     kind = study.response.kind
     design = study.design
     measures = kind.measuring.in_tables(study.measures, kind.components)
-    factors = [name for name in tested_variables(study, null) if name in design.levels]
+    # Group means would not show an interaction.
+    tested = tested_variables(study, null)
+    factors = tested if len(tested) == 1 and tested[0] in design.levels else []
     is_line = np.count_nonzero(np.ptp(cohort.grid.coordinates(cohort.index), axis=0)) == 1
     if not (measures and factors and is_line) or len(design.levels[factors[0]]) > _MOST_GROUPS:
         return None
