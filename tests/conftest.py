@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,12 +6,22 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from voxstat.execution.allocator import keep_freed_memory
+
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     """The tests run in parallel, and idle threads would spin on each other's cores."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def memory_as_in_a_command():
+    """Searching the libraries' objects for cycles, and returning freed memory, cost much time."""
+    keep_freed_memory()
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):

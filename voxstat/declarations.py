@@ -5,6 +5,7 @@ declaration. Nothing heavy is imported here, so that --help answers at once.
 """
 
 import dataclasses
+import functools
 import math
 import os
 import re
@@ -221,6 +222,7 @@ def option(default: Any, type: ValueType, help: str) -> Any:
     return dataclasses.field(default=default, metadata={"option": (type, help)})
 
 
+@functools.cache
 def declared(owner: type) -> dict[str, Option]:
     """The options among a dataclass's fields."""
     return {

@@ -1,7 +1,9 @@
 """The studies, and timers. Run a benchmark on an otherwise idle machine."""
 
+import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,9 +20,31 @@ from voxstat.commands.simulation_settings import Simulation
 
 DESIGN = ["--formula", "image ~ age + sex + group", "--test", "group"]
 STANDARD = [*DESIGN, "--type", "tensor-fsl"]
-FIRST_RELEASE = "c183ac4"
+BASELINE = "73aa574"  # version 0.2
 REPEATS = 3
 _SECONDS_BETWEEN_LOOKS = 0.05
+# For NumPy, numba and OpenBLAS. Most workstations have no more than AVX2.
+_WITHOUT_AVX512 = {
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "NUMBA_CPU_NAME": "x86-64-v3",
+    "NUMBA_CPU_FEATURES": "",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+
+
+def run_named(*benchmarks):
+    """Those that the command line names. Each takes the folder that keeps its files."""
+    named = {benchmark.__name__: benchmark for benchmark in benchmarks}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="+", choices=named)
+    parser.add_argument("--avx2", action="store_true", help="switch AVX-512 off")
+    asked = parser.parse_args()
+    if asked.avx2:
+        os.environ.update(_WITHOUT_AVX512)
+    asked.folder.mkdir(parents=True, exist_ok=True)
+    for name in asked.names:
+        named[name](asked.folder.resolve())
 
 
 def study(folder, simulation):
@@ -53,23 +77,22 @@ def enlarged(table, subjects, visits=1):
     return large
 
 
-def first_release(folder):
-    """A folder with that commit's code, its kernels compiled."""
-    code = Path(folder).resolve() / FIRST_RELEASE
+def baseline(folder):
+    """A folder with that commit's code."""
+    code = Path(folder).resolve() / BASELINE
     if not code.exists():
         code.mkdir()
         root = Path(__file__).parents[2]
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "voxstat"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", BASELINE, "voxstat"], cwd=root)
         subprocess.run(["tar", "x"], input=archive, cwd=code, check=True)
-        compile_kernels(code)
     return code
 
 
-def compile_kernels(code=None):
-    """By the standard command on a coarse grid, so that no timed run compiles."""
+def compile_kernels(*words, code=None):
+    """By the same command on a coarse grid, so that no timed run compiles."""
     with tempfile.TemporaryDirectory() as scratch:
         table = study(Path(scratch) / "coarse", Simulation(subjects=100, voxel_size=8))
-        whole_run(table, Path(scratch) / "out", *STANDARD, code=code)
+        whole_run(table, Path(scratch) / "out", *STANDARD, *words, code=code)
 
 
 def seconds(work, repeats=3):
@@ -89,19 +112,32 @@ class Run:
     memory: float  # GB, the peak resident size; never less than this script's own
     disk: float  # GB, the peak of scratch space and results together
     record: dict
+    said: str
+
+    @property
+    def stages(self):
+        """The seconds of each. What the record does not time is the start and the report."""
+        timings = self.record["timings"]
+        return timings | {"Start and report": self.seconds - sum(timings.values())}
 
     @property
     def shuffle(self):
         """Seconds for one shuffle: the whole stage over their number."""
-        timings = self.record["timings"]
-        stages = sum(value for stage, value in timings.items() if stage.startswith("Shuffling"))
+        stages = sum(value for stage, value in self.stages.items() if stage.startswith("Shuffling"))
         return stages / max(self.record["settings"]["permutations"], 1)
 
+    @property
+    def announced(self):
+        """The seconds that the command said it would take."""
+        number, unit = re.search(r"about (\d+) (s|min|h)\b", self.said).groups()
+        return int(number) * {"s": 1, "min": 60, "h": 3600}[unit]
+
     def show(self, name):
-        stages = {stage: round(value, 1) for stage, value in self.record["timings"].items()}
+        stages = {stage: round(value, 1) for stage, value in self.stages.items()}
         print(
-            f"{name}: {self.seconds:.1f} s, {self.memory:.2f} GB of memory, {self.disk:.2f} GB of "
-            f"disk, {self.shuffle * 1e3:.2f} ms a shuffle, {stages}",
+            f"{name}: {self.seconds:.1f} s (announced {self.announced} s), "
+            f"{self.memory:.2f} GB of memory, {self.disk:.2f} GB of disk, "
+            f"{self.shuffle * 1e3:.2f} ms a shuffle, {stages}",
             flush=True,
         )
         return self
@@ -112,12 +148,18 @@ def whole_run(table, out, *words, mask=None, code=None):
     out = Path(out).resolve()
     shutil.rmtree(out, ignore_errors=True)
     mask = mask or Path(table).with_name("mask.nii.gz")
-    command = [sys.executable, "-m", "voxstat", "fit", table, "--mask", mask, "-o", out, *words]
+    return measured(["fit", table, "--mask", mask, "-o", out, *words], out, code)
+
+
+def measured(words, out, code=None, environment=None):
+    """A command that leaves its results in `out`."""
+    command = [sys.executable, "-m", "voxstat", *map(str, words)]
+    out.parent.mkdir(exist_ok=True)
     log = out.with_suffix(".log")
     before = most = shutil.disk_usage(out.parent).used
     start = time.perf_counter()
-    with log.open("w") as messages:
-        process = subprocess.Popen(list(map(str, command)), cwd=code, stderr=messages)
+    with log.open("w") as said:
+        process = subprocess.Popen(command, cwd=code, env=environment, stdout=said, stderr=said)
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         time.sleep(_SECONDS_BETWEEN_LOOKS)
         most = max(most, shutil.disk_usage(out.parent).used)
@@ -126,7 +168,7 @@ def whole_run(table, out, *words, mask=None, code=None):
     if status:
         raise SystemExit(log.read_text())
     record = json.loads((out / "run.json").read_text())
-    return Run(wall, usage.ru_maxrss / 2**20, (most - before) / 2**30, record)
+    return Run(wall, usage.ru_maxrss / 2**20, (most - before) / 2**30, record, log.read_text())
 
 
 def show_ratios(rounds):

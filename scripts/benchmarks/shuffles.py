@@ -1,10 +1,10 @@
 """The cost of one more shuffle inside `voxstat fit`, on all cores.
 
-Usage: python -m scripts.benchmarks.shuffles FOLDER peer|subjects ...   (`peer` needs MRtrix3)
+Usage: python -m scripts.benchmarks.shuffles FOLDER peer|subjects ... [--avx2]
+`peer` needs MRtrix3.
 """
 
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -18,6 +18,7 @@ from scripts.benchmarks.common import (
     STANDARD,
     compile_kernels,
     enlarged,
+    run_named,
     show_ratios,
     standard_study,
     study,
@@ -55,6 +56,7 @@ def mrclusterstats(folder, shuffles):
 
 
 def peer(folder):
+    compile_kernels()
     tensors = standard_study(folder)
     odfs = study(folder / "odfs", Simulation("odf-mrtrix", SUBJECTS, voxel_size=2))
     out = folder / "out"
@@ -81,6 +83,7 @@ def peer(folder):
 
 def subjects(folder):
     """At 4 mm, and with the tangent solver, which shortens the fit but not the shuffles."""
+    compile_kernels()
     table = study(folder / "coarse", Simulation(subjects=SUBJECTS, voxel_size=4))
     words = ["--no-report"]
     plain = [*STANDARD, "--solver", "tangent", *words]
@@ -101,6 +104,4 @@ def subjects(folder):
 
 
 if __name__ == "__main__":
-    compile_kernels()
-    for name in sys.argv[2:]:
-        {"peer": peer, "subjects": subjects}[name](Path(sys.argv[1]))
+    run_named(peer, subjects)

@@ -1,28 +1,27 @@
 """Whole runs of `voxstat fit`.
 
-Usage: python -m scripts.benchmarks.whole_runs FOLDER NAME ...
-The names are standard, models, thesis, thesis_subjects, start and ixi.
-`ixi` finds the real data through VOXSTAT_TEST_DATA. `thesis` needs 15 GB of disk.
+Usage: python -m scripts.benchmarks.whole_runs FOLDER NAME ... [--avx2]
+The names are standard, demo, thousands, thesis and ixi.
+`ixi` finds the real data through VOXSTAT_TEST_DATA. `thousands` and `thesis` need 15 GB of disk.
 """
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from scripts.benchmarks.common import (
     REPEATS,
     STANDARD,
+    baseline,
     compile_kernels,
     enlarged,
-    first_release,
-    seconds,
+    measured,
+    run_named,
     show_ratios,
     standard_study,
     study,
@@ -31,37 +30,83 @@ from scripts.benchmarks.common import (
 from voxstat.commands.simulation_settings import Simulation
 
 THESIS_VOXELS, THESIS_SUBJECTS = 1_300_000, 343
+FOUR_MEASURES = "--measures", "fa,md,rd,ad"
+AUTO = "--measures", "auto"
+HUBER = "--model", "huber"
 
 
 def standard(folder):
-    """Default options, from files to report."""
+    """From files to report, with the default options and with the usual others."""
+    old_code = baseline(folder)
+    compile_kernels(*FOUR_MEASURES, code=old_code)
+    for options in ((), FOUR_MEASURES, AUTO, HUBER):
+        compile_kernels(*options)
     words = standard_study(folder), folder / "out", *STANDARD
     rounds = []
     for _ in range(REPEATS):
-        old = whole_run(*words, code=first_release(folder)).show("first release")
-        new = whole_run(*words).show("today")
-        measures = whole_run(*words, "--measures", "fa,md,rd,ad").show("four measures")
+        old = whole_run(*words, code=old_code).show("baseline")
+        new = whole_run(*words).show("default")
+        huber = whole_run(*words, *HUBER).show("huber")
+        auto = whole_run(*words, *AUTO).show("auto")
+        old_four = whole_run(*words, *FOUR_MEASURES, code=old_code).show("baseline, four measures")
+        four = whole_run(*words, *FOUR_MEASURES).show("four measures")
         rounds.append(
             {
-                "Times faster than the first release": old.seconds / new.seconds,
-                "Disk, over that of the first release": new.disk / old.disk,
-                "Four measures, over none": measures.seconds / new.seconds,
+                "Default, times faster than the baseline": old.seconds / new.seconds,
+                "Four measures, times faster than the baseline": old_four.seconds / four.seconds,
+                "Four measures, over the default": four.seconds / new.seconds,
+                "auto, over the default": auto.seconds / new.seconds,
+                "huber, over the default": huber.seconds / new.seconds,
+                "Default, over what it announced": new.seconds / new.announced,
             }
         )
     show_ratios(rounds)
 
 
-def models(folder):
-    """Robust models beside the default, and one worker beside all."""
-    words = standard_study(folder), folder / "out", *STANDARD
-    default = whole_run(*words).show("mmglm")
-    for more in (["--model", "huber"], ["--model", "palmr"], ["--jobs", "1"]):
-        run = whole_run(*words, *more).show(" ".join(more))
-        print(f"    {run.seconds / default.seconds:.2f} times as long")
+def demo(folder):
+    rounds = []
+    for _ in range(REPEATS):
+        old_first, old_later = two_demos(folder, "baseline", baseline(folder))
+        first, later = two_demos(folder, "today")
+        rounds.append(
+            {
+                "First demo, times faster than the baseline": old_first.seconds / first.seconds,
+                "Later demo, times faster than the baseline": old_later.seconds / later.seconds,
+            }
+        )
+    show_ratios(rounds)
+
+
+def two_demos(folder, name, code=None):
+    """The first on a machine, which compiles, and a later one."""
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        environment = os.environ | {"VOXSTAT_CACHE_DIR": scratch}
+        return [
+            measured(["demo", "-o", out], out / "results", code, environment).show(
+                f"{name}, {out.name} demo"
+            )
+            for out in (Path(scratch, "first"), Path(scratch, "later"))
+        ]
+
+
+def thousands(folder):
+    """500 and 5,000 different subjects at 4 mm, with an atlas. Age changes the whole brain."""
+    table = study(folder / "thousands", Simulation(subjects=5000))
+    pd.read_csv(table).head(500).to_csv(tenth := table.with_name("tenth.csv"), index=False)
+    options = ["--test", "age", "--memory", "4G", "--atlas", table.with_name("atlas.nii.gz")]
+    options += ["--atlas-names", table.with_name("atlas.tsv")]
+    compile_kernels(*options)
+    small = whole_run(tenth, folder / "out", *STANDARD, *options).show("500 subjects")
+    large = whole_run(table, folder / "out", *STANDARD, *options).show("5,000 subjects")
+    for stage, seconds in large.stages.items():
+        if stage in small.stages:
+            print(f"{stage}: {seconds / small.stages[stage]:.1f} times as long")
+    print(f"Disk: {large.disk / small.disk:.1f} times as much")
 
 
 def thesis(folder):
     """The size of the largest study in Kim's thesis: the innermost voxels of the 1 mm brain."""
+    compile_kernels()
     table = study(folder / "thesis", Simulation(subjects=20, voxel_size=1))
     brain = nib.load(table.with_name("mask.nii.gz"))
     depth = ndimage.distance_transform_edt(brain.get_fdata() > 0)
@@ -71,45 +116,6 @@ def thesis(folder):
     words = enlarged(table, THESIS_SUBJECTS), folder / "out", *STANDARD, "--memory", "8G"
     new = whole_run(*words, "--permutations", 2048, mask=mask).show("today")
     print(f"    20,000 shuffles, projected: {(new.seconds + 17_952 * new.shuffle) / 60:.0f} min")
-
-
-def thesis_subjects(folder):
-    """As many subjects at 2 mm, beside the first release. Only the shuffles are compared."""
-    words = enlarged(standard_study(folder), THESIS_SUBJECTS), folder / "out", *STANDARD
-    words += "--permutations", 1024, "--solver", "tangent", "--no-report"
-    old = whole_run(*words, code=first_release(folder)).show("first release")
-    new = whole_run(*words).show("today")
-    print(f"A shuffle is {old.shuffle / new.shuffle:.2f} times faster")
-
-
-def start(folder):
-    command = [sys.executable, "-m", "voxstat"]
-    print(
-        "--help: "
-        f"{seconds(lambda: subprocess.run([*command, '--help'], capture_output=True)):.2f} s"
-    )
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        environment = os.environ | {"VOXSTAT_CACHE_DIR": scratch}
-        for name in ("first", "later"):
-            began = time.perf_counter()
-            subprocess.run(
-                [*command, "demo", "-o", f"{scratch}/{name}"],
-                env=environment,
-                capture_output=True,
-                check=True,
-            )
-            print(f"{name} demo: {time.perf_counter() - began:.1f} s")
-        began = time.perf_counter()
-        words = ["check", f"{scratch}/later/data/participants.csv", *STANDARD]
-        with subprocess.Popen(
-            [*command, *words], env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-        ) as run:
-            next(line for line in run.stderr if line.startswith(b"Checksums"))
-            print(
-                f"from the command to its first stage: {time.perf_counter() - began:.1f} s",
-                flush=True,
-            )
-            run.terminate()
 
 
 def ixi(folder):
@@ -128,8 +134,4 @@ def ixi(folder):
 
 
 if __name__ == "__main__":
-    every = standard, models, thesis, thesis_subjects, start, ixi
-    benchmarks = {one.__name__: one for one in every}
-    compile_kernels()
-    for name in sys.argv[2:]:
-        benchmarks[name](Path(sys.argv[1]))
+    run_named(standard, demo, thousands, thesis, ixi)

@@ -166,7 +166,7 @@ def test_background_and_missing_voxels_never_leak(rng, kind):
         found, said = run("smooth", kind, "--fwhm", 4, "--mask", "mask.nii", *options)
         assert_all_equal(kind, found[fate == 0], value)
         assert not found[fate != 0].any()
-        assert f"{np.isin(fate, (1, 2)).sum()} voxels hold no usable data" in said
+        assert f"no usable data in {np.isin(fate, (1, 2)).sum()} voxels" in said
     found, _ = run("resample", kind, "--voxel-size", "1,1.25,1.5", "--mask", "mask.nii")
     expected = np.kron(fate == 0, np.ones((2, 2, 2))) > 0
     assert_all_equal(kind, found[expected], value)

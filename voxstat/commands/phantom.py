@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,6 +28,12 @@ _ARCH_CENTRE_Z = 40.3  # mm; between voxels, so that a fibre has a direction in 
 _GREY_ANISOTROPY = 0.15
 _WHITE_EXTRA_ANISOTROPY = 1.1
 _LEAST_BRAIN = 0.2  # of the template's brightest value
+_ATLAS_WORDS = (
+    ("left", "right"),
+    ("posterior", "central", "anterior"),
+    ("grey matter", "white matter"),
+)
+_ATLAS_BORDERS_Y = -45, 10  # mm
 _ODF_ORDER = 4
 _ODF_DIRECTIONS = 150
 # The number of volumes, for the categories that leave it open.
@@ -45,6 +52,13 @@ class Phantom:
 
     def ball(self, centre: Array) -> Array:
         return norms(self.grid.positions(self.index) - centre) <= self.effect_radius
+
+    def atlas(self) -> tuple[Array, list[str]]:
+        """Each voxel's region, from 1, and the regions' names. They are blocks, not anatomy."""
+        x, y, _ = self.grid.positions(self.index).T
+        places = x > 0, np.digitize(y, _ATLAS_BORDERS_Y), self.white_matter > 0.5
+        labels = 1 + np.ravel_multi_index(places, [len(words) for words in _ATLAS_WORDS])
+        return labels, [" ".join(words) for words in itertools.product(*_ATLAS_WORDS)]
 
     def fibres(self) -> tuple[Array, Array]:
         """Arches from one hemisphere to the other, and a direction across them."""

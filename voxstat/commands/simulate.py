@@ -18,7 +18,7 @@ from voxstat.commands.phantom import EFFECT_CENTRE, Phantom, brain, completed, o
 from voxstat.commands.simulation_settings import Simulation
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.files import check_new_folder, write_json
+from voxstat.io.files import check_new_folder, write_json, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.manifolds.tensors import TENSORS
 
@@ -114,7 +114,7 @@ def _scanner(kind: ImageType, phantom: Phantom, asked: Simulation) -> _Scanner:
 
 
 def write_cohort(out: Path, asked: Simulation) -> Path:
-    """Write the images, mask and ground truth. Returns the table's path."""
+    """Write the images, mask, atlas and ground truth. Returns the table's path."""
     kinds = {"image": completed(image_type(asked.type))}
     if asked.paired_type:
         kinds["paired"] = completed(image_type(asked.paired_type))
@@ -218,6 +218,9 @@ def _write_truth(
     grid, index = phantom.grid, phantom.index
     write_scalars(out / f"mask{OUTPUT_SUFFIX}", grid, index, np.ones(len(index)))
     write_scalars(out / f"truth_effect{OUTPUT_SUFFIX}", grid, index, phantom.ball(EFFECT_CENTRE))
+    labels, names = phantom.atlas()
+    write_scalars(out / f"atlas{OUTPUT_SUFFIX}", grid, index, labels)
+    write_tsv(out / "atlas.tsv", ["index", "name"], enumerate(names, 1))
     truth = {
         "format_version": _FORMAT_VERSION,
         "settings": dataclasses.asdict(asked),
