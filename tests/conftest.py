@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from voxstat.analyses.voxelwise import trial
 from voxstat.execution.allocator import keep_freed_memory
 
 
@@ -22,6 +23,26 @@ def memory_as_in_a_command():
     keep_freed_memory()
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def quick_figures(request, monkeypatch):
+    """Every figure is drawn. Only the tests of the report also lay it out and write its files."""
+    if request.path.parent.name != "report":
+        monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", _nothing)
+        monkeypatch.setattr("voxstat.report.figures._encoded", _nothing)
+        monkeypatch.setattr("voxstat.report.figures._svg", _nothing)
+
+
+def _nothing(*arguments, **options):
+    return b""
+
+
+@pytest.fixture(autouse=True)
+def untimed_trial(request, monkeypatch):
+    """Timing a trial takes longer than the whole of a small fit. The tests of execution do it."""
+    if request.path.parent.name != "execution":
+        monkeypatch.setattr(trial, "_cost", lambda *_: trial._CostPerVoxel(0, 0, 0, 0))
 
 
 def pytest_addoption(parser):

@@ -9,7 +9,6 @@ import pytest
 from laws.cases import Cases, cohort_of, run_of
 from laws.cohort import EFFECTS, PEOPLE
 
-from voxstat.analyses.voxelwise import trial
 from voxstat.models.registry import MODELS
 
 # Solvers stop a little short of their minimum, at a place that depends on where they started.
@@ -204,9 +203,7 @@ LAWS = [
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_each_pair_of_options_obeys_the_laws_or_is_refused(model, tmp_path, request, monkeypatch):
-    # Timing a trial takes longer than the whole of so small a fit.
-    monkeypatch.setattr(trial, "_cost", lambda *_: trial._CostPerVoxel(0, 0, 0, 0))
+def test_each_pair_of_options_obeys_the_laws_or_is_refused(model, tmp_path, request):
     folders = (tmp_path / str(number) for number in itertools.count())
 
     def fit(run):

@@ -1,5 +1,6 @@
 """The models by name. Importing this module loads none of them."""
 
+import functools
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -36,13 +37,18 @@ def model_class(name: str, spell: Spelling = flag) -> "type[Model]":
 
 def options_of_all_models() -> dict[str, Option]:
     """Each model's options, with their owners in the help. None leaves the default to the model."""
-    by_model = {name: declared(model_class(name)) for name in MODELS}
+    return _options_of(tuple(MODELS))
+
+
+@functools.cache
+def _options_of(models: tuple[str, ...]) -> dict[str, Option]:
+    by_model = {name: declared(model_class(name)) for name in models}
     options: dict[str, Option] = {}
     for own in by_model.values():
         for name, option in own.items():
             owners = [model for model, theirs in by_model.items() if name in theirs]
             text = option.help
-            if len(owners) < len(MODELS):
+            if len(owners) < len(models):
                 text = f"{', '.join(owners)}: {text}"
                 if option.default is not None:
                     text += f" Default: {str(option.default).lower()}."

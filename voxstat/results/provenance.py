@@ -1,6 +1,7 @@
 """What a run was made from, and how two runs differ."""
 
 import hashlib
+import functools
 import importlib.metadata
 import json
 import os
@@ -101,17 +102,22 @@ def _table_argument(study: Study, options: InputOptions) -> str | None:
     return None if options.fsl_mat else "TABLE"
 
 
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"voxstat": __version__, "python": platform.python_version()} | libraries
+
+
 def describe_run(study: Study, settings: Settings, workers: Workers) -> Started:
     """The part of run.json that is known before any voxel is read."""
     # The model's options, with its own defaults filled in.
     resolved = {key_of(name): getattr(study.model, name) for name in declared(type(study.model))}
     if not study.is_voxelwise:
         resolved["solver"] = "tangent"
-    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return Started(
         format_version=FORMAT_VERSION,
         command=settings.command_line(_table_argument(study, settings.input)),
-        versions={"voxstat": __version__, "python": platform.python_version()} | versions,
+        versions=dict(_versions()),
         stored_settings=settings.as_record() | resolved,
         inputs=_describe_inputs(study, settings.input, workers),
     )
