@@ -1,6 +1,7 @@
 """Memory, cores, disk and the kernel cache."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 from helpers import fit_words, make_cohort, run_cli
 from runs import fit
 
+from voxstat.analyses.voxelwise import trial
 from voxstat.execution.resources import Budget, allotted_memory
 
 
@@ -79,3 +81,18 @@ def test_outputs_do_not_depend_on_workers_or_memory(tmp_path):
     )
     for name in one.run["outputs"]:
         assert (one.folder / name).read_bytes() == (two.folder / name).read_bytes(), name
+
+
+def test_the_estimate_counts_the_shuffles_and_the_report(tmp_path, monkeypatch):
+    """With made-up timings, since no test depends on a clock."""
+    words = ["check", make_cohort(tmp_path), "--formula", "image ~ group", "--type", "tensor-fsl"]
+    monkeypatch.setattr("voxstat.execution.workers.Workers.elapsed", 0)
+    monkeypatch.setattr(trial, "_cost", lambda *_: trial._CostPerVoxel(0, 0, 0, 0))
+    monkeypatch.setattr(trial, "seconds_taken", lambda *_: 0.01)
+    monkeypatch.setattr(trial, "interpreter_seconds", lambda: 0.02)
+
+    def seconds(*options):
+        return int(re.search(r"about (\d+) s in all", run_cli(*words, *options).output)[1])
+
+    few = "--permutations", 256
+    assert seconds(*few, "--no-report") < seconds(*few) < seconds("--permutations", 5000)

@@ -8,6 +8,7 @@ from voxstat.inference import walsh
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import Tfce
 from voxstat.inference.shuffles import HadamardFlips
+from voxstat.inference.sorting import LOW_HALF, sorted_keys
 
 
 @pytest.mark.parametrize(("units", "requested"), [(5, 100), (10, 2000), (40, 700), (600, 700)])
@@ -44,3 +45,13 @@ def test_the_largest_tfce_is_that_of_the_map(rng, power, neighbours):
         for values in (z, z.round()):  # with ties
             expected = enhancement.enhance(values)[1][0].max(initial=0)
             assert enhancement.maxima(values) == pytest.approx([expected], rel=1e-12)
+
+
+@pytest.mark.parametrize("floor", [0, 0.5])
+def test_voxels_are_sorted_as_by_numpy(rng, floor):
+    sizes = np.float32(rng.normal(size=3000) * 10.0 ** rng.integers(-30, 30, 3000))
+    values = np.concatenate([sizes, np.float32(rng.normal(size=3000).round(1))])  # with ties
+    places = np.arange(len(values), dtype=np.uint32)
+    keys = sorted_keys(values, np.float32(floor), places, np.empty((2, len(values) + 1), np.uint64))
+    falling = np.argsort(-values, kind="stable")
+    assert np.array_equal(keys & LOW_HALF, falling[values[falling] > floor])

@@ -186,6 +186,15 @@ def test_simulated_images_raise_no_alarm(tmp_path, name, size):
     assert find_mismatch(*opened(min((table.parent / "images").iterdir()), name)) is None
 
 
+def test_one_mirrored_image_among_many_is_the_only_one_named(tmp_path):
+    table = make_cohort(tmp_path, subjects=12, voxel_size=4)
+    path = tmp_path / "images/sub-004_image.nii.gz"  # not among the first to be judged
+    image = nib.load(path)
+    save(path, image.get_fdata() * [1, -1, -1, 1, 1, 1], image.affine)
+    said = run_cli("check", table, "--formula", "image ~ age", "--type", "tensor-fsl").output
+    assert "Wrong axes show in 1 of the 12 images" in said and path.name in said
+
+
 @pytest.mark.parametrize(("codes", "rule"), [("LPS", "voxel"), ("LAS", "world")])
 def test_following_the_advice_gives_the_right_tensors(tmp_path, real_data, codes, rule):
     world, affine = head(real_data, codes)

@@ -13,6 +13,7 @@ from voxstat.errors import InputError
 from voxstat.manifolds import SPD, Euclidean, Hyperbolic, KendallShapes, Sphere
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.registry import build_model
+from voxstat.models.regression import reweighting
 
 
 def assert_matches(fit, expected, tolerance):
@@ -251,3 +252,11 @@ def test_geometric_median_balances_unit_vectors(rng):
 def test_wrong_options_are_refused(options, message, rng):
     with pytest.raises(InputError, match=message):
         models.fit(Euclidean(1), rng.random(9), rng.random((9, 1)), **options)
+
+
+def test_the_median_distance_is_that_of_numpy(rng):
+    for rows in [*range(1, 12), 100, 101]:
+        for distances in (rng.random(rows), rng.integers(3, size=rows).astype(float)):
+            weights = np.append(1.0, rng.random(rows - 1) < 0.8)
+            found = reweighting._median(distances, weights, np.empty(rows))
+            assert found == np.median(distances[weights > 0])

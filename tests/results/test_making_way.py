@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import assert_same_outputs, fit_words, make_cohort, run_cli
@@ -62,6 +63,13 @@ def test_a_run_without_tests_reads_once(table, large, tmp_path):
     assert run_cli(*words, "--permutations", 0).output.count("Reading image ...") == 1
 
 
+def test_images_make_way_only_where_the_disk_is_tight(table, usual, tmp_path, monkeypatch):
+    assert fit(table, tmp_path / "roomy").output.count("Reading image ...") == 1
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=15e6))
+    assert fit(table, tmp_path / "tight").output.count("Reading image ...") == 2
+    assert_same_outputs(tmp_path / "tight", usual)
+
+
 def test_smoothed_images_come_back_too(table, tmp_path, monkeypatch):
     assert fit(table, tmp_path / "usual", "--smooth", 8).exit_code == 0
     monkeypatch.setattr("voxstat.study.read_cohort.MOST_KEPT_BYTES", 0)
@@ -95,7 +103,7 @@ def test_an_image_that_changes_between_the_readings_is_named(table, large, tmp_p
 
 
 def test_few_files_are_open_however_many_tiles_there_are(table, tmp_path, monkeypatch):
-    monkeypatch.setattr("voxstat.study.cohort._VALUES_PER_TILE", 1)  # over 200 tiles
+    monkeypatch.setattr("voxstat.study.cohort._VALUES_PER_TILE", 1)  # over 100 tiles
     open_files = []
     load = checkpoints.load
 

@@ -98,7 +98,8 @@ class Workers:
             with tqdm(total=total, desc=stage, unit="shard", dynamic_ncols=True) as bar:
                 yield bar.update
             return
-        self.log.say(f"{stage} ...")
+        if stage not in list(self.timings)[-1:]:  # as when the tables take several passes
+            self.log.say(f"{stage} ...")
         yield _ProgressLines(stage, total, self.log).advance
 
 

@@ -1,7 +1,7 @@
 """What a run was made from, and how two runs differ."""
 
-import hashlib
 import functools
+import hashlib
 import importlib.metadata
 import json
 import os

@@ -15,6 +15,7 @@ from voxstat.study.screen import Screening
 from voxstat.study.smoothing import Smoothing
 
 _VALUES_PER_TILE = 2**18.5
+_TILE_POWERS = 5, 11  # of 2; the shuffles take 32 voxels at once, and pad a smaller tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Cohort:
         return self.tile_size_for(self.values_per_voxel)
 
     def tile_size_for(self, values_per_voxel: int) -> int:
-        power = round(np.clip(np.log2(_VALUES_PER_TILE / values_per_voxel), 4, 11))
+        power = round(np.clip(np.log2(_VALUES_PER_TILE / values_per_voxel), *_TILE_POWERS))
         return int(min(2**power, len(self.positions)))
 
     def tiles(self) -> list[Span]:

@@ -1,5 +1,6 @@
 """From a study's files to its cohort: reading, screening and smoothing, each with checkpoints."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,8 +26,9 @@ from voxstat.study.screen import ScreeningTask, screen_all
 from voxstat.study.smoothing import Smoothing
 from voxstat.study.study import CohortRequest
 
-# Stored images above this size make way for the scores, and are read a second time for the tables.
-MOST_KEPT_BYTES = 2**31
+# Stored images above either size make way for the scores, and are read again for the tables.
+MOST_KEPT_BYTES = 2**33
+_MOST_OF_FREE_DISK = 0.25
 
 _SUMMARISING_BYTES_PER_VALUE = 100
 
@@ -47,7 +49,8 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     ]
     unread = sum(len(stored.pending_rows()) for stored in all_stored)
     image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
-    is_large = image_bytes * len(request.ids) > MOST_KEPT_BYTES
+    room = min(MOST_KEPT_BYTES, _MOST_OF_FREE_DISK * shutil.disk_usage(work).free)
+    is_large = image_bytes * len(request.ids) > room
     # Only tests have scores. Dask may repeat a finished shard, which then needs its voxels again.
     makes_way = is_large and request.tests > 0 and not workers.cluster
     # The least that the scores take; the trial of the fit finds out more.
@@ -82,6 +85,15 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     return _smooth(cohort, request, work, workers) if handling.smooth else cohort
 
 
+def read_again(cohort: Cohort, workers: Workers) -> None:
+    """Restore the stored images that made way for the scores."""
+    if cohort.unsmoothed:
+        _store_smoothed(cohort, workers)  # what they are made from has stayed
+    else:
+        for stored in cohort.stored:
+            read_all(stored, workers)
+
+
 def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     fwhm = request.handling.smooth
     assert cohort.floors is not None
@@ -108,11 +120,16 @@ def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers
         unsmoothed=cohort,
         smoothings=tuple(smoothings),
     )
+    _store_smoothed(smoothed, workers)
+    return smoothed
+
+
+def _store_smoothed(smoothed: Cohort, workers: Workers) -> None:
+    targets = smoothed.stored
     shards = [(n, row) for n, target in enumerate(targets) for row in target.pending_rows()]
     memory = max(reading_bytes(target.images, len(target.index)) for target in targets)
     jobs = workers.budget.allocate(memory).workers
     workers.map("Smoothing", _smooth_image, smoothed, shards, jobs)
-    return smoothed
 
 
 def _informed(smoothings: list[Smoothing], cohort: Cohort, workers: Workers) -> list[Smoothing]:

@@ -26,9 +26,8 @@ from voxstat.options.settings import Settings
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
 from voxstat.results.stored import FINDINGS_FILE, PEAKS_FILE, SCANS_FILE
-from voxstat.study.cohort import Cohort
 from voxstat.study.measures import whole_name
-from voxstat.study.read_cohort import read_cohort
+from voxstat.study.read_cohort import read_again, read_cohort
 from voxstat.study.study import Study
 
 # What the main process holds for each voxel of the mask, and as much again for each test.
@@ -36,10 +35,6 @@ _HELD_BYTES_PER_VOXEL = 120
 _SHARDS_PER_WORKER = 16  # enough to keep all workers busy to the end
 
 Peaks = dict[str, list[dict[str, Any]]]  # by the name of their test
-
-
-def _read(study: Study, work: Path, workers: Workers) -> Cohort:
-    return read_cohort(study.cohort_request(study.image_variables), work, workers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +45,7 @@ class VoxelwiseAnalysis(Analysis):
 
     @classmethod
     def prepare(cls, study: Study, settings: Settings, work: Path, workers: Workers) -> Self:
-        cohort = _read(study, work, workers)
+        cohort = read_cohort(study.cohort_request(study.image_variables), work, workers)
         held = _HELD_BYTES_PER_VOXEL * (1 + len(study.tested)) * len(cohort.candidates)
         workers.budget = workers.budget.holding(held)
         with workers.timed("Planning"):
@@ -135,7 +130,7 @@ class VoxelwiseAnalysis(Analysis):
         if self.fit.cohort.makes_way:
             self.fit.delete_scores()
             self.workers.log.say("The images made way for the scores, and are now needed again.")
-            _read(self.fit.study, self.fit.work, self.workers)
+            read_again(self.fit.cohort, self.workers)
 
     def _run_tests(self, outputs: Outputs, earlier: Path | None) -> tuple[list[TestRecord], Peaks]:
         inferences = []

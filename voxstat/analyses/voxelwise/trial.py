@@ -18,8 +18,9 @@ from voxstat.study.read import VOXELS_PER_GATHER
 
 _SIDE_BY_SIDE = 1.2  # workers share caches and memory, and a trial has them alone
 # The steps that are not tried, in units of `interpreter_seconds`.
+_IMPORTS = 60.0
 _PER_BYTE_WRITTEN = 1.2e-6
-_PER_FIGURE = 9.0
+_PER_FIGURE = 13.0
 _FIGURES = 9  # and for each test:
 _FIGURES_OF_A_TEST = 5
 _LATTICE_BYTES_PER_VOXEL = 120
@@ -66,7 +67,7 @@ def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
     seconds = (
         voxels * cost.fitting_seconds / fitting.workers
         + shuffling_seconds / allocations[-1].workers
-    ) * _SIDE_BY_SIDE + _finishing_seconds(fit, output_bytes, workers, draws_report)
+    ) * _SIDE_BY_SIDE + _other_seconds(fit, output_bytes, workers, draws_report)
     released = cohort.stored_bytes / voxels if cohort.makes_way else 0
     score_bytes = max(cost.score_bytes - released, 0)
     scratch_bytes = cost.fit_bytes + score_bytes + shuffles * _TALLY_BYTES_PER_VOXEL
@@ -109,10 +110,12 @@ def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
 
 
 def _enhancing_seconds(fit: TiledFit) -> float:
-    """Of all shuffles, on one worker. A map of noise stands for each."""
+    """Of all shuffles, on one worker. The difference of two images is as smooth as each."""
     if not fit.tests:
         return 0
-    noise = np.random.default_rng(0).standard_normal(len(fit.cohort.index), dtype=np.float32)
+    first, second = (fit.cohort.stored[0].row(row, fit.cohort.positions)[0] for row in (0, 1))
+    noise = np.nan_to_num(first[:, 0] - second[:, 0])
+    noise -= np.median(noise)
     each = sum(
         min(seconds_taken(one.maxima, noise) for _ in range(3)) for one in fit.enhancements()
     )
@@ -120,10 +123,10 @@ def _enhancing_seconds(fit: TiledFit) -> float:
     return each * maps
 
 
-def _finishing_seconds(
+def _other_seconds(
     fit: TiledFit, output_bytes: float, workers: Workers, draws_report: bool
 ) -> float:
-    """For the tables, the files and the report."""
+    """For the tables, the files and the report, and for the start before the clock ran."""
     cohort = fit.cohort
     seconds = 0.0
     if cohort.makes_way:
@@ -137,7 +140,7 @@ def _finishing_seconds(
         read = cohort.measure_reader(measures)
         seconds += len(fit.study.ids) * min(seconds_taken(read, 0, voxels) for _ in range(2))
     figures = _FIGURES + _FIGURES_OF_A_TEST * len(fit.study.tested) if draws_report else 0
-    work = _PER_BYTE_WRITTEN * output_bytes + _PER_FIGURE * figures
+    work = _IMPORTS + _PER_BYTE_WRITTEN * output_bytes + _PER_FIGURE * figures
     return seconds + work * interpreter_seconds()
 
 
