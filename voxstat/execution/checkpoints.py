@@ -59,6 +59,19 @@ def load(path: Path, only: str | None = None) -> dict[str, Array]:
     return arrays
 
 
+def read(path: Path, only: str | None = None) -> dict[str, Array]:
+    """As `load`, for arrays that are used whole. Mapping many small files stalls every thread."""
+    with path.open("rb") as file:
+        header = file.read(int.from_bytes(file.read(_LENGTH_BYTES), "little"))
+        arrays = {}
+        for name, (dtype, shape, offset) in _layout(header).items():
+            if only in (None, name):
+                file.seek(_LENGTH_BYTES + len(header) + offset)
+                content = file.read(np.dtype(dtype).itemsize * math.prod(shape))
+                arrays[name] = np.ndarray(shape, dtype, content)
+    return arrays
+
+
 def cut(path: Path, length: int) -> None:
     """Give up all but the first `length` entries of the last array, and their disk space."""
     mapped, start, layout = _opened(path)

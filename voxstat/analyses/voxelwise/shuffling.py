@@ -49,7 +49,7 @@ class _StoredTiles:
     paths: list[Path]
 
     def __iter__(self) -> Iterator[Summary]:
-        return map(checkpoints.load, self.paths)
+        return map(checkpoints.read, self.paths)
 
 
 def run_test(

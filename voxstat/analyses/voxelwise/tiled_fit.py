@@ -78,7 +78,8 @@ class TiledFit:
 
     def collect(self, key: str) -> Array:
         """(voxels, …) values of a stored array."""
-        return np.concatenate([np.array(array) for array in self.by_tile(key)])
+        paths = map(self.tile_path, self.cohort.tiles())
+        return np.concatenate([checkpoints.read(path, key)[key] for path in paths])
 
     def volumes(self, key: str, count: int, width: int = 1) -> Iterator[Array]:
         """The (voxels, …) values of each of a stack's `count` volumes, read a few at a time."""
