@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -14,17 +15,30 @@ from helpers import make_cohort, run_cli
 from images import convert, save
 from native import native_cohort, phantom
 
+from scripts.docs import options
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def stand_in_for_ixi():
-    table = make_cohort("ixi", "warp-ants")
-    pd.read_csv(table).rename(columns={"image": "warp"}).to_csv(table, index=False)
+def cohort_with_every_column():
+    """The files and columns that the guides speak of."""
+    for name, visits in (("people", 1), ("visits", 2)):
+        rows = pd.read_csv(make_cohort(name, visits=visits))
+        person = rows.index // visits
+        rows["dti"] = name + "/" + rows.pop("image")
+        rows["site"] = np.where(person < 12, "north", "south")
+        rows["family"] = [f"family-{number}" for number in person // 2]
+        rows["age_at_scan"] = rows["age"] + rows.get("time", 0)
+        rows["lesion"] = np.where(person % 8 == 1, "lesion.nii.gz", "")
+        rows.to_csv("participants.csv" if visits == 1 else "visits.csv", index=False)
+    for name in ("mask.nii.gz", "atlas.nii.gz", "atlas.tsv"):
+        shutil.copy(f"people/{name}", name)
+    shutil.copy("people/truth_effect.nii.gz", "lesion.nii.gz")
 
 
 def randomise_files():
@@ -33,12 +47,6 @@ def randomise_files():
     groups = pd.get_dummies(rows["group"]).to_numpy(float)
     for name, matrix in [("design.mat", groups), ("design.con", [[1, -1], [-1, 1]])]:
         np.savetxt(name, matrix, header="/NumWaves 2\n/Matrix", comments="")
-
-
-def study_with_atlas():
-    mask = nib.load(make_cohort("study").with_name("mask.nii.gz"))
-    save("tracts.nii.gz", 1 + (np.indices(mask.shape)[0] > mask.shape[0] // 2), mask.affine)
-    Path("tracts.tsv").write_text("index\tname\n1\tLeft\n2\tRight\n")
 
 
 def native_files():
@@ -60,9 +68,16 @@ def native_files():
         convert("both.h5", folder / "fnirt_field.nii.gz", "warp-ants", "warp-fsl", "--moving", scan)
     rows["age"] = rng.uniform(20, 80, len(rows))
     rows[["participant_id", "age", "group"]].to_csv("participants.csv", index=False)
-    # In place of what TBSS would project.
+
+
+def projected_by_tbss():
+    template = phantom(side=16, voxel_mm=10)
+    rng = np.random.default_rng(0)
+    scans = [phantom(rng, side=16, voxel_mm=10).get_fdata(dtype=np.float32) for _ in range(12)]
+    rows = {"age": rng.uniform(20, 80, 12), "group": ["control", "patient"] * 6}
+    pd.DataFrame(rows).to_csv("participants.csv", index=False)
     Path("stats").mkdir()
-    stack = np.stack([scan.get_fdata(dtype=np.float32) for scan in scans], axis=-1)
+    stack = np.stack(scans, axis=-1)
     for number, name in enumerate(["xx", "xy", "xz", "yy", "yz", "zz"]):
         save(f"stats/all_{name}_skeletonised.nii.gz", stack[..., number, :], template.affine)
     save("stats/mean_FA_skeleton_mask.nii.gz", stack[..., 0, 0] > 9e-4, template.affine)
@@ -70,44 +85,95 @@ def native_files():
 
 # What a page assumes that its reader has.
 GIVEN = {
-    "README": stand_in_for_ixi,
     "from-randomise": randomise_files,
-    "findings": study_with_atlas,
-    "native": native_files,
+    "native-files": native_files,
+    "prepare": projected_by_tbss,
     "api": lambda: make_cohort("study"),
-}
+} | dict.fromkeys(
+    ["README", "lesions", "sites", "visits-and-families", "clusters"], cohort_with_every_column
+)
+# These go on in one folder.
+TUTORIAL = [ROOT / "docs/tutorial.md", ROOT / "docs/reference/findings.md"]
 
 
 def run_line(line):
+    """Returns what voxstat printed."""
     words = shlex.split(line, comments=True)
-    if words[:1] == ["voxstat"]:  # in this process, which has the kernels loaded
-        run = run_cli(*words[1:])
-        assert run.exit_code == 0 and "report failed" not in run.output, (line, run.output)
-    else:
+    if words[:1] != ["voxstat"]:
         subprocess.run(line, shell=True, check=True)
+        return ""
+    run = run_cli(*words[1:])  # in this process, which has the kernels loaded
+    assert run.exit_code == 0, (line, run.output)
+    assert "report failed" not in run.output and "could not be drawn" not in run.output
+    return run.output
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if {"sh", "python"} & {language for language, _ in blocks(page)}],
-    ids=lambda page: page.stem,
-)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    GIVEN.get(page.stem, lambda: None)()
+def follow(page):
     names = {}
+    said = ""
     for language, code in blocks(page):
         if language == "toml":
             Path("study.toml").write_text(code)
         elif language == "python":
             exec(code, names)
         elif language == "sh":
-            for line in code.replace("\\\n", " ").splitlines():
-                run_line(line)
+            said += "".join(map(run_line, code.replace("\\\n", " ").splitlines()))
+        elif language == "text":
+            assert code in said
+    return said
+
+
+def has_examples(page):
+    return bool({"sh", "python"} & {language for language, _ in blocks(page)})
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if has_examples(page) and page not in TUTORIAL],
+    ids=lambda page: page.stem,
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    GIVEN.get(page.stem, lambda: None)()
+    follow(page)
+
+
+def test_the_tutorial_runs_in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tutorial, continued = TUTORIAL
+    assert "Warning" not in follow(tutorial)
+    for named in re.findall(r"`((?:results|study)/[^`]+)`", tutorial.read_text()):
+        assert Path(named).exists()
+    follow(continued)
+
+
+def anchors(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text()
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+    assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text()
+
+
+def test_the_source_names_only_pages_that_exist():
+    sources = "".join(path.read_text() for path in ROOT.glob("voxstat/**/*.py"))
+    named = re.findall(r"docs/[\w/-]+\.md", sources)
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_page_of_options_is_current():
+    assert options.PAGE.read_text() == options.page(), "Run python -m scripts.docs.options"
+
+
+def test_help_shows_the_usual_options_first():
+    usual = run_cli("fit", "--help").output.split("most runs need:")[1].split("\n\n")[0]
+    assert len(re.findall(r"^  -", usual, re.MULTILINE)) == 12
+    example = next(code for language, code in blocks(PAGES[0]) if language == "sh")
+    assert all(f"{flag} " in usual for flag in re.findall(r"--\w+", example))

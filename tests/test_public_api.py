@@ -1,4 +1,4 @@
-"""What docs/api.md promises: docstrings, signatures, errors and messages."""
+"""What docs/reference/api.md promises: docstrings, signatures, errors and messages."""
 
 import inspect
 import logging
@@ -26,7 +26,7 @@ from voxstat.manifolds import (
 )
 from voxstat.mixtures import Mixture
 
-PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+PAGE = (Path(__file__).parents[1] / "docs/reference/api.md").read_text()
 
 METHODS = [
     *(getattr(Manifold, name) for name in ("exp", "log", "distance", "transport", "mean")),

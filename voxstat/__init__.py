@@ -1,4 +1,7 @@
-"""Voxelwise statistics on diffusion tensors, ODFs and deformation tensors. See docs/api.md."""
+"""Voxelwise statistics on diffusion tensors, ODFs and deformation tensors.
+
+See docs/reference/api.md.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -12,7 +12,7 @@ from voxstat.results.stored import RUN_FILE, StoredResult
 
 
 class Result(StoredResult):
-    """A finished run, read from its folder. docs/outputs.md describes the files and their units.
+    """A finished run, read from its folder. docs/reference/outputs.md describes the files.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Measure error rates under the null, and print the tables of docs/validation.md."""
+"""Measure error rates under the null, and print the tables of docs/evidence/validation.md."""
 
 from pathlib import Path
 

@@ -2,7 +2,7 @@
 
     PYTHONPATH=/path/to/release python scripts/release/pin.py
 
-This writes tests/released/format-N. It uses only the command line and what docs/api.md lists,
+This writes tests/released/format-N. It uses only the command line and the public API,
 so that it can pin a release other than this checkout.
 """
 
@@ -135,7 +135,7 @@ CHOICES_IN_PROSE = {
     "--affine-type": "fsl ants mrtrix in-to-out out-to-in",
 }
 
-# What docs/api.md lists, by the module or class that holds it.
+# What docs/reference/api.md lists, by the module or class that holds it.
 CALLS = {
     "voxstat": "fit Result",
     "voxstat.Result": "image array table extract plot",

@@ -47,7 +47,9 @@ Examples:
     help="Carry a within-subject warp into template space. This warp, of the same type, lies on "
     "the template and points into the space of IN; it must include the affine part.",
 )
-@click.option("--moving", type=PATH, help="FSL's warps and Jacobians: the image they point into.")
+@click.option(
+    "--moving", type=PATH, help="For FSL's warps and Jacobians, the image that they point into."
+)
 @OVERWRITE
 def convert(**options: Any) -> None:
     """Change an image's convention, or derive a map from it."""

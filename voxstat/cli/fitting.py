@@ -15,12 +15,27 @@ from voxstat.options.settings import Settings, all_options, options_by_title
 EXAMPLES = """\b
 Examples:
   voxstat fit participants.csv --formula "dti ~ age + sex + group" \\
-      --type tensor-fsl --test group --mask wm.nii.gz -o results
-  voxstat fit visits.csv --formula "warp ~ time * group" --type warp-ants \\
-      --model mixed --subject participant_id --test time:group -o results
+      --type tensor-fsl --mask wm.nii.gz --test group \\
+      --measures auto --model huber --smooth 6 -o results
+  voxstat fit visits.csv --formula "warp ~ time * group + (1 | id)" \\
+      --type warp-ants --test time:group -o results
   voxstat fit --config study.toml --resume
 """
-_CONFIG_HELP = "A TOML file with any of these options. The command line wins."
+_USUAL = (
+    "formula",
+    "type",
+    "mask",
+    "test",
+    "measures",
+    "model",
+    "smooth",
+    "atlas",
+    "atlas_names",
+    "strata",
+    "out",
+    "resume",
+)
+_CONFIG_HELP = "A TOML file that holds any of these options. Options on the command line win."
 _WIDEST_METAVAR = 40
 
 
@@ -56,12 +71,18 @@ class WithSettings(click.Command):
         return super().make_context(*arguments, **keywords)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections = {title: list(options) for title, options in options_by_title().items()}
-        sections[InputOptions.title].append("config")
-        records = {parameter.name: parameter.get_help_record(ctx) for parameter in self.params}
-        for title, names in sections.items():
+        for title, records in self.sections(ctx).items():
             with formatter.section(title):
-                formatter.write_dl(filter(None, map(records.get, names)), col_max=26)
+                formatter.write_dl(records, col_max=26)
+
+    def sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
+        """Each option's spelling and help, under the titles that --help shows."""
+        names = {"Options that most runs need": list(_USUAL)}
+        for title, options in options_by_title().items():
+            names[title] = [name for name in options if name not in _USUAL]
+        names[InputOptions.title].append("config")
+        records = {parameter.name: parameter.get_help_record(ctx) for parameter in self.params}
+        return {title: list(filter(None, map(records.get, own))) for title, own in names.items()}
 
 
 def _settings(options: dict[str, Any]) -> tuple[Path | None, Settings]:
@@ -72,7 +93,10 @@ def _settings(options: dict[str, Any]) -> tuple[Path | None, Settings]:
 
 @click.command(cls=WithSettings, epilog=EXAMPLES)
 def fit(**options: Any) -> None:
-    """Fit a model at every voxel, test its terms, write maps and a report."""
+    """Fit a model at every voxel, test its terms, write maps and a report.
+
+    TABLE has one row for each image, with its path and its covariates.
+    """
     table, settings = _settings(options)
     from voxstat.commands.fit import run_fit
 
@@ -81,7 +105,10 @@ def fit(**options: Any) -> None:
 
 @click.command(cls=WithSettings)
 def check(**options: Any) -> None:
-    """Read every input; print the design, any problems and the cost of fit."""
+    """Read every input; print the design, any problems and the cost of fit.
+
+    It takes the same table and options as fit, and writes no results.
+    """
     table, settings = _settings(options)
     from voxstat.commands.check import run_check
 

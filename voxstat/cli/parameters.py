@@ -33,7 +33,11 @@ QUIET = click.option("--quiet", is_flag=True, help="Show only warnings and error
 RESULTS = click.argument("results", type=PATH)
 NEW_FOLDER = click.option("-o", "--out", required=True, type=PATH, help="A new folder.")
 SEED = click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random numbers."
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="The seed of the random numbers.",
 )
 
 # For the commands that make one image of another.
@@ -41,27 +45,41 @@ IN_AND_OUT = together(
     click.argument("image", metavar="IN", type=PATH),
     click.argument("out", type=PATH),
 )
-TYPE = click.option("--type", required=True, metavar="TYPE", help="What IN holds.")
-MASK = click.option("--mask", type=PATH, help="The voxels to use; without it, all with data.")
+TYPE = click.option(
+    "--type",
+    required=True,
+    metavar="TYPE",
+    help="What IN holds, such as tensor-fsl. 'voxstat convert --help' lists the types.",
+)
+MASK = click.option(
+    "--mask", type=PATH, help="The voxels of IN to use. By default, all voxels with data are used."
+)
 OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace OUT.")
 INTRINSIC = click.option(
-    "--intrinsic", is_flag=True, help="Take Karcher means, at many times the cost."
+    "--intrinsic", is_flag=True, help="Take Karcher means, which is many times slower."
 )
 KEEP_ZEROS = click.option(
-    "--keep-zeros", is_flag=True, help="Take 0 in scalars and vectors as data."
+    "--keep-zeros", is_flag=True, help="Take 0 in scalars and vectors as data, and not as missing."
 )
 DESTINATION = together(
     click.option(
-        "--like", metavar="IMAGE", type=PATH, help="Write on this grid, not on the warp's."
+        "--like",
+        metavar="IMAGE",
+        type=PATH,
+        help="Write on the grid of this image, and not on that of the warp.",
     ),
     click.option(
-        "--voxel-size", metavar="MM", help="One size, or three as 1,1,2. The field of view is kept."
+        "--voxel-size",
+        metavar="MM",
+        help="The size of the new voxels in mm, or three sizes as in 1,1,2. The field of view is "
+        "kept.",
     ),
     click.option(
         "--reorient",
         type=click.Choice(["finite-strain", "principal-direction"]),
-        help="Turn by the rotation in the local map, or as that map moves the main fibre. "
-        "Default: the first, but the second for ODFs in a warp.",
+        help="finite-strain turns each voxel by the local rotation of the transform. "
+        "principal-direction follows the main fibre. The second is the default for ODFs in "
+        "a warp, and the first for all else.",
     ),
 )
 OPTIONS_OF_READING = together(
@@ -69,17 +87,19 @@ OPTIONS_OF_READING = together(
         "--axes",
         multiple=True,
         metavar="AXES",
-        help="Tensors, ODFs, directions: the axes of IN, if not those of its type or sidecar. One "
-        "of fsl, voxel or world. In convert, OUT=AXES sets those of OUT.",
+        help="The axes of tensors, ODFs or directions, if they are not those of the type or the "
+        "sidecar: fsl, voxel or world. In convert, OUT=AXES sets the axes of the output.",
     ),
     click.option(
         "--eig-floor",
         type=float,
         metavar="X",
-        help="Tensors, mixtures: raise eigenvalues to this fraction of the image's median mean "
-        "diffusivity.",
+        help="Raise smaller eigenvalues of tensors and mixtures to this fraction of the image's "
+        "median mean diffusivity.",
     ),
-    click.option("--directions", type=PATH, help="The directions of odf-amplitudes."),
+    click.option(
+        "--directions", type=PATH, help="The file of directions that the type odf-amplitudes needs."
+    ),
     click.option(
         "--odf-order",
         type=int,
@@ -91,11 +111,14 @@ OPTIONS_OF_READING = together(
 OPTIONS_OF_TYPES = together(
     OPTIONS_OF_READING,
     click.option(
-        "--components", type=int, metavar="K", help="Mixtures: how many to keep; by default, all."
+        "--components",
+        type=int,
+        metavar="K",
+        help="How many components of a mixture to keep. By default, all are kept.",
     ),
     click.option(
         "--method",
-        help="Mixtures: how to reduce them. One of propagator (the default), propagator-soft, "
+        help="How to reduce mixtures: propagator, which is the default, propagator-soft, "
         "cross-entropy or l2.",
     ),
 )
@@ -116,24 +139,28 @@ def transform_options(metavar: str, type: click.ParamType) -> Decorator:
             "in which they move the scan: the reverse of that of antsApplyTransforms.",
         ),
         repeated(
-            "--warp", "A field that points from the template into the scan. Repeat it likewise."
+            "--warp",
+            "A field that points from the template into the scan. Repeat it for several, in the "
+            "order in which they move the scan.",
         ),
         repeated(
             "--transform",
-            "Affines and warps that alternate, each in that order, in place of those.",
+            "Use this in place of --affine and --warp if those alternate. Give every file, in "
+            "the order in which they move the scan.",
         ),
         repeated(
             "--warp-type",
-            "Such as warp-ants, warp-fsl or warp-mrtrix. Needed where the header does not tell. "
-            "Give one for all, or one for each.",
+            "The type of the warps, such as warp-ants, warp-fsl or warp-mrtrix. It is needed "
+            "where the header does not tell. Give one for all warps, or one for each.",
             metavar="TYPE",
             type=click.STRING,
         ),
         repeated(
             "--affine-type",
-            "fsl (flirt -in IN -ref LIKE -omat), ants (IN moving, LIKE fixed), mrtrix (as for "
-            "mrtransform -linear), or in-to-out or out-to-in (4×4, in RAS mm). By default, ants "
-            "for ITK's files, and else the warp's. Give one for all, or one for each.",
+            "Which program wrote the affines: fsl, ants or mrtrix. For a plain matrix in RAS "
+            "mm, give its direction: in-to-out or out-to-in. The default is ants for ITK's "
+            "files, and otherwise the program of the warp. Give one for all affines, or one for "
+            "each.",
             metavar="NAME",
             type=click.STRING,
         ),

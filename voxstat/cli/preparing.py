@@ -28,8 +28,10 @@ Examples:
 
 @click.command(epilog=EXAMPLES)
 @click.argument("table", type=PATH)
-@click.option("--images", required=True, metavar="COL", help="Each scan, in its own space.")
-@click.option("--type", required=True, metavar="TYPE", help="What the images hold.")
+@click.option("--images", required=True, metavar="COL", help="Each row's scan, in its own space.")
+@click.option(
+    "--type", required=True, metavar="TYPE", help="What the images hold, such as tensor-fsl."
+)
 @click.option(
     "--mask", metavar="COL", help="The voxels of the scan to use; by default, all with data."
 )
@@ -45,8 +47,12 @@ Examples:
 @OPTIONS_OF_READING
 @KEEP_ZEROS
 @click.option("--drop-incomplete", is_flag=True, help="Leave out rows that name no file.")
-@click.option("--jobs", type=click.IntRange(1), help="Workers. Default: the cores allotted.")
-@click.option("--memory", metavar="SIZE", help="A bound such as 4G.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    help="The number of workers. By default, there is one for each core.",
+)
+@click.option("--memory", metavar="SIZE", help="The most memory to use, such as 4G.")
 @click.option("--scheduler", metavar="local|ADDRESS", help="Warp the scans on Dask.")
 @click.option("--resume", is_flag=True, help="Keep the scans whose files have not changed.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier run in that folder.")

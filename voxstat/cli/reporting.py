@@ -11,7 +11,8 @@ _ATLAS_NAMES = click.option(
     "--atlas-names",
     type=PATH,
     metavar="FILE",
-    help="Its names: a table such as a BIDS dseg.tsv, a lookup table, or an FSL atlas' XML.",
+    help="The names of the atlas' regions: a table such as a BIDS dseg.tsv, a lookup table, "
+    "or FSL's XML.",
 )
 _IMAGES_ROOT = click.option(
     "--images-root", type=PATH, metavar="DIR", help="Where the run's images are now, if they moved."
@@ -29,7 +30,7 @@ _IMAGES_ROOT = click.option(
 @click.option(
     "--alpha",
     type=click.FloatRange(1e-9, 0.5),
-    help="Another level for the tables and figures. No p map changes.",
+    help="Another significance level for the tables and figures. No p map changes.",
 )
 @click.option("--atlas", type=PATH, metavar="FILE", help="A label image that names the findings.")
 @_ATLAS_NAMES
@@ -55,14 +56,27 @@ def report(results: Path, background: Path | None, **tables: Any) -> None:
     "--measures",
     multiple=True,
     metavar="LIST",
-    help="As in fa,md. Default: those of the run's tables.",
+    help="The measures to average, as in fa,md. By default, they are those of the run's tables.",
 )
 @_IMAGES_ROOT
-@click.option("--images", metavar="COL", help="A table's images: a column, a pattern or a stack.")
-@click.option("--type", metavar="TYPE", help="What they hold.")
+@click.option(
+    "--images",
+    metavar="COL",
+    help="Where the images of TABLE are: a column of paths, a pattern or a stack.",
+)
+@click.option("--type", metavar="TYPE", help="What the images of TABLE hold, such as tensor-fsl.")
 @click.option("--mask", type=PATH, metavar="FILE", help="Average only in these voxels.")
-@click.option("--exclude", metavar="COL", help="Each row's mask of voxels to leave out.")
-@click.option("--directions", type=PATH, metavar="FILE", help="The directions of odf-amplitudes.")
+@click.option(
+    "--exclude",
+    metavar="COL",
+    help="A column or a pattern that gives each row a mask of voxels to leave out.",
+)
+@click.option(
+    "--directions",
+    type=PATH,
+    metavar="FILE",
+    help="The file of directions that the type odf-amplitudes needs.",
+)
 @KEEP_ZEROS
 @click.option("--drop-incomplete", is_flag=True, help="Leave out rows that name no image.")
 @click.option("-o", "--out", required=True, type=PATH, metavar="FILE.tsv", help="The new table.")

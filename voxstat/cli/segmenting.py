@@ -11,8 +11,8 @@ from voxstat.cli.parameters import IN_AND_OUT, MASK, OVERWRITE, SEED, TYPE
 @IN_AND_OUT
 @TYPE
 @MASK
-@click.option("--iterations", type=int, help="Sweeps of the sampler, as for --model dirichlet.")
-@click.option("--concentration", type=float, help="Of the Dirichlet process.")
+@click.option("--iterations", type=int, help="The number of sweeps of the sampler.")
+@click.option("--concentration", type=float, help="The concentration of the Dirichlet process.")
 @SEED
 @OVERWRITE
 def segment(

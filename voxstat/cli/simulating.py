@@ -17,18 +17,26 @@ def _option(name: str, kind: Any, text: str) -> Any:
 
 @click.command()
 @NEW_FOLDER
-@_option("type", str, "Any image type.")
-@_option("subjects", click.IntRange(4), "Half are controls, half patients.")
-@_option("effect", click.FloatRange(0, 3), "Distance between the groups, or its rise over 3 years.")
+@_option("type", str, "The type of the images to write.")
+@_option("subjects", click.IntRange(4), "The number of people. Half of them are patients.")
+@_option(
+    "effect",
+    click.FloatRange(0, 3),
+    "The distance between the groups. With visits, it is reached after 3 years.",
+)
 @_option("change", click.Choice(CHANGES), "What changes in the tensors. Warps always expand.")
-@_option("noise", click.FloatRange(0, 1), "SD of each tangent coordinate.")
+@_option("noise", click.FloatRange(0, 1), "The SD of the noise on each coordinate.")
 @_option("gross-errors", click.FloatRange(0, 1), "The fraction of images with a damaged region.")
-@_option("visits", click.IntRange(1), "Of each subject, a year apart.")
-@_option("paired-type", str, "Add a second image that varies with the first in the effect region.")
-@_option("voxel-size", click.IntRange(1, 30), "In mm.")
+@_option("visits", click.IntRange(1), "The number of visits of each person, a year apart.")
+@_option(
+    "paired-type",
+    str,
+    "Add a second image of this type, which varies with the first in the region of the effect.",
+)
+@_option("voxel-size", click.IntRange(1, 30), "The size of the voxels, in mm.")
 @SEED
 def simulate(out: Path, **options: Any) -> None:
-    """Write a brain-shaped cohort with its table and ground truth."""
+    """Write a brain-shaped cohort with a table, an atlas and a known effect."""
     from voxstat.commands.simulate import write_cohort
 
     click.echo(f"Wrote {write_cohort(out, Simulation(**options))}", err=True)

@@ -50,8 +50,8 @@ class Cluster:
                 result = None if error else future.result()
             if isinstance(error, KilledWorker):
                 raise ClusterError(
-                    "Dask workers died again and again on one shard. Give them more memory or "
-                    "time, or lower --memory."
+                    "Dask workers died again and again on one part of the work. Give them more "
+                    "memory or time, or lower --memory."
                 )
             if error:
                 raise error

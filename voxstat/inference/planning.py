@@ -19,7 +19,8 @@ from voxstat.manifolds import Manifold
 from voxstat.models.base import Model
 from voxstat.models.null_model import Hypothesis, NullModel
 
-# With fewer effective units, flips keep too little of permutation's power (docs/validation.md).
+# With fewer effective units, flips keep too little of permutation's power.
+# docs/evidence/validation.md has the figures.
 FEWEST_UNITS_TO_FLIP = 5
 
 

@@ -1,4 +1,4 @@
-"""The models on plain arrays. See docs/api.md."""
+"""The models on plain arrays. See docs/reference/api.md."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

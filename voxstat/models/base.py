@@ -30,7 +30,8 @@ class Model(Scoring, Diagnosing, ABC):
     solver: str = option(
         "geodesic",
         Text("NAME"),
-        "geodesic, or tangent (closed form at the Karcher mean). Default: the model's first.",
+        "geodesic fits on the manifold, and is the default where a model has it. tangent "
+        "fits in the flat space at the mean, which is faster.",
     )
 
     @abstractmethod

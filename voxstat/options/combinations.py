@@ -141,7 +141,7 @@ def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None
             "for an image term. Drop that term, or use --statistic pillai."
         )
     if has_image_term and settings.tests.null == "refit":
-        raise InputError("--null refit cannot shuffle around an image term; use score.")
+        raise InputError("--null refit cannot test a model with an image term. Use --null score.")
     if settings.tests.permutations == 1:
         raise InputError(
             "--permutations counts the unshuffled data, so 1 tests nothing. Give 0, or thousands."

@@ -40,14 +40,15 @@ class InputOptions(Group):
     formula: str | None = option(
         None,
         Text(),
-        "As in 'dti ~ age + sex'. The left side names the column of image paths, "
-        "or for --model kernel a score to predict from a region.",
+        "The model, as in 'dti ~ age + sex + group'. The left side names the column that "
+        "holds the paths of the images.",
     )
     images: tuple[str, ...] = option(
         (),
         NamedLocations("[NAME=]SOURCE", may_be_pattern=True),
-        "In place of a path column: a pattern such as '{participant_id}/dti.nii.gz', or one "
-        "stacked file in row order.",
+        "Where the images are, if the table has no column of paths. Give a pattern such as "
+        "'{participant_id}/dti.nii.gz', or one file with the images stacked in the order of "
+        "the rows.",
     )
     type: tuple[str, ...] = option(
         (),
@@ -58,35 +59,42 @@ class InputOptions(Group):
     axes: tuple[str, ...] = option(
         (),
         Texts("[NAME=]AXES"),
-        "The axes of tensors, ODFs or directions, if not those of their type or sidecar: fsl, "
-        "voxel or world.",
+        "The axes of tensors, ODFs or directions: fsl, voxel or world. Give this only if "
+        "they are not those of the type or the sidecar.",
     )
     mask: tuple[str, ...] = option(
         (),
         NamedLocations("[NAME=]FILE"),
-        "Voxels to analyse; without it, those with usable data. One for each image makes rcca "
-        "or kernel relate two regions.",
+        "The voxels to analyse. Without it, all voxels with usable data are analysed. With "
+        "a mask for each of two images, rcca and kernel relate the two regions.",
     )
     exclude: str | None = option(
         None,
         COLUMN,
-        "Each row's mask of voxels to leave out, such as a lesion: a column or a pattern, on the "
-        "images' grid. An empty cell means none.",
+        "A column or a pattern that gives each row a mask of voxels to leave out, such as a "
+        "lesion. The masks lie on the images' grid, and an empty cell means none.",
     )
-    directions: str | None = option(None, FILE, "The directions of odf-amplitudes.")
+    directions: str | None = option(
+        None, FILE, "The file of directions that the type odf-amplitudes needs."
+    )
     atlas: str | None = option(
         None,
         FILE,
-        "A label image in the template's space, on any grid, or a volume for each region. It names "
-        "the findings, and each of its regions is tested.",
+        "A label image in the template's space, or an image with one volume for each "
+        "region. It names the findings, and each of its regions is tested.",
     )
     atlas_names: str | None = option(
-        None, FILE, "Its names: a table such as a BIDS dseg.tsv, a lookup table, or FSL's XML."
+        None,
+        FILE,
+        "The names of the atlas' regions: a table such as a BIDS dseg.tsv, a lookup table, "
+        "or FSL's XML.",
     )
-    fsl_mat: str | None = option(None, FILE, "FSL design.mat, in place of a formula.")
-    fsl_con: str | None = option(None, FILE, "Its t contrasts, design.con.")
-    fsl_fts: str | None = option(None, FILE, "Its F tests, design.fts.")
-    fsl_grp: str | None = option(None, FILE, "Its exchangeability blocks, design.grp.")
+    fsl_mat: str | None = option(None, FILE, "FSL's design.mat, in place of a formula.")
+    fsl_con: str | None = option(None, FILE, "The t contrasts of that design, design.con.")
+    fsl_fts: str | None = option(None, FILE, "The F tests of that design, design.fts.")
+    fsl_grp: str | None = option(
+        None, FILE, "The exchangeability blocks of that design, design.grp."
+    )
 
     @property
     def between_regions(self) -> bool:
@@ -97,21 +105,32 @@ class InputOptions(Group):
 class FitOptions(Group):
     title = "Model"
 
-    model: str = option("mmglm", Choice(MODELS), "The model; docs/models.md helps to choose.")
-    subject: str | None = option(None, COLUMN, "Whose visits the rows are.")
+    model: str = option(
+        "mmglm",
+        Choice(MODELS),
+        "How to fit. mmglm is least squares, and huber is recommended for tensors. "
+        "docs/choosing.md helps to choose.",
+    )
+    subject: str | None = option(
+        None, COLUMN, "The column that says which rows are visits of one person."
+    )
     family: str | None = option(
         None,
         COLUMN,
-        "Twins or siblings: a level above subjects, whose members are flipped together.",
+        "The column that says which people are twins or siblings. Each family is shuffled as one.",
     )
     random_slope: str | None = option(
-        None, COLUMN, "mixed: each subject has its own slope on this."
+        None, COLUMN, "mixed: Each person has their own slope on this column."
     )
-    time: str | None = option(None, COLUMN, "The time of each visit.")
+    time: str | None = option(None, COLUMN, "The column that holds the time of each visit.")
     cv: int | None = option(
-        None, Integer(2), "Also map the held-out error of N-fold cross-validation."
+        None,
+        Integer(2),
+        "Also map the error on held-out rows, by cross-validation with this many folds.",
     )
-    seed: int = option(0, Integer(0, 2**62), "Of shuffles, folds and samplers.")
+    seed: int = option(
+        0, Integer(0, 2**62), "The seed of the random numbers for shuffles, folds and samplers."
+    )
 
 
 @dataclass(frozen=True)
@@ -120,12 +139,15 @@ class TestOptions(Group):
     title = "Tests"
 
     test: tuple[str, ...] = option(
-        (), Texts("TERM"), "A term to test; 'a + b' tests jointly. Default: each term in turn."
+        (),
+        Texts("TERM"),
+        "A term of the formula to test. Repeat it for several tests, or write 'a + b' to "
+        "test two terms together. By default, each term is tested in turn.",
     )
     contrast: tuple[str, ...] = option(
         (),
         Texts("'NAME: EXPR'", joint=": "),
-        "A linear constraint on coefficients, as in 'BvsC: group.B - group.C'.",
+        "Test whether a sum of coefficients is 0, as in 'BvsC: group.B - group.C'.",
     )
     measures: tuple[str, ...] = option(
         (),
@@ -136,34 +158,38 @@ class TestOptions(Group):
     )
     statistic: str = option("pillai", Choice(STATISTICS), "The test statistic.")
     permutations: int = option(
-        5000, Integer(0, 10**7), "Shuffles, the unshuffled data included; 0 fits without testing."
+        5000,
+        Integer(0, 10**7),
+        "The number of shuffles, including the unshuffled data. 0 fits without testing.",
     )
     null: str = option(
         "score",
         Choice(("score", "refit")),
-        "Shuffle against the null model's scores, or refit for every shuffle (slow).",
+        "score fits once and shuffles the null model's residuals. refit fits again for "
+        "every shuffle, which is slow.",
     )
     shuffle: str = option(
         "auto",
         Choice(("auto", "permute", "flip")),
-        "auto: weighted sign flips, which allow for unequal spreads. permute assumes equal "
-        "spreads; flip does not weight.",
+        "auto weights the scans and flips their signs, which allows for unequal spreads. "
+        "permute assumes equal spreads. flip flips signs without weights.",
     )
     strata: str | None = option(
         None,
         COLUMN,
-        "Sites or scanners. Each has its own mean and noise, and may change between visits.",
+        "The column of sites or scanners. Each has its own mean and its own noise.",
     )
     blocks: str | None = option(
         None,
         COLUMN,
-        "Compare within these. Large ones are taken as --strata, and small ones as pairs or "
-        "families, which are flipped whole. A note says which.",
+        "Compare rows only within the blocks of this column. Large blocks are taken as "
+        "--strata, and small ones as pairs or families.",
     )
     alternative: str = option(
         "auto",
         Choice(("auto", "two-sided", "greater", "less")),
-        "For one column on scalars. auto is two-sided, or greater for FSL's contrasts.",
+        "The direction of a test of one column on scalars. auto is two-sided, but greater "
+        "for FSL's contrasts.",
     )
 
 
@@ -171,17 +197,18 @@ class TestOptions(Group):
 class CorrectionOptions(Group):
     title = "Correction"
 
-    tfce: bool = option(True, SWITCH, "Threshold-free cluster enhancement.")
+    tfce: bool = option(True, SWITCH, "Correct by threshold-free cluster enhancement (TFCE).")
     tfce_preset: str = option(
         "volume",
         Choice(("volume", "skeleton")),
-        "volume: E 0.5, H 2, 6 neighbours. skeleton: E 1, H 2, 26.",
+        "Choose skeleton for a TBSS skeleton. It has E = 1 and 26 neighbours, where volume "
+        "has E = 0.5 and 6 neighbours.",
     )
     cluster_z: float | None = option(
         None, Number(0.1, 40), "Also test the extent and mass of clusters above this z."
     )
     alpha: float = option(
-        0.05, Number(1e-9, 0.5), "The level for the cluster table and the report."
+        0.05, Number(1e-9, 0.5), "The significance level for the tables and the report."
     )
     pareto_tail: bool = option(
         False, SWITCH, "Refine small family-wise p values with a generalised Pareto tail."
@@ -202,23 +229,36 @@ class RegionOptions(Group):
 class HandlingOptions(Group):
     title = "Input handling"
 
-    reference: tuple[str, ...] = option((), Texts("COL=LEVEL"), "A factor's reference level.")
+    reference: tuple[str, ...] = option(
+        (),
+        Texts("COL=LEVEL"),
+        "The level of a factor with which the others are compared. By default, it is the "
+        "first in sorted order.",
+    )
     drop_incomplete: bool = option(False, SWITCH, "Leave out rows with missing cells.")
     max_missing: float = option(
         0.0,
         Number(0, MOST_MISSING),
-        "The fraction of images that may be missing at a voxel. Without it, --exclude may still "
-        "leave out half.",
+        "The fraction of images that may be missing at a voxel that is tested. Without this "
+        "option, --exclude may still leave out half.",
     )
     eig_floor: float = option(
         0.05,
         EIG_FLOOR,
-        "Raise eigenvalues to this fraction of the voxel's median mean diffusivity.",
+        "Raise smaller eigenvalues to this fraction of the voxel's median mean diffusivity.",
     )
-    keep_zeros: bool = option(False, SWITCH, "Take 0 in scalars and vectors as data.")
-    odf_order: int = option(4, Integer(2, 12), "The SH order of square-root ODFs.")
+    keep_zeros: bool = option(
+        False, SWITCH, "Take 0 in scalars and vectors as data, and not as missing."
+    )
+    odf_order: int = option(
+        4,
+        Integer(2, 12),
+        "The order of the spherical harmonics in which the square roots of ODFs are analysed.",
+    )
     smooth: float = option(
-        0.0, Number(0, 100), "Smooth on the manifold, within the mask: FWHM in mm."
+        0.0,
+        Number(0, 100),
+        "Smooth each image within the mask. This is the full width at half maximum, in mm.",
     )
 
 
@@ -228,18 +268,22 @@ class ExecutionOptions(Group):
     changes_results = False
 
     jobs: int | None = option(
-        None, Integer(1, 4096), "Workers. Default: the cores allotted to this process."
+        None,
+        Integer(1, 4096),
+        "The number of workers. By default, it is the number of cores that this process may use.",
     )
     memory: str | None = option(
-        None, Text("SIZE"), "A bound such as 4G. Default: most of what is allotted."
+        None,
+        Text("SIZE"),
+        "The most memory to use, such as 4G. By default, it is 80% of what this process may use.",
     )
     scheduler: str | Mapping[str, Any] | None = option(
         None,
         TextOrSection("local|ADDRESS"),
-        "Run the shards on Dask. A config file can describe a SLURM, SGE or HTCondor cluster.",
+        "Run on Dask. A config file can instead describe a SLURM, SGE or HTCondor cluster.",
     )
     scratch: str | None = option(
-        None, FOLDER, "Where checkpoints go. Default: inside the output folder."
+        None, FOLDER, "The folder for working files. By default, they go inside the output folder."
     )
 
 
@@ -250,7 +294,9 @@ class OutputOptions(Group):
 
     out: str | None = option(None, FOLDER, "The folder for the results.")
     resume: bool = option(False, SWITCH, "Continue an interrupted run, or add permutations.")
-    overwrite: bool = option(False, SWITCH, "Replace an earlier result in that folder.")
+    overwrite: bool = option(False, SWITCH, "Replace an earlier result in the output folder.")
     report: bool = option(True, SWITCH, "Write report.html.")
-    background: str | None = option(None, FILE, "An image to draw the report's maps on.")
+    background: str | None = option(
+        None, FILE, "An image on which to draw the report's maps, such as your template."
+    )
     quiet: bool = option(False, SWITCH, "Print only warnings and errors.")

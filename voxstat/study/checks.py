@@ -95,7 +95,9 @@ def advise(study: Study, log: Log) -> None:
         for note in study.model.notes(study.response.kind.space):
             log.note(note)
     if not study.null_models and study.procedure.permutations:
-        log.note(f"--model {study.model_name} is fitted without tests; see --null refit.")
+        log.note(
+            f"--model {study.model_name} is fitted without tests. To test it, add --null refit."
+        )
     for name, levels in study.design.levels.items():
         other = shlex.quote(f"{name}={levels[1]}")
         log.note(
@@ -157,7 +159,7 @@ def _warn_of_repeated_subjects(study: Study, log: Log) -> None:
         return
     consequence = "The p values are too small"
     if study.columns.subject or _each_in_one_block(study, column):
-        consequence = "The shuffles allow for that, the fit does not"
+        consequence = "The shuffles allow for that, but the fit does not"
     if study.cv and not study.columns.subject:
         consequence += ", and --cv predicts visits from the same person's others"
     log.warn(

@@ -160,7 +160,8 @@ def _read_and_store(stored: StoredImages, row: int) -> str | None:
             values = points.values.astype(np.float32)
         present = np.isfinite(values).all(1)
         if not (present | excluded).any():
-            raise InputError(f"{stored.images.label(row)} has no data in the mask. Check both.")
+            label = stored.images.label(row)
+            raise InputError(f"{label} has no data in the mask. Check that both are in one space.")
     except InputError as error:
         return str(error)
     present &= ~excluded

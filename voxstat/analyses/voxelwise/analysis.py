@@ -129,7 +129,10 @@ class VoxelwiseAnalysis(Analysis):
         """The tables need the images, and nothing needs the scores any more."""
         if self.fit.cohort.makes_way:
             self.fit.delete_scores()
-            self.workers.log.say("The images made way for the scores, and are now needed again.")
+            self.workers.log.say(
+                "The working copy of the images was deleted to save disk space. They are now read "
+                "again for the tables."
+            )
             read_again(self.fit.cohort, self.workers)
 
     def _run_tests(self, outputs: Outputs, earlier: Path | None) -> tuple[list[TestRecord], Peaks]:

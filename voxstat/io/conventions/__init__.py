@@ -1,4 +1,4 @@
-"""Every image type, one line each. docs/inputs.md says how each convention was checked."""
+"""Every image type, one line each. docs/reference/inputs.md says how each was checked."""
 
 from voxstat.errors import InputError, suggest
 from voxstat.io.conventions.base import ImageType

@@ -1,4 +1,4 @@
-"""How large a header and an image may be: far above real use, and stated in docs/files.md."""
+"""How large a header and an image may be: far above real use. See docs/reference/files.md."""
 
 import math
 from collections.abc import Sequence

@@ -43,8 +43,12 @@ class Dirichlet(Nonparametric):
         solvers=("geodesic",), citations=("kim", "neal"), panel="curve", has_scores=False, slow=True
     )
 
-    iterations: int = option(300, Integer(15), "Sweeps of the sampler.")
-    concentration: float = option(1.0, Number(1e-3, 100), "Of the Dirichlet process.")
+    iterations: int = option(300, Integer(15), "The number of sweeps of the sampler.")
+    concentration: float = option(
+        1.0,
+        Number(1e-3, 100),
+        "The concentration of the Dirichlet process. A larger one gives more clusters.",
+    )
 
     def describe(self) -> str:
         return (

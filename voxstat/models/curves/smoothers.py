@@ -39,12 +39,16 @@ class Smoother(Nonparametric):
 
     traits = Traits(panel="curve")
 
-    estimator: str = option("mean", Choice(("mean", "median")), "The median is robust.")
+    estimator: str = option(
+        "mean",
+        Choice(("mean", "median")),
+        "How neighbouring rows are averaged. The median is robust.",
+    )
     bandwidth: float | str = option(
         "auto",
         Number(1e-3, words=("auto", "shared")),
-        "In SDs of the predictors. auto also chooses which columns are curved; with shared or a "
-        "number, all are.",
+        "The width of the kernel, in SDs of the predictors. auto also chooses which columns "
+        "are curved. With shared or a number, all of them are.",
     )
     chooses_columns: bool = False  # for the kernel, at each voxel; the others enter linearly
 

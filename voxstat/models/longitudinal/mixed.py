@@ -112,8 +112,15 @@ class Mixed(RepeatedMeasures):
 
     traits = replace(RepeatedMeasures.traits, takes_random_slope=True)
 
-    mixing_rate: float | str = option("auto", Number(0, 1, words=("auto",)), "The mixing rate r.")
-    loss: str = option("l2", Choice(("l2", *ROUNDS)), "huber and tukey resist failed scans.")
+    mixing_rate: float | str = option(
+        "auto",
+        Number(0, 1, words=("auto",)),
+        "How far each person's intercept follows their own mean. At 1, only change within "
+        "people counts.",
+    )
+    loss: str = option(
+        "l2", Choice(("l2", *ROUNDS)), "l2 is least squares. huber and tukey resist failed scans."
+    )
     has_slope: bool = False  # these two are set by `bind`
     has_families: bool = False
     # Set by `tune`. θ is that of `random_effects.py`; the tests alone use the scans' variances.

@@ -73,7 +73,7 @@ class MixedNonlinear(RepeatedMeasures):
         prediction_note="This model predicts the population's course, from the time alone.",
     )
 
-    priors: bool = option(True, Switch(), "Shrink the random effects.")
+    priors: bool = option(True, Switch(), "Shrink each person's values towards the average.")
     onset: float | str = option(
         "auto",
         TimeOrDate(words=ONSET_WORDS),

@@ -62,7 +62,9 @@ class L1(Regression):
 
 @dataclass(frozen=True)
 class WithCutoff(L1):
-    efficiency: float = option(0.95, Number(0.5, 0.999), "The efficiency on normal noise.")
+    efficiency: float = option(
+        0.95, Number(0.5, 0.999), "The efficiency on normal noise. A lower one is more robust."
+    )
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,9 @@ class PALMR(Regression):
     damage_map = "gross-error"
 
     rho: float | str = option(
-        "auto", Number(1e-12, words=("auto", "cv")), "Residuals beyond this are gross errors."
+        "auto",
+        Number(1e-12, words=("auto", "cv")),
+        "Residuals longer than this hold a gross error.",
     )
     lambda_: float | str = option("auto", Number(0, words=("auto",)), "The penalty on slopes.")
     save_corrected: bool = option(False, Switch(), "Write the corrected images.")
