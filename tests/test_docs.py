@@ -108,6 +108,10 @@ def run_line(line):
     return run.output
 
 
+def without_last_digits(text):
+    return re.sub(r"(\.\d\d)\d\d", r"\1", text)
+
+
 def follow(page):
     names = {}
     said = ""
@@ -119,7 +123,8 @@ def follow(page):
         elif language == "sh":
             said += "".join(map(run_line, code.replace("\\\n", " ").splitlines()))
         elif language == "text":
-            assert code in said
+            # Another processor may round the last digit of an estimate the other way.
+            assert without_last_digits(code) in without_last_digits(said)
     return said
 
 
@@ -169,7 +174,7 @@ def test_the_source_names_only_pages_that_exist():
 
 
 def test_the_page_of_options_is_current():
-    assert options.PAGE.read_text() == options.page(), "Run python -m scripts.docs.options"
+    assert options.PAGE.read_text("utf-8") == options.page(), "Run python -m scripts.docs.options"
 
 
 def test_help_shows_the_usual_options_first():

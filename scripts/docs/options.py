@@ -43,11 +43,12 @@ def section(name, seen):
         return "\n".join(parts)
     options = [one for one in command.params if isinstance(one, click.Option)]
     records = [one.get_help_record(context) for one in options]
-    owners = {record: seen.setdefault(record, name) for record in records}
+    seen |= {record: name for record in records if record not in seen or "[required]" in record[1]}
+    owners = {record: seen[record] for record in records}
     parts.append(table([record for record in records if owners[record] == name]))
     for other in dict.fromkeys(owner for owner in owners.values() if owner != name):
         flags = [re.search(r"--[\w-]+", one[0])[0] for one in records if owners[one] == other]
-        parts.append(f"As in [`{other}`](#{other}), it takes `{'`, `'.join(flags)}`.\n")
+        parts.append(f"These are as in [`{other}`](#{other}): `{'`, `'.join(flags)}`.\n")
     return "\n".join(parts)
 
 
@@ -60,4 +61,4 @@ def table(records):
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page())
+    PAGE.write_text(page(), "utf-8")

@@ -182,7 +182,7 @@ class TestOptions(Group):
     blocks: str | None = option(
         None,
         COLUMN,
-        "Compare rows only within the blocks of this column. Large blocks are taken as "
+        "A column of exchangeability blocks. Large blocks are taken as "
         "--strata, and small ones as pairs or families.",
     )
     alternative: str = option(

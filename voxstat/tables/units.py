@@ -39,7 +39,7 @@ def with_units(table: Table, numbers: list[str], bare: list[str], log: Log) -> T
         units |= dict.fromkeys(earliest, Unit(DAYS, origin))
     for column, (unit, since) in units.items():
         if since:
-            log.note(f"'{column}' holds dates, read as days since {since}; slopes are per day.")
+            log.note(f"'{column}' holds dates, read as days since {since}.")
         else:
             log.note(f"'{column}' is read as a number, in {unit}.")
     return replace(table, units=table.units | units)
