@@ -96,3 +96,27 @@ def test_the_estimate_counts_the_shuffles_and_the_report(tmp_path, monkeypatch):
 
     few = "--permutations", 256
     assert seconds(*few, "--no-report") < seconds(*few) < seconds("--permutations", 5000)
+
+
+@pytest.fixture(scope="module")
+def visits(tmp_path_factory):
+    return make_cohort(tmp_path_factory.mktemp("visits"), subjects=16, visits=3, voxel_size=24)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *(f"--model {model}" for model in ("palmr", "tukey", "kernel", "local", "rcca")),
+        "--model mixed --subject participant_id",
+        "--model mixed-nonlinear --subject participant_id --time time",
+        "--model dirichlet --iterations 15 --null refit",
+        "--model huber --measures auto,fa --smooth 24 --cluster-z 2",
+        "--statistic cramer",
+        "--null refit",
+    ],
+)
+def test_every_kind_of_run_has_an_estimate(visits, options):
+    """The tests of other folders leave the timing out."""
+    words = ["check", visits, "--formula", "image ~ group", "--type", "tensor-fsl"]
+    run = run_cli(*words, "--test", "group", *options.split())
+    assert run.exit_code == 0 and re.search(r"about \d+ \w+ in all", run.output), run.output

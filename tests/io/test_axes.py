@@ -21,6 +21,7 @@ from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.alignment import find_mismatch
 from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.images import Volume, open_image
+from voxstat.study import axes_check
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -193,6 +194,16 @@ def test_one_mirrored_image_among_many_is_the_only_one_named(tmp_path):
     save(path, image.get_fdata() * [1, -1, -1, 1, 1, 1], image.affine)
     said = run_cli("check", table, "--formula", "image ~ age", "--type", "tensor-fsl").output
     assert "Wrong axes show in 1 of the 12 images" in said and path.name in said
+
+
+def test_a_fault_that_all_share_and_only_some_show_is_reported(tmp_path, monkeypatch):
+    table = make_cohort(tmp_path, subjects=12, voxel_size=4)
+    mirrored = nib.load(tmp_path / "images/sub-004_image.nii.gz")
+    save(tmp_path / "mirrored.nii", mirrored.get_fdata() * [1, -1, -1, 1, 1, 1], mirrored.affine)
+    found = find_mismatch(*opened(tmp_path / "mirrored.nii", "tensor-fsl"))
+    monkeypatch.setattr(axes_check, "_mismatch", lambda _, row: found if row % 2 else None)
+    said = run_cli("check", table, "--formula", "image ~ age", "--type", "tensor-fsl").output
+    assert "Wrong axes show in 6 of the 12 images" in said
 
 
 @pytest.mark.parametrize(("codes", "rule"), [("LPS", "voxel"), ("LAS", "world")])

@@ -12,7 +12,6 @@ _MARGIN = 1.06  # the field of view over the extent of what is drawn
 _CORD_MARGIN = 1.3
 _LONG = 2.5  # a cord is so many times as long as it is wide, and a slab as wide as it is thick
 _SPREAD = (0.1, 0.9)  # the quantiles of the overlay's positions between which slices are cut
-PIXELS_PER_INCH = DOTS_PER_INCH // 2  # of a slice, which is still far finer than its voxels
 # In inches.
 LABEL_HEIGHT = 0.2
 _TALLEST = 3.4
@@ -36,8 +35,8 @@ class Cell:
         """(rows, columns, 3): where each pixel lies. The subject's left is on the left."""
 
         def offsets(inches: float) -> Array:
-            count = int(inches * PIXELS_PER_INCH)
-            return (np.arange(count) - (count - 1) / 2) * self.mm_per_inch / PIXELS_PER_INCH
+            count = int(inches * DOTS_PER_INCH)
+            return (np.arange(count) - (count - 1) / 2) * self.mm_per_inch / DOTS_PER_INCH
 
         rows, columns = offsets(self.height)[::-1], offsets(self.width)
         across, up = _in_plane(self.axis)

@@ -7,10 +7,10 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.report import anatomy
 from voxstat.report.elements import Picture
-from voxstat.report.figures import SMALL, WIDTH, new_figure, picture
+from voxstat.report.figures import DOTS_PER_INCH, SMALL, WIDTH, new_figure, picture
 from voxstat.report.formatting import millimetres, number, shortened
 from voxstat.report.overlays import Overlay, map_overlay, thickened
-from voxstat.report.planes import LABEL_HEIGHT, PIXELS_PER_INCH, Cell, layout_of
+from voxstat.report.planes import LABEL_HEIGHT, Cell, layout_of
 from voxstat.report.profiles import profile_figure
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume
@@ -49,12 +49,10 @@ def slice_figure(result: ReportedResult, overlay: Overlay) -> Any:
     layout = layout_of(mask, grey, shown, overlay.centre)
     height = layout.height + _BAR_HEIGHT * bool(overlay.label)
     figure = new_figure(height, facecolor="black", layout=None)
-    pixels = np.zeros(
-        (int(layout.height * PIXELS_PER_INCH), int(WIDTH * PIXELS_PER_INCH), 3), np.uint8
-    )
+    pixels = np.zeros((int(layout.height * DOTS_PER_INCH), int(WIDTH * DOTS_PER_INCH), 3), np.uint8)
     for cell in layout.cells:
         own = _painted(cell.points(layout.middle), grey, shown, overlay)
-        top, left = int(cell.top * PIXELS_PER_INCH), int(cell.left * PIXELS_PER_INCH)
+        top, left = int(cell.top * DOTS_PER_INCH), int(cell.left * DOTS_PER_INCH)
         pixels[top : top + len(own), left : left + own.shape[1]] = own
         _label(figure, cell, is_first=cell.top == layout.cells[0].top)
     axes = figure.add_axes((0, 1 - layout.height / height, 1, layout.height / height))

@@ -4,6 +4,8 @@ Following the tracts through an image takes longer than reading it. So that is d
 images, and then for each one whose fibres do not run as theirs do.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from voxstat.arrays import Array, unit
@@ -16,6 +18,8 @@ from voxstat.study.read import StoredImages, reading_bytes
 from voxstat.study.sources import ImageSet
 
 _FIRST_IMAGES = 3
+_IMAGES_AFTER_A_MISMATCH = 20
+_LEAST_RIGHT = 0.75  # of the images judged, for them to be the standard of the others
 _VOXELS = 2048
 # Of the best correlation that any image has with the first ones. A mirrored head has under 0.8.
 _LEAST_LIKENESS = 0.9
@@ -37,17 +41,26 @@ def _mismatches(stored: StoredImages, workers: Workers) -> dict[int, Mismatch]:
     """By row."""
     images = stored.images
     jobs = workers.budget.allocate(reading_bytes(images, 0)).workers
+    verdicts: dict[int, Mismatch | None] = {}
 
-    def judge(rows: list[int]) -> dict[int, Mismatch | None]:
-        found = workers.map("Checking axes", _mismatch, images, rows, jobs, here=True)
-        return dict(zip(rows, found, strict=True))
+    def judge(rows: Iterable[int]) -> None:
+        new = sorted(set(rows) - set(verdicts))
+        found = workers.map("Checking axes", _mismatch, images, new, jobs, here=True)
+        verdicts.update(zip(new, found, strict=True))
 
-    first = np.linspace(0, len(stored) - 1, _FIRST_IMAGES).round().astype(int)
-    verdicts = judge(sorted(set(first.tolist())))
+    judge(_spread(len(stored), _FIRST_IMAGES))
+    if any(verdicts.values()):
+        judge(_spread(len(stored), _IMAGES_AFTER_A_MISMATCH))
     right = [row for row, mismatch in verdicts.items() if mismatch is None]
-    doubted = _unlike(stored, right) if len(right) > 1 else list(range(len(stored)))
-    verdicts |= judge([row for row in doubted if row not in verdicts])
+    # Where many are wrong, the others may share the fault and only not show it.
+    is_trusted = len(right) > _LEAST_RIGHT * len(verdicts)
+    doubted = _unlike(stored, right) if is_trusted else range(len(stored))
+    judge(doubted)
     return {row: mismatch for row in doubted if (mismatch := verdicts[row])}
+
+
+def _spread(total: int, count: int) -> list[int]:
+    return np.unique(np.linspace(0, total - 1, count).round().astype(int)).tolist()
 
 
 def _mismatch(images: ImageSet, row: int) -> Mismatch | None:
@@ -56,7 +69,7 @@ def _mismatch(images: ImageSet, row: int) -> Mismatch | None:
 
 def _unlike(stored: StoredImages, right: list[int]) -> list[int]:
     """The rows whose fibres differ from those of the `right` ones by more than is usual."""
-    chosen = np.unique(np.linspace(0, len(stored.index) - 1, _VOXELS).round().astype(int))
+    chosen = np.array(_spread(len(stored.index), _VOXELS))
 
     def fibres(row: int) -> Array:
         points = stored.row(row, chosen)[0].astype(float)

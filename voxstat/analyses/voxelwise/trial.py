@@ -8,7 +8,7 @@ import numpy as np
 from voxstat.analyses.voxelwise.fitting import fit_sample
 from voxstat.analyses.voxelwise.shuffling import Chunks, plan_chunks
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
-from voxstat.arrays import Array
+from voxstat.arrays import Array, ratio
 from voxstat.execution.estimates import Estimate, interpreter_seconds, peak_bytes, seconds_taken
 from voxstat.execution.workers import Workers
 from voxstat.inference.tallies import chunk_width
@@ -115,7 +115,7 @@ def _enhancing_seconds(fit: TiledFit) -> float:
         return 0
     first, second = (fit.cohort.stored[0].row(row, fit.cohort.positions)[0] for row in (0, 1))
     noise = np.nan_to_num(first[:, 0] - second[:, 0])
-    noise -= np.median(noise)
+    noise = ratio(noise - np.median(noise), noise.std()).astype(np.float32)
     each = sum(
         min(seconds_taken(one.maxima, noise) for _ in range(3)) for one in fit.enhancements()
     )
@@ -130,9 +130,9 @@ def _other_seconds(
     cohort = fit.cohort
     seconds = 0.0
     if cohort.makes_way:
-        seconds += sum(
-            taken for stage, taken in workers.timings.items() if stage.startswith("Read")
-        )
+        repeated = "Smoothing" if cohort.unsmoothed else "Reading"
+        timings = workers.timings
+        seconds += sum(timings[stage] for stage in timings if stage.startswith(repeated))
     kind = fit.study.response.kind
     if measures := kind.measuring.in_tables(fit.study.measures, kind.components):
         # Without an atlas, only the significant voxels are read.
