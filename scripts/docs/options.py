@@ -32,8 +32,9 @@ def page():
 
 def section(name, seen):
     """`seen` has the command under which each option's text stands already."""
-    command = voxstat.get_command(click.Context(voxstat), name)
-    context = command.make_context(name, [], resilient_parsing=True)
+    parent = click.Context(voxstat, **voxstat.context_settings)
+    command = voxstat.get_command(parent, name)
+    context = command.make_context(name, [], parent=parent, resilient_parsing=True)
     usage = " ".join(["voxstat", name, *command.collect_usage_pieces(context)])
     title = "`fit` and `check`" if name == "fit" else f"`{name}`"
     parts = [f"## {title}\n", f"`{usage}`\n", inspect.cleandoc(command.help) + "\n"]
