@@ -18,6 +18,11 @@ MOST_COLUMNS = 2_000  # of a design
 _LEAST_RELATIVE_VARIANCE = 1e-11
 
 
+def evenly_spaced(total: int, most: int) -> Array:
+    """Up to `most` distinct indices, from the first of `total` to the last."""
+    return np.unique(np.linspace(0, total - 1, most).round().astype(int))
+
+
 def squared_norms(vectors: Array) -> Array:
     """Squared lengths along the last axis."""
     return np.einsum("...i,...i->...", vectors, vectors)

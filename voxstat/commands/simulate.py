@@ -1,12 +1,8 @@
 """`voxstat simulate`: cohorts with a known effect."""
 
-import contextlib
 import csv
 import dataclasses
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -122,8 +118,8 @@ def write_cohort(out: Path, asked: Simulation) -> Path:
     phantom = brain(asked.voxel_size)
     scanners = {column: _scanner(kind, phantom, asked) for column, kind in kinds.items()}
     (out / "images").mkdir()
-    with threadpool_limits(1), _in_the_background() as start:
-        rows, gross_errors = _write_images(out, asked, phantom, scanners, start)
+    with threadpool_limits(1):
+        rows, gross_errors = _write_images(out, asked, phantom, scanners)
     _write_truth(out, asked, phantom, gross_errors)
     table = out / "participants.csv"
     with table.open("w", newline="") as file:
@@ -133,27 +129,8 @@ def write_cohort(out: Path, asked: Simulation) -> Path:
     return table
 
 
-@contextlib.contextmanager
-def _in_the_background() -> Iterator[Callable[[Callable[[], None]], None]]:
-    """Runs one task at a time, so that an image is written while the next one's noise is drawn."""
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(lambda: None)
-
-        def start(task: Callable[[], None]) -> None:
-            nonlocal running
-            running.result()
-            running = pool.submit(task)
-
-        yield start
-        running.result()
-
-
 def _write_images(
-    out: Path,
-    asked: Simulation,
-    phantom: Phantom,
-    scanners: dict[str, _Scanner],
-    start: Callable[[Callable[[], None]], None],
+    out: Path, asked: Simulation, phantom: Phantom, scanners: dict[str, _Scanner]
 ) -> tuple[list[dict[str, object]], dict[object, list[float]]]:
     """Returns the table's rows, and the centre of each damaged image's gross error."""
     rng = np.random.default_rng(asked.seed)
@@ -193,7 +170,7 @@ def _write_images(
                     damage=damage,
                 )
                 path = f"images/{stem}_{column}{OUTPUT_SUFFIX}"
-                start(functools.partial(scanner.write, out / path, scan))
+                scanner.write(out / path, scan)
                 row[column] = path
             if damage is not None:
                 gross_errors[row["image"]] = centre.tolist()

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from voxstat.arrays import Array, unit
+from voxstat.arrays import Array, evenly_spaced, unit
 from voxstat.errors import listing
 from voxstat.execution.workers import Workers
 from voxstat.io.conventions.alignment import Mismatch, can_be_judged, find_mismatch
@@ -48,9 +48,9 @@ def _mismatches(stored: StoredImages, workers: Workers) -> dict[int, Mismatch]:
         found = workers.map("Checking axes", _mismatch, images, new, jobs, here=True)
         verdicts.update(zip(new, found, strict=True))
 
-    judge(_spread(len(stored), _FIRST_IMAGES))
+    judge(evenly_spaced(len(stored), _FIRST_IMAGES).tolist())
     if any(verdicts.values()):
-        judge(_spread(len(stored), _IMAGES_AFTER_A_MISMATCH))
+        judge(evenly_spaced(len(stored), _IMAGES_AFTER_A_MISMATCH).tolist())
     right = [row for row, mismatch in verdicts.items() if mismatch is None]
     # Where many are wrong, the others may share the fault and only not show it.
     is_trusted = len(right) > _LEAST_RIGHT * len(verdicts)
@@ -59,17 +59,13 @@ def _mismatches(stored: StoredImages, workers: Workers) -> dict[int, Mismatch]:
     return {row: mismatch for row in doubted if (mismatch := verdicts[row])}
 
 
-def _spread(total: int, count: int) -> list[int]:
-    return np.unique(np.linspace(0, total - 1, count).round().astype(int)).tolist()
-
-
 def _mismatch(images: ImageSet, row: int) -> Mismatch | None:
     return find_mismatch(images.kinds[row], (images.readable or images.files)[row].read())
 
 
 def _unlike(stored: StoredImages, right: list[int]) -> list[int]:
     """The rows whose fibres differ from those of the `right` ones by more than is usual."""
-    chosen = np.array(_spread(len(stored.index), _VOXELS))
+    chosen = evenly_spaced(len(stored.index), _VOXELS)
 
     def fibres(row: int) -> Array:
         points = stored.row(row, chosen)[0].astype(float)

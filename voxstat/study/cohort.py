@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from voxstat.arrays import Array, Span, spans
+from voxstat.arrays import Array, Span, evenly_spaced, spans
 from voxstat.execution import checkpoints
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
@@ -112,7 +112,7 @@ class Cohort:
         return _joined([measured(next(self.samples([group]))) for group in groups])
 
     def _spread(self, count: int) -> Array:
-        return np.unique(np.linspace(0, len(self.positions) - 1, count).round().astype(int))
+        return evenly_spaced(len(self.positions), count)
 
     def measure_reader(self, measures: tuple[str, ...]) -> Callable[[int, Array], Array]:
         """For a row and some of the analysed voxels, the response's (measures, v) values."""
