@@ -36,6 +36,8 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
         rows: list[FindingRow] = []
         table = _section("Findings", log, _with_rows(result, rows))
         first = _section("Findings", log, headline.first_picture(result, rows))
+        shown = _pictures(first)
+        result.first_pictures = {picture.name: picture for picture in shown}
         beside = _section("Findings", log, headline.beside_the_picture(result))
         try:
             viewer = viewer_data(result, rows)
@@ -43,10 +45,9 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
             viewer = None
             beside.elements.append(_failure("Viewer", error, log))
         sections = [section for section in _sections(result, log) if section.elements]
-        shown = _pictures(first)
         files = _section("Files", log, paper_files(result, rows, shown))
     # A picture of the first screen is not shown again.
-    names = {picture.name for picture in shown}
+    names = result.first_pictures
     for section in sections:
         section.elements[:] = [
             one for one in section.elements if not (isinstance(one, Picture) and one.name in names)

@@ -21,6 +21,7 @@ from voxstat.io.grid import transform
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.report import comparisons
 from voxstat.report.comparisons import Compared
+from voxstat.report.elements import Picture
 from voxstat.report.sampling import Volume
 from voxstat.report.vocabulary import response_words
 from voxstat.results.record import Json, TestRecord
@@ -40,6 +41,7 @@ class ReportedResult(StoredResult):
         self.settings = self.record.settings
         self.alpha = self.record.alpha
         self.background: Volume | None = None  # the user's image, once the page has read it
+        self.first_pictures: dict[str, Picture] = {}  # of the first screen, by name
         self._images: dict[str, Any] = {}
         self._at_voxels: dict[str, Array] = {}
         self._are_lines: dict[str, bool] = {}

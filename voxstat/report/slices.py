@@ -26,7 +26,9 @@ def map_picture(result: ReportedResult, name: str, label: str) -> Picture:
     return slices(result, overlay, f"{result.meaning(name)} ({name}).", name)
 
 
-def slices(result: ReportedResult, overlay: Overlay, caption: str, name: str = "map") -> Picture:
+def slices(result: ReportedResult, overlay: Overlay, caption: str, name: str) -> Picture:
+    if name in result.first_pictures:
+        return result.first_pictures[name]
     is_profile = result.is_line(overlay.mask)
     if overlay.outlined is not None and overlay.outlined.any():
         caption += f" Significant voxels are {'shaded' if is_profile else 'outlined'}."
