@@ -145,8 +145,8 @@ def _warn_of_likely_subjects(study: Study, log: Log) -> None:
     repeated = repeated_labels(table, column)
     log.warn(
         f"'{column}' repeats ({listing(repeated, 3)}) as the IDs of people or families "
-        "do. If so, rows are not independent and the p values are too small; use --model mixed "
-        f"--subject '{column}'."
+        "do. If so, rows are not independent and the p values are too small; "
+        f"use {_mixed_model(study, column)}."
     )
 
 
@@ -164,5 +164,11 @@ def _warn_of_repeated_subjects(study: Study, log: Log) -> None:
         consequence += ", and --cv predicts visits from the same person's others"
     log.warn(
         f"'{column}' repeats ({listing(repeated, 3)}), so rows are not independent. "
-        f"{consequence}; use --model mixed --subject '{column}'."
+        f"{consequence}; use {_mixed_model(study, column)}."
     )
+
+
+def _mixed_model(study: Study, column: str) -> str:
+    """The options that allow for a column of people, and keep a robust fit robust."""
+    loss = " --loss huber" if study.model.damage_map else ""
+    return f"--model mixed{loss} --subject '{column}'"
