@@ -164,6 +164,7 @@ def _record(
 def _fit_command(
     cohort: NativeCohort, column: str, excluded: str | None, folder: PreparedFolder
 ) -> str:
+    """With the options that docs/choosing.md recommends."""
     mask = "mask_wm" if cohort.kind.measuring.anisotropy else "mask"
     name = column if column.isidentifier() else f"`{column}`"
     words = ["voxstat", "fit", folder.path / TABLE_FILE, "--formula", f"{name} ~ TERMS"]
@@ -174,4 +175,8 @@ def _fit_command(
         words += ["--directions", directions]
     if cohort.scans[0].asked.keep_zeros:
         words.append("--keep-zeros")
+    if cohort.kind.measuring.recommended:
+        words += ["--measures", "auto"]
+    if cohort.kind.category == "tensor":
+        words += ["--model", "huber", "--smooth", 6]
     return shlex.join(map(str, [*words, "-o", "results"]))
