@@ -205,12 +205,12 @@ def test_regions_are_named_with_what_they_hold(fractions, words):
     assert in_regions(list("ABCDEFGHIJ"), np.array(fractions), 1 - sum(fractions)) == words
 
 
-def tensors(rng, people, log_change, turn=0.0):
+def tensors(rng, people, log_change, turn=0.0, eigenvalues=(1.6e-3, 0.5e-3, 0.3e-3)):
     """The eigenvalues of controls change by the logarithm, and their fibres by the turn."""
     is_control = (people.group == "control").to_numpy()
     noise = rng.normal(0, 0.03, (10, 10, 4, ROWS, 3))
-    a, b, c = np.moveaxis(np.exp(noise + (log_change * is_control)[..., None]), -1, 0)
-    a, b, c = 1.6e-3 * a, 0.5e-3 * b, 0.3e-3 * c
+    factors = np.exp(noise + (log_change * is_control)[..., None])
+    a, b, c = np.moveaxis(factors * eigenvalues, -1, 0)
     angle = turn * is_control + rng.normal(0, 0.03, a.shape)
     cos, sin, small = np.cos(angle), np.sin(angle), rng.normal(0, 1e-5, (2, *a.shape))
     entries = [a * cos**2 + b * sin**2, a * sin**2 + b * cos**2, c, (a - b) * cos * sin, *small]
@@ -282,6 +282,14 @@ def test_a_turn_is_not_told_as_a_change_of_noise(people, rng, measures):
     what = "fibres" if measures else "axes of the tensors"
     assert row.what == f"The {what} turn between mild AD and control" and row.voxels == 400
     assert row.how_much == "15°" if measures else "is a turn" in row.how_much
+
+
+def test_a_turn_of_round_tensors_is_not_one_of_fibres(people, rng):
+    values = tensors(rng, people, np.zeros(1), np.radians(15), (0.9e-3, 0.75e-3, 0.7e-3))
+    result = fit(people, values, "group", type="tensor-mrtrix", measures="auto")
+    said = summary_text(result.folder, "run.json")
+    assert "The axes of the tensors turn" in said and "FA is only 0.1" in said
+    assert f"joint p = {result.table('findings')['p_joint'][0]:.3g}." in said
 
 
 def test_diffusivities_in_an_unknown_unit_get_none(people, rng):

@@ -28,18 +28,20 @@ def interval(value: float, low: float, high: float, unit: str = "", per: str = "
     >>> interval(-24.04, -24.61, -23.47, "%")
     '−24.0% (−24.6 to −23.5)'
     >>> interval(6.151e-5, 4.2e-5, 8.1e-5, per="per day")
-    '+6.2 × 10⁻⁵ per day (+4.2 to +8.1)'
+    '+6.2 × 10⁻⁵ per day (+4.2 × 10⁻⁵ to +8.1 × 10⁻⁵)'
     """
     unit += f" {per}" if per else ""
     margin = (high - low) / 2
     if not (math.isfinite(margin) and margin > 0):
         return number(value, "+.3g") + unit
     power = math.floor(math.log10(max(abs(low), abs(high))))
+    scale = ""
     if power < _LEAST_PLAIN_POWER:
         value, low, high, margin = (one / 10.0**power for one in (value, low, high, margin))
-        unit = _times_ten_to(power) + unit
-    form = f"+.{max(-math.floor(math.log10(margin / 3)), 0)}f"
-    return f"{number(value, form)}{unit} ({number(low, form)} to {number(high, form)})"
+        scale = _times_ten_to(power)
+    form = f"+z.{max(-math.floor(math.log10(margin / 3)), 0)}f"
+    estimate, start, end = (number(one, form) + scale for one in (value, low, high))
+    return f"{estimate}{unit} ({start} to {end})"
 
 
 def millimetres(value: float) -> str:

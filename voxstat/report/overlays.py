@@ -52,9 +52,11 @@ def z_overlay(result: ReportedResult, test: TestRecord) -> Overlay:
     if surviving(test):
         return survivor_overlay(result, test, z, "z", percentile=100)
     top = max(float(np.abs(z).max()), _LEAST_Z_LIMIT)
-    return replace(
-        survivor_overlay(result, test, z, "z"), limits=(-top, top), colours=_named_colours("PuOr_r")
-    )
+    overlay = survivor_overlay(result, test, z, "z")
+    if test.alternative == "unsigned":  # a negative z is no evidence, and not another direction
+        colours = _named_colours("Oranges")
+        return replace(overlay, values=np.maximum(z, 0), limits=(0.0, top), colours=colours)
+    return replace(overlay, limits=(-top, top), colours=_named_colours("PuOr_r"))
 
 
 def change_overlay(result: ReportedResult, test: TestRecord, change: Change) -> Overlay:

@@ -39,6 +39,8 @@ def paper_files(
             "in the result's folder:"
         )
         yield Paragraph("\n".join(viewer_commands(result, test)), style="command")
+    if test and test.joint:
+        yield Paragraph(f"For the joint p values, put -joint before {OUTPUT_SUFFIX}.", style="hint")
 
 
 def _maps(result: ReportedResult, test: TestRecord, rows: list[FindingRow]) -> dict[str, str]:
@@ -47,6 +49,9 @@ def _maps(result: ReportedResult, test: TestRecord, rows: list[FindingRow]) -> d
         f"{prefix}_p-{test.correction}{OUTPUT_SUFFIX}": f"The corrected p values of {test.label}",
         f"{prefix}_z{OUTPUT_SUFFIX}": "The evidence without a threshold, for sharing",
     }
+    if test.joint:
+        joint = f"{prefix}_p-{test.correction}-joint{OUTPUT_SUFFIX}"
+        files[joint] = "The joint p values, which are also corrected over all tests of the run"
     if rows:
         said = rows[0].statement
         if change := main_change(result, rows[0].place.whole, said.measure, said.column):

@@ -126,7 +126,9 @@ class ReportedResult(StoredResult):
             return comparisons.of_intercept(response_words(self.record).no_effect)
         if self.is_contrast(whole):
             has_rows = test.effects is not None and len(test.effects.columns) > 1
-            return comparisons.of_contrast(column if column and has_rows else whole.label)
+            # What is said of a contrast is said of one measure, which has a sign.
+            label = whole.label.removesuffix(", unsigned")
+            return comparisons.of_contrast(column if column and has_rows else label)
         if column or len(test.columns) == 1:
             return self.of_column(column or test.columns[0])
         return comparisons.of_whole_test(whole.label, self._design)

@@ -22,6 +22,7 @@ from voxstat.results.record import Json, TestRecord
 _CLEAR = 1.5
 _MOSTLY = 0.6  # of the squared change
 _LEAST_TURN = 2  # degrees of the principal axis
+_LEAST_FA_OF_FIBRES = 0.2  # the usual threshold of white matter
 _SPREAD = (5, 95)  # percentiles of a change over the voxels
 _LEAST_OTHER_WAY = 0.3  # of the larger of those, for a change to go both ways
 
@@ -60,7 +61,8 @@ class Place:
         else:
             found = self._by_share_of_turn() or self._by_mean() or self._by_voxels()
         found = found or self._unsigned()
-        if response_words(self.result.record).is_single_number:
+        run = self.result.record
+        if response_words(run).is_single_number and run.settings.input.formula:
             return found  # it may begin with the user's own name
         return replace(found, what=found.what[0].upper() + found.what[1:])
 
@@ -90,16 +92,25 @@ class Place:
             return None
         column = max(angles, key=angles.__getitem__)
         angle, compared = angles[column], self.result.compared(self.test, column)
-        is_twist = angle < _LEAST_TURN
+        doubt = self._doubt_about_turn(angle)
         return Statement(
-            what=self._turning(compared, of_fibres=not is_twist),
+            what=self._turning(compared, of_fibres=not doubt),
             how_much=f"{number(angle, '.2g')}° {compared.per}".strip(),
-            also="That is the principal axis; the others may twist about it" * is_twist,
+            also=doubt,
             measure=ORIENTATION,
             column=column,
             bounds=(angle, np.nan, np.nan),
             unit="°",
         )
+
+    def _doubt_about_turn(self, angle: float) -> str:
+        """Why this angle may not be a turn of fibres."""
+        fa = self.row.get("fa_mean", np.nan)
+        if fa < _LEAST_FA_OF_FIBRES and not response_words(self.result.record).is_deformation:
+            return f"FA is only {fa:.2f} here, so a change of shape can look like a turn"
+        if angle < _LEAST_TURN:
+            return "That is the principal axis; the others may twist about it"
+        return ""
 
     def _by_share_of_turn(self) -> Statement | None:
         """No scalar shows a turn."""

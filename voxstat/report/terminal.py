@@ -21,7 +21,10 @@ def _lines(result: ReportedResult, row: FindingRow, number: int) -> list[str]:
     said = row.statement
     also = f"; {said.also}" if said.also else ""
     extent, _ = places.extent(result, len(row.place.voxels))
+    evidence = f"corrected p = {p_text(row.p)} in the test of {row.tested}"
+    if row.joint_p is not None:
+        evidence += f"; joint p = {p_text(row.joint_p)}"
     return [
         f"{number}. {said.what}: {said.how_much}{also}.",
-        f"   {row.where}; {extent}; corrected p = {p_text(row.p)} in the test of {row.tested}.",
+        f"   {row.where}; {extent}; {evidence}.",
     ]

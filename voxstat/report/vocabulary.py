@@ -189,7 +189,7 @@ def response_words(run: Run) -> ImageWords:
 def measure_name(run: Run, measure: str) -> str:
     """Scalar images go by their name in the formula."""
     if measure == "value":
-        return (run.settings.input.formula or "").partition("~")[0].strip() or "value"
+        return (run.settings.input.formula or "").partition("~")[0].strip() or "the image value"
     names = MEASURES | _OF_DEFORMATIONS if response_words(run).is_deformation else MEASURES
     return names.get(measure, measure)
 
