@@ -61,10 +61,10 @@ def smooth(fwhm: float, edge_preserving: bool, edge_scale: float | None, **optio
 @DESTINATION
 @_AVERAGING
 def resample(**options: Any) -> None:
-    """Put an image on another grid, or through a chain of affines and warps, and reorient it.
+    """Regrid or warp an image, and reorient it.
 
-    OUT is written in the type of IN. With --type labels, a label image or a mask is moved by
-    nearest neighbour.
+    It may pass through a chain of affines and warps. OUT is written in the type of IN. With
+    --type labels, a label image or a mask is moved by nearest neighbour.
     """
     from voxstat.commands.resample import write_resampled
     from voxstat.resampling.averaging import Averaging

@@ -93,7 +93,7 @@ def _settings(options: dict[str, Any]) -> tuple[Path | None, Settings]:
 
 @click.command(cls=WithSettings, epilog=EXAMPLES)
 def fit(**options: Any) -> None:
-    """Fit a model at every voxel, test its terms, write maps and a report.
+    """Fit and test a model at every voxel, and write a report.
 
     TABLE has one row for each image, with its path and its covariates.
     """
@@ -105,9 +105,9 @@ def fit(**options: Any) -> None:
 
 @click.command(cls=WithSettings)
 def check(**options: Any) -> None:
-    """Read every input; print the design, any problems and the cost of fit.
+    """Show the design, the problems and the cost of a fit.
 
-    It takes the same table and options as fit, and writes no results.
+    It takes the same table and options as fit, reads every input, and writes no results.
     """
     table, settings = _settings(options)
     from voxstat.commands.check import run_check

@@ -104,8 +104,8 @@ OPTIONS_OF_READING = together(
         "--odf-order",
         type=int,
         metavar="N",
-        help="The SH order of the ODFs that convert writes, or of the square roots that smooth "
-        "and resample average.",
+        help="The order of the spherical harmonics: for convert, of the ODFs that it writes; for "
+        "the other commands, of the square roots that they average.",
     ),
 )
 OPTIONS_OF_TYPES = together(

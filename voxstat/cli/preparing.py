@@ -58,7 +58,7 @@ Examples:
 @click.option("--overwrite", is_flag=True, help="Replace an earlier run in that folder.")
 @QUIET
 def prepare(**options: Any) -> None:
-    """Take a cohort to the template through its own warps, and check the result.
+    """Warp a cohort to the template, and check the result.
 
     Each COL is a column of paths, or a pattern with columns in braces. The folder gets the
     reoriented images, a table for fit, their mean, masks, and a page of checks.

@@ -36,7 +36,7 @@ def _option(name: str, kind: Any, text: str) -> Any:
 @_option("voxel-size", click.IntRange(1, 30), "The size of the voxels, in mm.")
 @SEED
 def simulate(out: Path, **options: Any) -> None:
-    """Write a brain-shaped cohort with a table, an atlas and a known effect."""
+    """Write a cohort with a table, an atlas and a known effect."""
     from voxstat.commands.simulate import write_cohort
 
     click.echo(f"Wrote {write_cohort(out, Simulation(**options))}", err=True)

@@ -296,7 +296,8 @@ def _check_rank(design: Design, table: Table) -> None:
     if rows < len(names) + 2:
         raise InputError(
             f"Too few subjects: the {rows} rows of {table.source} cannot support {len(names)} "
-            "design columns and an intercept. Add rows, or drop terms."
+            f"design columns and an intercept, which need at least {len(names) + 2}. Add rows, or "
+            "drop terms."
         )
     if not names:
         return

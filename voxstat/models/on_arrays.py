@@ -132,7 +132,7 @@ def fit(
     """Fit a model to points on a manifold, separately at each index of their leading axes.
 
     The default model minimises Σᵢ distance(yᵢ, exp(base, Σⱼ (xᵢⱼ − x̄ⱼ) · coefⱼ))².
-    docs/reference/models.md gives the others, with their references.
+    docs/reference/models.md describes the others.
 
     Parameters
     ----------

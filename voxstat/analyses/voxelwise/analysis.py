@@ -17,7 +17,7 @@ from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.analyses.voxelwise.trial import Trial, run_trial
 from voxstat.arrays import Span
 from voxstat.errors import counted
-from voxstat.execution.resources import check_disk
+from voxstat.execution.resources import check_disk, duration_text
 from voxstat.execution.workers import Workers, in_shards
 from voxstat.io.files import write_json
 from voxstat.models.base import Model
@@ -52,12 +52,11 @@ class VoxelwiseAnalysis(Analysis):
             fit = plan_fit(study, cohort, settings.correction, work, workers.log)
             trial = run_trial(fit, workers, settings.output.report)
         workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
-        voxels = counted(len(cohort.positions), "voxel")
-        message = f"{len(study.ids)} images, {voxels}: {trial.estimate}."
         if study.procedure.null == "refit" and study.tested:
-            workers.log.warn(f"--null refit fits the model again for every shuffle. {message}")
-        else:
-            workers.log.say(message)
+            workers.log.warn(
+                "--null refit fits the model again for every shuffle, so the run will take about "
+                f"{duration_text(trial.estimate.seconds)}."
+            )
         return cls(fit, trial, workers)
 
     @property
@@ -92,6 +91,8 @@ class VoxelwiseAnalysis(Analysis):
         return files
 
     def compute(self, outputs: Outputs, run: Run, earlier: Path | None) -> None:
+        voxels = counted(len(self.fit.cohort.positions), "voxel")
+        self.workers.log.say(f"{len(self.fit.study.ids)} images, {voxels}: {self.trial.estimate}.")
         self._fit_tiles()
         run.tests, peaks = self._run_tests(outputs, earlier)
         write_json(
