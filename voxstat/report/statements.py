@@ -7,6 +7,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.findings.turns import TURN
+from voxstat.io.parts.drawing import LEAST_FA_OF_WHITE_MATTER
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.comparisons import Compared, Direction
@@ -22,7 +23,6 @@ from voxstat.results.record import Json, TestRecord
 _CLEAR = 1.5
 _MOSTLY = 0.6  # of the squared change
 _LEAST_TURN = 2  # degrees of the principal axis
-_LEAST_FA_OF_FIBRES = 0.2  # the usual threshold of white matter
 _SPREAD = (5, 95)  # percentiles of a change over the voxels
 _LEAST_OTHER_WAY = 0.3  # of the larger of those, for a change to go both ways
 
@@ -106,7 +106,7 @@ class Place:
     def _doubt_about_turn(self, angle: float) -> str:
         """Why this angle may not be a turn of fibres."""
         fa = self.row.get("fa_mean", np.nan)
-        if fa < _LEAST_FA_OF_FIBRES and not response_words(self.result.record).is_deformation:
+        if fa < LEAST_FA_OF_WHITE_MATTER and not response_words(self.result.record).is_deformation:
             return f"FA is only {fa:.2f} here, so a change of shape can look like a turn"
         if angle < _LEAST_TURN:
             return "That is the principal axis; the others may twist about it"

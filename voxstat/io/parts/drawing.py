@@ -9,7 +9,7 @@ from voxstat.manifolds.tensors import TENSORS, fractional_anisotropy
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Map
 
-_LEAST_FA_OF_WHITE_MATTER = 0.2  # as in TBSS
+LEAST_FA_OF_WHITE_MATTER = 0.2  # as in TBSS
 _GLYPH_THICKNESS = 0.02
 
 
@@ -53,7 +53,7 @@ class TensorDrawing(DeformationDrawing):
     noun = "diffusion tensors"
 
     def white_matter(self, world: Array) -> Array:
-        return fractional_anisotropy(world) > _LEAST_FA_OF_WHITE_MATTER
+        return fractional_anisotropy(world) > LEAST_FA_OF_WHITE_MATTER
 
 
 class OdfDrawing(Drawing):
