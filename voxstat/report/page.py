@@ -47,10 +47,11 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
         sections = [section for section in _sections(result, log) if section.elements]
         files = _section("Files", log, paper_files(result, rows, shown))
     # A picture of the first screen is not shown again.
-    names = result.first_pictures
     for section in sections:
         section.elements[:] = [
-            one for one in section.elements if not (isinstance(one, Picture) and one.name in names)
+            one
+            for one in section.elements
+            if not (isinstance(one, Picture) and one.name in result.first_pictures)
         ]
     page = template("page.html").render(
         run=run,
