@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import nibabel as nib
@@ -16,6 +17,7 @@ from images import convert, save
 from native import native_cohort, phantom
 
 from scripts.docs import options
+from voxstat.execution.dask_cluster import queue_cluster
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -109,7 +111,8 @@ def run_line(line):
 
 
 def without_last_digits(text):
-    return re.sub(r"(\.\d\d)\d\d", r"\1", text)
+    """Of the estimates, which have a sign. P values stay whole."""
+    return re.sub(r"([−+]\d\.\d\d)\d\d", r"\1", text)
 
 
 def follow(page):
@@ -150,6 +153,14 @@ def test_the_tutorial_runs_in_an_empty_folder(tmp_path, monkeypatch):
     for named in re.findall(r"`((?:results|study)/[^`]+)`", tutorial.read_text()):
         assert Path(named).exists()
     follow(continued)
+
+
+def test_the_guides_queue_makes_a_job_script():
+    guide = blocks(ROOT / "docs/guides/clusters.md")
+    queue = tomllib.loads(next(code for _, code in guide if code.startswith("[scheduler]")))
+    cluster, jobs = queue_cluster(queue["scheduler"] | {"scheduler-options": {"host": "127.0.0.1"}})
+    with cluster:
+        assert "#SBATCH -t 02:00:00" in cluster.job_script() and jobs == 8
 
 
 def anchors(page):
