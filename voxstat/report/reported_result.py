@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.design.hypotheses import INTERCEPT
+from voxstat.design.hypotheses import INTERCEPT, UNSIGNED_MARK
 from voxstat.design.matrix import Design
 from voxstat.errors import InputError
 from voxstat.findings.named_regions import NamedRegions, shown_regions
@@ -127,7 +127,7 @@ class ReportedResult(StoredResult):
         if self.is_contrast(whole):
             has_rows = test.effects is not None and len(test.effects.columns) > 1
             # What is said of a contrast is said of one measure, which has a sign.
-            label = whole.label.removesuffix(", unsigned")
+            label = whole.label.removesuffix(UNSIGNED_MARK)
             return comparisons.of_contrast(column if column and has_rows else label)
         if column or len(test.columns) == 1:
             return self.of_column(column or test.columns[0])

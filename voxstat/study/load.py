@@ -148,7 +148,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
 def _marked_if_unsigned(test: Hypothesis, model: Model, space: Manifold) -> Hypothesis:
     """A title such as 'controls > patients' must not claim a direction that is not tested."""
     if test.one_sided and test.label != test.name and model.score_dimension(test, space) > 1:
-        return replace(test, label=f"{test.label}, unsigned")
+        return replace(test, label=test.label + hypotheses.UNSIGNED_MARK)
     return test
 
 
