@@ -23,6 +23,7 @@ from voxstat.findings.effects import Comparison
 from voxstat.messages import Log
 from voxstat.report import figures, summary_text
 from voxstat.report.finding_rows import finding_rows
+from voxstat.report.overlays import z_overlay
 from voxstat.report.paper_files import viewer_commands
 from voxstat.report.places import in_regions
 from voxstat.report.reported_result import ReportedResult
@@ -288,8 +289,26 @@ def test_a_turn_of_round_tensors_is_not_one_of_fibres(people, rng):
     values = tensors(rng, people, np.zeros(1), np.radians(15), (0.9e-3, 0.75e-3, 0.7e-3))
     result = fit(people, values, "group", type="tensor-mrtrix", measures="auto")
     said = summary_text(result.folder, "run.json")
-    assert "The axes of the tensors turn" in said and "FA is only 0.1" in said
+    assert "The axes of the tensors turn" in said and "FA is as low as 0.1" in said
     assert f"joint p = {result.table('findings')['p_joint'][0]:.3g}." in said
+
+
+def test_a_turn_is_doubted_where_one_group_has_round_tensors(people, rng):
+    turned = tensors(rng, people, np.zeros(1), np.radians(30), (0.9e-3, 0.75e-3, 0.7e-3))
+    is_control = (people.group == "control").to_numpy()
+    values = tensors(rng, people, np.zeros(1))
+    values[..., is_control, :] = turned[..., is_control, :]
+    result = fit(people, values, "group", type="tensor-mrtrix", measures="orientation")
+    assert result.table("test-group_measure-orientation_clusters")["fa_mean"][0] > 0.3
+    assert "FA is as low as 0.1" in summary_text(result.folder, "run.json")
+
+
+def test_a_map_without_a_sign_keeps_its_negative_z_but_pales_it(people, rng):
+    result = fit(people, tensors(rng, people, np.zeros(1)), "group", type="tensor-mrtrix")
+    overlay = z_overlay(ReportedResult(result.folder), result.record.tests[0])
+    np.testing.assert_array_equal(overlay.values, result.array("test-group_z"))
+    np.testing.assert_array_equal(*overlay.rgba(np.array([overlay.values.min(), 0])))
+    assert overlay.values.min() < -2
 
 
 def test_diffusivities_in_an_unknown_unit_get_none(people, rng):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from voxstat.report.comparisons import Compared, Direction
+from voxstat.report.comparisons import Compared, Direction, Levels
 from voxstat.report.formatting import interval, number
 from voxstat.report.measures import Quantity, by_relevance, quantity
 from voxstat.report.reported_result import ReportedResult
@@ -55,6 +55,15 @@ class Effect:
         return self.compared.sentence(
             Direction(self.quantity.noun, is_up, self.quantity.is_volume, amount)
         )
+
+    def lower_level(self, row: Json) -> float | None:
+        """The smaller of the two means, if it compares two levels."""
+        percent = self._plain_percent(row)
+        if not (percent and isinstance(self.compared, Levels)):
+            return None
+        change = row[f"{self.prefix}change"]
+        reference = 100 * change / percent
+        return min(reference, reference + change)
 
     def _plain_percent(self, row: Json) -> float | None:
         """The percent of a tensor's log det is that of the determinant, which would mislead."""

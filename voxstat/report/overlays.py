@@ -40,7 +40,8 @@ class Overlay:
     def rgba(self, values: Array) -> Array:
         """(n, 4) colours from 0 to 1. They fade towards 0, where the anatomy shows through."""
         low, high = self.limits
-        colours = self.colours(np.clip((values - low) / (high - low), 0, 1))
+        values = np.clip(values, low, high)
+        colours = self.colours((values - low) / (high - low))
         opacities = [self.least_opacity, _GREATEST_OPACITY]
         colours[:, 3] = np.interp(np.abs(values), [0, max(-low, high)], opacities)
         return colours
@@ -51,11 +52,11 @@ def z_overlay(result: ReportedResult, test: TestRecord) -> Overlay:
     z = result.array(f"test-{test.name}_z")
     if surviving(test):
         return survivor_overlay(result, test, z, "z", percentile=100)
-    top = max(float(np.abs(z).max()), _LEAST_Z_LIMIT)
     overlay = survivor_overlay(result, test, z, "z")
     if test.alternative == "unsigned":  # a negative z is no evidence, and not another direction
-        colours = _named_colours("Oranges")
-        return replace(overlay, values=np.maximum(z, 0), limits=(0.0, top), colours=colours)
+        top = max(float(z.max()), _LEAST_Z_LIMIT)
+        return replace(overlay, limits=(0.0, top), colours=_named_colours("Oranges"))
+    top = max(float(np.abs(z).max()), _LEAST_Z_LIMIT)
     return replace(overlay, limits=(-top, top), colours=_named_colours("PuOr_r"))
 
 

@@ -105,9 +105,10 @@ class Place:
 
     def _doubt_about_turn(self, angle: float) -> str:
         """Why this angle may not be a turn of fibres."""
-        fa = self.row.get("fa_mean", np.nan)
+        levels = [one.lower_level(self.row) for one in self._effects if one.quantity.key == "fa"]
+        fa = min([self.row.get("fa_mean", np.nan), *filter(None, levels)])
         if fa < LEAST_FA_OF_WHITE_MATTER and not response_words(self.result.record).is_deformation:
-            return f"FA is only {fa:.2f} here, so a change of shape can look like a turn"
+            return f"FA is as low as {fa:.2f} here, so a change of shape can look like a turn"
         if angle < _LEAST_TURN:
             return "That is the principal axis; the others may twist about it"
         return ""
