@@ -40,7 +40,8 @@ def paper_files(
         )
         yield Paragraph("\n".join(viewer_commands(result, test)), style="command")
     if test and test.joint:
-        yield Paragraph(f"For the joint p values, put -joint before {OUTPUT_SUFFIX}.", style="hint")
+        joint = f"test-{test.name}_logp-{test.correction}-joint{OUTPUT_SUFFIX}"
+        yield Paragraph(f"For the joint p values, overlay {joint} instead.", style="hint")
 
 
 def _maps(result: ReportedResult, test: TestRecord, rows: list[FindingRow]) -> dict[str, str]:
