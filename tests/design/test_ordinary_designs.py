@@ -121,14 +121,15 @@ def test_real_tables_of_single_scans_have_no_repeated_people(real_data):
         assert repeated_id_column(table_of(**frame), []) is None, path
 
 
-@pytest.mark.parametrize("model, loss", [("mmglm", None), ("huber", "huber")])
+@pytest.mark.parametrize("model, loss", [("mmglm", None), ("huber", "huber"), ("tukey", "tukey")])
 def test_the_advice_on_repeated_ids_gives_a_valid_test(rng, model, loss):
     who = np.repeat(np.arange(20), 3)
     table = pd.DataFrame({"record": who + 1, "event": [*"abc"] * 20, "group": who % 2})
     values = rng.normal(9, 1, (7, 7, 7, 20))[..., who] + rng.normal(0, 0.3, (7, 7, 7, 60))
     options = {"formula": "y ~ group + event", "test": "group"}
-    advice = "--model mixed --loss huber" if loss else "--model mixed"
-    assert f"{advice} --subject 'record'" in warned(fit(table, values, model=model, **options))
+    said = warned(fit(table, values, model=model, **options))
+    assert "--model mixed --subject 'record'" in said
+    assert f"--loss {loss}" in said if loss else "--loss" not in said
     result = fit(table, values, model="mixed", loss=loss, subject="record", **options)
     assert np.mean(result.array("test-group_p") <= 0.05) < 0.1
 

@@ -24,7 +24,12 @@ def _option(name: str, kind: Any, text: str) -> Any:
     click.FloatRange(0, 3),
     "The distance between the groups. With visits, it is reached after 3 years.",
 )
-@_option("change", click.Choice(CHANGES), "What changes in the tensors. Warps always expand.")
+@_option(
+    "change",
+    click.Choice(CHANGES),
+    "What changes in the tensors. A large change of orientation also raises their FA. "
+    "Warps always expand.",
+)
 @_option("noise", click.FloatRange(0, 1), "The SD of the noise on each coordinate.")
 @_option("gross-errors", click.FloatRange(0, 1), "The fraction of images with a damaged region.")
 @_option("visits", click.IntRange(1), "The number of visits of each person, a year apart.")

@@ -64,7 +64,8 @@ def _warn_of_fit_to_matched(study: Study, log: Log) -> None:
     if study.model.damage_map:
         log.warn(
             "A robust fit has no mean for each block, and loses its power where blocks differ "
-            "much. Use --model mixed --loss huber, with the blocks as --subject."
+            "much. Use --model mixed with the blocks as --subject, and --loss huber or "
+            "--loss tukey."
         )
 
 

@@ -170,5 +170,5 @@ def _warn_of_repeated_subjects(study: Study, log: Log) -> None:
 
 def _mixed_model(study: Study, column: str) -> str:
     """The options that allow for a column of people, and keep a robust fit robust."""
-    loss = " --loss huber" if study.model.damage_map else ""
-    return f"--model mixed{loss} --subject '{column}'"
+    loss = ", with --loss huber or --loss tukey" if study.model.damage_map else ""
+    return f"--model mixed --subject '{column}'{loss}"
