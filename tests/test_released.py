@@ -74,9 +74,19 @@ def succeed(*words):
     return run.output
 
 
+def with_options(words, *more):
+    """A stored command, in which `more` takes the place of the options of the same names."""
+    words = list(words)
+    for flag in ("-o", "--permutations", "--shuffle"):
+        # Formats 1 and 2 were pinned with --permutations twice, of which the last counted.
+        while words.count(flag) > (0 if flag in more else 1):
+            start = words.index(flag)
+            del words[start : start + 2]
+    return [*words, *more]
+
+
 def fit_again(entry, out, *more):
-    # Of two -o, the last wins.
-    succeed(*entry["fit"], *more, "-o", out)
+    succeed(*with_options(entry["fit"], *more, "-o", out))
     return Result(out)
 
 
@@ -155,7 +165,7 @@ def test_a_finding_of_pace_is_not_told_as_one_of_the_images(copy, entry, without
 @each_result("predict")
 def test_predictions_stay(study, name, entry, tmp_path):
     before, now = study / "predictions" / name, tmp_path / "predictions"
-    succeed(*entry["predict"], "-o", now)
+    succeed(*with_options(entry["predict"], "-o", now))
     assert (now / "predictions.tsv").read_text() == (before / "predictions.tsv").read_text()
     for path in before.glob("*.nii.gz"):
         predicted = nib.load(now / path.name).get_fdata()
@@ -172,7 +182,7 @@ def test_resuming_a_finished_run_changes_no_map(old, copy, entry):
 @each_result(only=["mixed"])
 @pytest.mark.parametrize("option", [("--loss", "huber"), ("--measures", "fa")])
 def test_resuming_with_another_option_is_refused(old, copy, entry, option):
-    run = run_cli(*entry["fit"], *option, "-o", copy, "--resume")
+    run = run_cli(*with_options(entry["fit"], *option, "-o", copy, "--resume"))
     assert run.exit_code == 2
     is_new = old.run["format_version"] == 1 and option[0] == "--loss"
     assert f"{option[0]} {'is new' if is_new else 'was'}" in run.output
@@ -189,7 +199,7 @@ def test_stored_means_are_extracted(old, entry, tmp_path):
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
 def test_a_prepared_folder_resumes_to_the_same_images(release, study, tmp_path):
     copy = shutil.copytree(study / "prepared", tmp_path / "prepared")
-    succeed(*stored(release, "prepare")["prepare"], "-o", copy, "--resume")
+    succeed(*with_options(stored(release, "prepare")["prepare"], "-o", copy, "--resume"))
     images = list((study / "prepared").rglob("*.nii.gz"))
     assert len(images) > 6
     for path in images:
@@ -277,11 +287,12 @@ def test_adding_shuffles_never_mixes_two_nulls(old, copy, entry, tmp_path):
 @pytest.mark.parametrize("release", RELEASES[:1])
 @pytest.mark.parametrize("name", ["scalars"])
 def test_resuming_says_that_the_default_test_changed(release, name, copy):
-    command = [*stored(release, "results")[name]["fit"], "-o", copy, "--resume"]
+    command = with_options(stored(release, "results")[name]["fit"], "-o", copy, "--resume")
     assert "did not allow for unequal spreads" in succeed(*command)
     other = shutil.copytree(copy, copy.with_name("other"))
-    assert "--shuffle permute gives the earlier" in succeed(*command, "--permutations", 400)
-    succeed(*command, "--permutations", 400, "--shuffle", "permute", "-o", other)
+    command = with_options(command, "--permutations", 400)
+    assert "--shuffle permute gives the earlier" in succeed(*command)
+    succeed(*with_options(command, "--shuffle", "permute", "-o", other))
     assert Result(other).run["tests"][0]["shuffle"] == "permute"
 
 

@@ -43,6 +43,7 @@ VISITS = "visits/participants.csv --type tensor-fsl --subject participant_id"
 PAIRS = "pairs/participants.csv --type image=tensor-fsl --type paired=cdt"
 GROUP = "--formula 'image ~ age + group' --test group"
 PAIRED = "--formula 'image ~ paired + age' --test paired"
+ATLAS = "--atlas tensors/atlas.nii.gz --atlas-names tensors/atlas.tsv"
 
 FITS = {
     "tensors": f"{TENSORS} --formula 'image ~ age + group' --cluster-z 2",
@@ -65,8 +66,7 @@ FITS = {
     "blocks": f"{TENSORS} {GROUP} --blocks sex",
     "flip": f"{TENSORS} {GROUP} --shuffle flip",
     "one-sample": f"{SCALARS} --formula 'image ~ 1'",
-    "measures-atlas": f"{TENSORS} {GROUP} --measures fa,md --atlas tensors/atlas.nii.gz "
-    "--atlas-names tensors/atlas.tsv",
+    "measures-atlas": f"{TENSORS} {GROUP} --measures fa,md {ATLAS}",
     "contrast": f"{TENSORS} --formula 'image ~ age + sex + group' "
     "--contrast 'both: group.patient - sex.M'",
     "cramer": f"{TENSORS} --formula 'image ~ group' --statistic cramer",
@@ -75,9 +75,9 @@ FITS = {
     "score": "pairs/participants.csv --type image=tensor-fsl --formula 'age ~ image + sex' "
     "--model kernel",
     "sidecars": f"sidecars/participants.csv --type tensor-fsl {GROUP}",
+    "strata": f"{TENSORS} {GROUP} --strata sex",
+    "smoothed": f"{TENSORS} {GROUP} --model huber --smooth 40 --measures auto,fa {ATLAS} --report",
 }
-# These come first, so that a fit's own options win.
-QUICK = "--permutations 100 --no-report --jobs 1"
 WITHOUT_PREDICTIONS = ("rcca", "rcca-regions", "score")
 PREPARE = (
     "prepare native/participants.csv --images image --type tensor-fsl --warp paired --jobs 1 "
@@ -196,9 +196,16 @@ def make_result(study: Path, name: str, fit: list[str]) -> dict:
     }
 
 
+def made_quick(options: str) -> str:
+    """With few shuffles and no report, unless the fit asks for its own."""
+    shuffles = "" if "--permutations" in options else "--permutations 100"
+    report = "" if "--report" in options else "--no-report"
+    return f"{options} {shuffles} {report} --jobs 1"
+
+
 def make_results(study: Path) -> dict:
     commands = {
-        name: shlex.split(f"fit {QUICK} {options} -o results/{name}")
+        name: shlex.split(f"fit {made_quick(options)} -o results/{name}")
         for name, options in FITS.items()
     }
     commands["config"] = ["fit", "--config", "study.toml"]
