@@ -1,12 +1,14 @@
 """Builders of test data."""
 
+import contextlib
 import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
-from voxstat import Result
+from voxstat import Refusal, Result
 from voxstat.cli.main import voxstat
 from voxstat.commands.simulate import write_cohort
 from voxstat.commands.simulation_settings import Simulation
@@ -71,3 +73,11 @@ def assert_same_outputs(folder, other):
 
 def run_cli(*arguments):
     return CliRunner().invoke(voxstat, [str(word) for word in arguments], catch_exceptions=False)
+
+
+@contextlib.contextmanager
+def refused(*names, match=None):
+    """The block must be refused on exactly these doubts."""
+    with pytest.raises(Refusal, match=match) as refusal:
+        yield refusal
+    assert sorted(refusal.value.names) == sorted(names), str(refusal.value)

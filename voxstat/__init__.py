@@ -6,6 +6,7 @@ See docs/reference/api.md.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from voxstat.doubts.base import Refusal
 from voxstat.errors import InputError, VoxstatWarning
 from voxstat.version import __version__ as __version__
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from voxstat.api import fit
     from voxstat.result import Result
 
-__all__ = ["InputError", "Result", "VoxstatWarning", "fit"]
+__all__ = ["InputError", "Refusal", "Result", "VoxstatWarning", "fit"]
 
 # Loaded on first use, so that the command line starts at once.
 _MODULES = {"fit": "voxstat.api", "Result": "voxstat.result"}

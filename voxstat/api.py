@@ -34,7 +34,10 @@ def fit(table: Any = None, *, config: str | Path | None = None, **options: Any) 
     Raises
     ------
     InputError
-        For bad input, before long work starts. What may be wrong gives a `VoxstatWarning`.
+        For bad input, before long work starts.
+    Refusal
+        An `InputError` for data that would give a wrong result. Its message has the cure, and its
+        `names` are those that `accept` takes.
 
     Examples
     --------

@@ -184,6 +184,16 @@ class Words(Texts):
 
 
 @dataclass(frozen=True)
+class Choices(Words):
+    """A list of words from a collection."""
+
+    words: Any = ()
+
+    def parse(self, value: Any, name: str) -> tuple[str, ...]:
+        return tuple(Choice(self.words).parse(word, name) for word in super().parse(value, name))
+
+
+@dataclass(frozen=True)
 class NamedLocations(Texts):
     """Entries '[NAME=]PATH'."""
 

@@ -22,7 +22,7 @@ class InputError(ValueError):
 
 
 class VoxstatWarning(UserWarning):
-    """Something may be wrong, but the work goes on. Filter it with the `warnings` module."""
+    """A caution about a result that is still true. Filter it with the `warnings` module."""
 
 
 def raise_all(problems: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""What a run tells its user: progress and notes through `logging`, doubts through `warnings`."""
+"""What a run tells its user: progress, notes, warnings, and the doubts that stop it."""
 
 import contextlib
 import inspect
@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from voxstat.errors import VoxstatWarning
+from voxstat.doubts.base import Doubt, Refusal
+from voxstat.errors import InputError, VoxstatWarning
 
 logger = logging.getLogger("voxstat")
 if logger.level == logging.NOTSET:
@@ -21,11 +22,18 @@ _PACKAGE = str(Path(__file__).parent)
 
 @dataclass
 class Log:
-    """One run's messages. Notes and warnings are kept for run.json, whatever filters hide them."""
+    """One run's messages. They are kept for run.json, whatever filters hide them.
+
+    What was put right gets a `note`. What would make the result wrong is a `doubt`, and stops the
+    run. Only what leaves the result true of the images as given may be a mere `warn`.
+    """
 
     quiet: bool = False
+    accept: tuple[str, ...] = ()  # the names of the doubts that the user has ruled out
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    accepted: dict[str, str] = field(default_factory=dict)  # those that arose, with their grounds
+    _gathered: list[Doubt] | None = field(default=None, init=False)
 
     @property
     def shows_progress(self) -> bool:
@@ -42,16 +50,53 @@ class Log:
             _print(message)
 
     def note(self, message: str) -> None:
-        """Something that a reader of the results should know."""
+        """Say what was done, where a reader of the results should know it."""
         if message not in self.notes:
             self.notes.append(message)
             self.say(f"Note: {message}")
 
     def warn(self, message: str) -> None:
-        """Something that may be wrong. It is shown even under --quiet."""
+        """Give a caution about a result that is still true. It is shown even under --quiet."""
         if message not in self.warnings:
             self.warnings.append(message)
             self._show_warning(message)
+
+    def doubt(self, doubt: Doubt) -> None:
+        """Refuse to go on, unless the user has accepted this doubt.
+
+        The refusal comes at once, or else at the end of `gathering_doubts`.
+        """
+        if doubt.name in self.accept:
+            self.accepted[doubt.name] = doubt.unless
+            self.note(f"{doubt.evidence} This was accepted with --accept {doubt.name}.")
+        elif self._gathered is None:
+            raise Refusal([doubt])
+        elif doubt not in self._gathered:
+            self._gathered.append(doubt)
+
+    @contextlib.contextmanager
+    def gathering_doubts(self) -> Iterator[None]:
+        """Put off a refusal to the end of the block, so that it lists all doubts at once.
+
+        Nothing in the block may write a result. Of nested blocks, the outermost refuses.
+        """
+        if self._gathered is not None:
+            yield
+            return
+        doubts: list[Doubt] = []
+        self._gathered = doubts
+        try:
+            yield
+        except Refusal as refusal:
+            raise Refusal([*doubts, *refusal.doubts], refusal.others) from None
+        except InputError as error:
+            if doubts:  # one of them may be the cause of the error
+                raise Refusal(doubts, error.problems) from None
+            raise
+        finally:
+            self._gathered = None
+        if doubts:
+            raise Refusal(doubts)
 
     def _show_warning(self, message: str) -> None:
         warn(message)

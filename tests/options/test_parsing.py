@@ -44,7 +44,7 @@ def test_what_is_given_wins_over_the_config(config):
     [
         ("permutation = 5", "Did you mean 'permutations'"),
         ("max-missing = 0.6", "--max-missing must be a number from 0 to 0.5"),
-        ("format_version = 4", "format_version 4"),
+        ("format_version = 99", "format_version 99"),
         ("formula = y ~ age", "not valid TOML"),
         (None, "Cannot read the config"),
     ],

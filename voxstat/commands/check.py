@@ -26,11 +26,11 @@ _SUMMARIES: dict[str, Any] = {"mean": np.mean, "SD": np.std, "min": np.min, "max
 
 def run_check(table: Table | Path | None, settings: Settings) -> Iterator[str]:
     """Lines that describe the run. Every input is read; nothing is left behind."""
-    log = Log(settings.output.quiet)
+    log = Log(settings.output.quiet, settings.handling.accept)
     tell_of_compiling(log.say)
     execution = settings.execution
     workers = Workers(Budget.of(execution.memory, execution.jobs), log)
-    with threadpool_limits(1):
+    with threadpool_limits(1), log.gathering_doubts():
         study, settings = load_study(table, settings, log)
         yield from _design_lines(study)
         if execution.scratch:

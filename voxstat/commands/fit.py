@@ -46,12 +46,13 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
     if settings.output.out is None:
         raise InputError("Say where the results should go, with -o FOLDER.")
     out = Path(settings.output.out)
-    log = Log(settings.output.quiet)
+    log = Log(settings.output.quiet, settings.handling.accept)
     tell_of_compiling(log.say)
     workers = Workers(Budget.of(settings.execution.memory, settings.execution.jobs), log)
     # One BLAS thread for each worker is both faster and the same on every machine.
     with threadpool_limits(1), removed_if_left_empty(out):
-        study, settings = load_study(table, settings, log)
+        with log.gathering_doubts():
+            study, settings = load_study(table, settings, log)
         make_folder(out)
         with locked(out, log):
             record = describe_run(study, settings, workers)
@@ -132,7 +133,8 @@ def _analyse(
     folder.begin(settings.output.resume)
     outputs = Outputs(folder.staging)
     with _on_cluster(study, settings.execution, folder.work, workers):
-        analysis = prepare_analysis(study, settings, folder.work, workers)
+        with workers.log.gathering_doubts():
+            analysis = prepare_analysis(study, settings, folder.work, workers)
         analysis.check_disk(folder.path)
         planned = analysis.planned_files()
         if settings.output.report:
@@ -176,6 +178,7 @@ def _described(started: Started, study: Study, model: Model, workers: Workers) -
         timings=workers.timings,
         warnings=workers.log.warnings,
         notes=workers.log.notes,
+        accepted=workers.log.accepted,
     )
 
 

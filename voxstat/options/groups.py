@@ -19,6 +19,7 @@ from voxstat.declarations import (
 )
 from voxstat.inference.statistics import STATISTICS
 from voxstat.models.registry import MODELS
+from voxstat.options import shared
 
 COLUMN = Text("COL")
 FILE = Location("FILE")
@@ -73,6 +74,11 @@ class InputOptions(Group):
         COLUMN,
         "A column or a pattern that gives each row a mask of voxels to leave out, such as a "
         "lesion. The masks lie on the images' grid, and an empty cell means none.",
+    )
+    missing: tuple[str, ...] = option(
+        (),
+        Texts("CODE"),
+        "A further value of the table that means missing, such as 999. Repeat it for several.",
     )
     directions: str | None = option(
         None, FILE, "The file of directions that the type odf-amplitudes needs."
@@ -235,6 +241,7 @@ class HandlingOptions(Group):
         "The level of a factor with which the others are compared. By default, it is the "
         "first in sorted order.",
     )
+    accept: tuple[str, ...] = shared.accept()
     drop_incomplete: bool = option(False, SWITCH, "Leave out rows with missing cells.")
     max_missing: float = option(
         0.0,

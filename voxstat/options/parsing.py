@@ -11,7 +11,7 @@ from voxstat.errors import InputError, suggest
 from voxstat.options.settings import Settings, all_options
 
 # Configs have one format. Its number is 1, but users also copy that of run.json.
-_CONFIG_VERSIONS = (1, 2, 3, "1", "2", "3")
+_CONFIG_VERSIONS = (1, 2, 3, 4, "1", "2", "3", "4")
 
 
 def resolve(

@@ -29,7 +29,7 @@ class Methods:
             analysis = self._prediction(run.prediction)
         else:
             analysis = self._between_regions(run.region) if run.region else self._voxelwise()
-        self.text = " ".join([*self._data(), *analysis])
+        self.text = " ".join([*self._data(), *analysis, *self._accepted()])
         self.references = sorted(self._library[key]["full"] for key in self._cited)
 
     def _cite(self, *keys: str) -> str:
@@ -59,6 +59,10 @@ class Methods:
             flat = all(kind.is_flat for kind in kinds)
             how = "with a Gaussian kernel" if flat else "by Gaussian-weighted means on the manifold"
             yield f"Images were smoothed within the mask, {how} (FWHM {fwhm:g} mm)."
+
+    def _accepted(self) -> Iterator[str]:
+        for name, grounds in self._run.accepted.items():
+            yield f"We overrode voxstat's check '{name}', on the grounds that {grounds}."
 
     def _faults(self, kinds: list[vocabulary.ImageWords]) -> Iterator[str]:
         settings = self._settings

@@ -153,7 +153,10 @@ def _predicted(prediction: Prediction) -> str:
 
 def cautions(run: Run) -> list[str]:
     """What to look into before believing the findings."""
-    lines = []
+    lines = [
+        f"The doubt '{name}' was accepted, so the results hold only if {grounds}."
+        for name, grounds in run.accepted.items()
+    ]
     if outliers := run.outliers:
         images = counted(len(outliers), "image fits", "images fit")
         lines.append(f"{images} unusually badly: {listing(outliers)}.")

@@ -18,6 +18,8 @@ def upgraded(run: Json) -> Json:
         _from_format_1(run)
     if run["format_version"] < 3:
         _from_format_2(run)
+    if run["format_version"] < 4:
+        _from_format_3(run)
     return run
 
 
@@ -62,3 +64,8 @@ def _from_format_2(run: Json) -> None:
         within = [blocks] if blocks and (test["block_means"] or not flips) else []
         test.setdefault("measures", {})
         test["null_model"] = {"within": within, "unit": unit, "curves": False}
+
+
+def _from_format_3(run: Json) -> None:
+    run["accepted"] = {}
+    run["settings"] |= {"accept": [], "missing": []}

@@ -28,6 +28,7 @@ _NOT_COMPARED = {
     *map(key_of, WITHOUT_EFFECT),
     *(key_of(name) for name, option in _INPUT_OPTIONS.items() if option.type.is_path),
     "permutations",
+    "accept",
     "exclude",
 }
 

@@ -10,7 +10,7 @@ from voxstat.models.fitted import Reduction
 from voxstat.options.settings import Settings
 
 Json = dict[str, Any]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Part(msgspec.Struct, omit_defaults=True):
@@ -207,6 +207,7 @@ class Run(Started, kw_only=True):
     timings: dict[str, float]
     warnings: list[str]
     notes: list[str]
+    accepted: dict[str, str]  # each doubt that the user ruled out, and what they vouched for
     checksums: dict[str, str] | None = None  # of model/
     shown: Shown | None = None
 

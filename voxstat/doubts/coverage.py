@@ -1,0 +1,1 @@
+"""The cohort's images, and the voxels that they cover."""

@@ -1,0 +1,1 @@
+"""Headers, axes, masks and atlases."""

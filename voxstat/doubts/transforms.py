@@ -1,0 +1,1 @@
+"""Warps, affines and registration."""

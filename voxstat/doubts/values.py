@@ -1,0 +1,1 @@
+"""What the images show about a test."""
