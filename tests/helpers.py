@@ -11,8 +11,8 @@ from click.testing import CliRunner
 from voxstat import Refusal, Result
 from voxstat.cli.main import voxstat
 from voxstat.commands.simulate import write_cohort
-from voxstat.commands.simulation_settings import Simulation
 from voxstat.manifolds import SPD, Hyperbolic, Product
+from voxstat.options.simulating import Simulation
 
 
 def reference(name):
@@ -55,11 +55,22 @@ def make_cohort(folder, type="tensor-fsl", subjects=24, **options):
     return write_cohort(Path(folder), asked)
 
 
-def fit_words(table, out):
+def overriding(words, *more):
+    """A command line in which the options of `more` replace those of the same name in `words`."""
+    words, more = list(map(str, words)), list(map(str, more))
+    for flag in {word for word in more if word.startswith("--") or word == "-o"}:
+        while flag in words:
+            start = words.index(flag)
+            has_value = words[start + 1 :] and not words[start + 1].startswith("-")
+            del words[start : start + (2 if has_value else 1)]
+    return words + more
+
+
+def fit_words(table, out, *more):
     """The command line of a quick fit to a cohort of tensors."""
     words = ["fit", table, "--formula", "image ~ age + group", "--type", "tensor-fsl", "-o", out]
     words += ["--mask", table.with_name("mask.nii.gz"), "--test", "group", "--no-report"]
-    return [*map(str, words), "--permutations", "300"]
+    return overriding([*words, "--permutations", "300"], *more)
 
 
 def assert_same_outputs(folder, other):

@@ -2,7 +2,7 @@
 
 import nibabel as nib
 import numpy as np
-from helpers import run_cli
+from helpers import overriding, run_cli
 from scipy.spatial.transform import Rotation
 
 SHAPE = (9, 8, 7)
@@ -51,6 +51,7 @@ def cdts(jacobians):
 
 def convert(image, out, source, target, *more):
     """The converted values, and what was said."""
-    run = run_cli("convert", image, out, "--from", source, "--to", target, "--overwrite", *more)
+    words = ["convert", image, out, "--from", source, "--to", target, "--overwrite"]
+    run = run_cli(*overriding(words, *more))
     assert run.exit_code == 0, run.output
     return load(out), run.output

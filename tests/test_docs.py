@@ -16,7 +16,7 @@ from helpers import make_cohort, run_cli
 from images import convert, save
 from native import native_cohort, phantom
 
-from scripts.docs import options
+from scripts.docs import doubts, options
 from voxstat.execution.dask_cluster import queue_cluster
 
 ROOT = Path(__file__).parents[1]
@@ -184,8 +184,9 @@ def test_the_source_names_only_pages_that_exist():
     assert named and [name for name in named if not (ROOT / name).exists()] == []
 
 
-def test_the_page_of_options_is_current():
-    assert options.PAGE.read_text("utf-8") == options.page(), "Run python -m scripts.docs.options"
+@pytest.mark.parametrize("script", [options, doubts], ids=["options", "doubts"])
+def test_the_generated_pages_are_current(script):
+    assert script.PAGE.read_text("utf-8") == script.page(), f"Run python -m {script.__name__}"
 
 
 def test_help_shows_the_usual_options_first():

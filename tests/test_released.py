@@ -13,7 +13,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import assert_same_outputs, run_cli
+from helpers import assert_same_outputs, overriding, run_cli
 
 from voxstat import Result
 from voxstat.results.provenance import released_shuffles
@@ -75,14 +75,11 @@ def succeed(*words):
 
 
 def with_options(words, *more):
-    """A stored command, in which `more` takes the place of the options of the same names."""
-    words = list(words)
-    for flag in ("-o", "--permutations", "--shuffle"):
-        # Formats 1 and 2 were pinned with --permutations twice, of which the last counted.
-        while words.count(flag) > (0 if flag in more else 1):
-            start = words.index(flag)
-            del words[start : start + 2]
-    return [*words, *more]
+    """Formats 1 and 2 were pinned with --permutations twice, of which the last counted."""
+    if "--permutations" in words:
+        last = len(words) - words[::-1].index("--permutations")
+        words = overriding(words, "--permutations", words[last])
+    return overriding(words, *more)
 
 
 def fit_again(entry, out, *more):

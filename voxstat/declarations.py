@@ -13,9 +13,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from voxstat.errors import InputError, suggest
+
+REQUIRED: Any = dataclasses.MISSING  # in place of a default
+
+Group = TypeVar("Group")
 
 
 class ValueType(ABC):
@@ -67,6 +71,17 @@ class Location(Text):
 
     def anchored(self, value: str, folder: Path) -> str:
         return _under(folder, value)
+
+
+@dataclass(frozen=True)
+class PathValue(Location):
+    """A location as a `Path`. It stays relative, so that messages spell it as the user did."""
+
+    def parse(self, value: Any, name: str) -> Path:
+        return Path(str(value)).expanduser()
+
+    def anchored(self, value: Any, folder: Path) -> Any:
+        return folder / value
 
 
 @dataclass(frozen=True)
@@ -152,6 +167,14 @@ class Integer(Number):
     whole = True
 
 
+class EvenInteger(Integer):
+    def parse(self, value: Any, name: str) -> Any:
+        number = super().parse(value, name)
+        if int(number) % 2:
+            raise InputError(f"{name} must be even, not {number}.")
+        return number
+
+
 @dataclass(frozen=True)
 class Texts(Text):
     """An option that may be repeated. In Python a dict stands for entries 'KEY=VALUE'."""
@@ -168,6 +191,19 @@ class Texts(Text):
         if isinstance(value, Mapping):
             return tuple(f"{key}{self.joint}{entry}" for key, entry in value.items())
         return tuple(map(str, value if isinstance(value, list | tuple) else [value]))
+
+
+@dataclass(frozen=True)
+class Paths(Texts):
+    """A `PathValue` that may be repeated."""
+
+    is_path = True
+
+    def parse(self, value: Any, name: str) -> Any:
+        return tuple(PathValue().parse(entry, name) for entry in super().parse(value, name))
+
+    def anchored(self, value: tuple[Path, ...], folder: Path) -> tuple[Path, ...]:
+        return tuple(folder / path for path in value)
 
 
 @dataclass(frozen=True)
@@ -220,6 +256,7 @@ class NamedLocations(Texts):
 class Option:
     type: ValueType
     help: str
+    is_argument: bool  # on the command line it has a place, and no flag
     default: Any
 
     def parse(self, value: Any, name: str) -> Any:
@@ -229,7 +266,14 @@ class Option:
 
 def option(default: Any, type: ValueType, help: str) -> Any:
     """A dataclass field that users can set."""
-    return dataclasses.field(default=default, metadata={"option": (type, help)})
+    return dataclasses.field(default=default, metadata={"option": (type, help, False)})
+
+
+def argument(placeholder: str, default: Any = REQUIRED) -> Any:
+    """A dataclass field for a path that the command line takes by its place."""
+    return dataclasses.field(
+        default=default, metadata={"option": (PathValue(placeholder), "", True)}
+    )
 
 
 @functools.cache
@@ -240,6 +284,12 @@ def declared(owner: type) -> dict[str, Option]:
         for field in dataclasses.fields(owner)
         if "option" in field.metadata
     }
+
+
+def filled(owner: type[Group], values: Mapping[str, Any]) -> Group:
+    """An instance of a dataclass, from those of the parsed values that are its options."""
+    group: type = owner
+    return owner(**{name: values[name] for name in declared(group) if name in values})
 
 
 def flag(name: str) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from voxstat.commands.simulate import write_cohort
-from voxstat.commands.simulation_settings import Simulation
+from voxstat.options.simulating import Simulation
 
 DESIGN = ["--formula", "image ~ age + sex + group", "--test", "group"]
 STANDARD = [*DESIGN, "--type", "tensor-fsl"]

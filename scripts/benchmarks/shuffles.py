@@ -25,7 +25,7 @@ from scripts.benchmarks.common import (
     whole_run,
 )
 from voxstat.commands.phantom import brain
-from voxstat.commands.simulation_settings import Simulation
+from voxstat.options.simulating import Simulation
 
 SUBJECTS = 100
 MIXED = ["--formula", "image ~ time * group + age", "--test", "time:group", "--type", "tensor-fsl"]

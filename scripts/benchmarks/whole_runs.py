@@ -27,7 +27,7 @@ from scripts.benchmarks.common import (
     study,
     whole_run,
 )
-from voxstat.commands.simulation_settings import Simulation
+from voxstat.options.simulating import Simulation
 
 THESIS_VOXELS, THESIS_SUBJECTS = 1_300_000, 343
 FOUR_MEASURES = "--measures", "fa,md,rd,ad"

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import click
 
-from voxstat.cli.fitting import WithSettings
 from voxstat.cli.main import COMMANDS, voxstat
 
 PAGE = Path(__file__).parents[2] / "docs/reference/options.md"
@@ -17,9 +16,10 @@ _INTRODUCTION = """\
 <!-- Written by `python -m scripts.docs.options`. Change the declarations, not this page. -->
 # Options
 
-`voxstat COMMAND --help` prints the same text. Each option of `fit` is also a key of a
-[config file](../guides/clusters.md#keep-the-analysis-in-a-file), and a keyword in
-[Python](api.md). `NAME=` says which image of the formula an option is for, where there are two.
+`voxstat COMMAND --help` prints the same text. Each option of each command is also a key of a
+[config file](../guides/clusters.md#keep-the-analysis-in-a-file), and those of `fit` are keywords in
+[Python](api.md). An option that takes one value is refused if it is given two different ones.
+`NAME=` says which image of the formula an option is for, where there are two.
 """
 
 
@@ -38,18 +38,20 @@ def section(name, seen):
     usage = " ".join(["voxstat", name, *command.collect_usage_pieces(context)])
     title = "`fit` and `check`" if name == "fit" else f"`{name}`"
     parts = [f"## {title}\n", f"`{usage}`\n", inspect.cleandoc(command.help) + "\n"]
-    if isinstance(command, WithSettings):
-        for heading, records in command.sections(context).items():
+    sections = command.sections(context)
+    if len(sections) > 1:
+        for heading, records in sections.items():
             parts += [f"### {heading}\n", table(records)]
+            seen |= dict.fromkeys(records, name)
         return "\n".join(parts)
-    options = [one for one in command.params if isinstance(one, click.Option)]
-    records = [one.get_help_record(context) for one in options]
+    (records,) = sections.values()
     seen |= {record: name for record in records if record not in seen or "[required]" in record[1]}
     owners = {record: seen[record] for record in records}
     parts.append(table([record for record in records if owners[record] == name]))
     for other in dict.fromkeys(owner for owner in owners.values() if owner != name):
         flags = [re.search(r"--[\w-]+", one[0])[0] for one in records if owners[one] == other]
-        parts.append(f"These are as in [`{other}`](#{other}): `{'`, `'.join(flags)}`.\n")
+        anchor = "fit-and-check" if other == "fit" else other
+        parts.append(f"These are as in [`{other}`](#{anchor}): `{'`, `'.join(flags)}`.\n")
     return "\n".join(parts)
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import voxstat
 from voxstat.commands.phantom import EFFECT_CENTRE
 from voxstat.commands.simulate import write_cohort
-from voxstat.commands.simulation_settings import Simulation
+from voxstat.options.simulating import Simulation
 from voxstat.report.figures import BLUE, RED
 
 PICTURE = Path(__file__).parents[2] / "docs/turn.png"

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import make_cohort, run_cli
+from helpers import make_cohort, overriding, run_cli
 from runs import FORMULA
 
 
@@ -25,9 +25,8 @@ def tensors(tmp_path_factory):
     ],
 )
 def test_mistakes_are_explained_and_leave_nothing(tensors, tmp_path, words, message):
-    run = run_cli(
-        "fit", tensors, "--formula", FORMULA, "--type", "tensor-fsl", "-o", tmp_path / "o", *words
-    )
+    usual = ["fit", tensors, "--formula", FORMULA, "--type", "tensor-fsl", "-o", tmp_path / "o"]
+    run = run_cli(*overriding(usual, *words))
     assert run.exit_code == 2 and message in run.stderr
     assert not (tmp_path / "o").exists()
 

@@ -219,7 +219,7 @@ def test_carrying_leaves_out_what_no_warp_covers(visit, tmp_path, out):
         ("tensor-fsl --to fa", "not positive definite.*tensor-mrtrix"),
         ("tensor-mrtrix --to fa --components 2", "--components does not apply"),
         ("odf-mrtrix --to odf-amplitudes", "need --directions"),
-        ("odf-mrtrix --to odf-dipy --odf-order 3", "must be an even number"),
+        ("odf-mrtrix --to odf-dipy --odf-order 3", "must be even"),
         ("odf-sqrt --to gfa", "not square-root ODFs"),
         ("warp-ants --to cdt", "has 6 volume"),
         ("warp-fsl --to warp-ants", "--moving"),

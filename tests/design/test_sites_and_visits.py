@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import run_cli
+from helpers import overriding, run_cli
 from runs import QUICK, read, stack
 
 import voxstat
@@ -74,7 +74,7 @@ def test_the_recorded_command_repeats_a_run_with_pairs(three_levels, tmp_path):
     formula = "y ~ age + as.factor(clinic) + (1 | family/twin)"
     first = voxstat.fit(tmp_path / "t.csv", formula=formula, images=tmp_path / "y.nii", **QUICK)
     words = shlex.split(first.run["command"])[1:]
-    assert run_cli(*words, "-o", tmp_path / "again").exit_code == 0
+    assert run_cli(*overriding(words, "-o", tmp_path / "again")).exit_code == 0
     np.testing.assert_array_equal(read(tmp_path / "again/coef-age.nii.gz"), first.array("coef-age"))
 
 

@@ -21,7 +21,7 @@ MANY = ["--permutations", "4000"]
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     table = make_cohort(tmp_path_factory.mktemp("cohort"), voxel_size=8)
-    assert run_cli(*fit_words(table, table.parent / "local"), *MANY).exit_code == 0
+    assert run_cli(*fit_words(table, table.parent / "local", *MANY)).exit_code == 0
     return table
 
 
@@ -42,7 +42,7 @@ def wait_until(condition):
 
 
 def test_a_local_cluster_gives_the_same_outputs(table, tmp_path):
-    words = [*fit_words(table, tmp_path), *MANY, "--scheduler", "local", "--jobs", "2"]
+    words = [*fit_words(table, tmp_path, *MANY), "--scheduler", "local", "--jobs", "2"]
     subprocess.run([sys.executable, "-m", "voxstat", *words], check=True)
     assert_same_outputs(tmp_path, table.parent / "local")
 
@@ -67,7 +67,7 @@ def test_the_shards_of_a_killed_worker_are_redone(table, tmp_path):
         client.wait_for_workers(2, timeout=240)
 
         # Relative paths, from a folder that the workers are not in.
-        words = [*fit_words(Path(table.name), out), *MANY, "--scheduler", address]
+        words = [*fit_words(Path(table.name), out, *MANY), "--scheduler", address]
         fit = stack.enter_context(running("voxstat", *words, cwd=table.parent))
         wait_until(lambda: any(out.glob(".*/null0-*")) and all(client.processing().values()))
         doomed.kill()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import make_cohort, run_cli
+from helpers import make_cohort, overriding, run_cli
 from numpy.testing import assert_allclose
 from scipy import ndimage, spatial
 
@@ -177,7 +177,7 @@ def test_images_are_read_again_as_the_run_read_them(study, tmp_path, stacked):
 )
 def test_extract_refuses(copy, monkeypatch, words, message):
     monkeypatch.chdir(copy.parent)
-    run = run_cli("extract", "out", "-o", "values.tsv", *words)
+    run = run_cli(*overriding(["extract", "out", "-o", "values.tsv"], *words))
     assert run.exit_code == 2 and message in run.output
 
 

@@ -241,7 +241,7 @@ def test_fit_from_nrrd_with_an_mgz_mask_and_background(tmp_path):
     table = make_cohort(tmp_path / "data", subjects=10, voxel_size=24)
 
     def z_map(out, *more):
-        run = run_cli(*fit_words(table, out), "--permutations", 20, "--jobs", 1, *more)
+        run = run_cli(*fit_words(table, out, "--permutations", 20, "--jobs", 1, *more))
         assert run.exit_code == 0, run.output
         return load(out / "test-group_z.nii.gz")
 

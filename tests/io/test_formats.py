@@ -20,7 +20,7 @@ def registered(monkeypatch):
 
 def fit(table, out):
     # One job, because a worker process would not see the registry line.
-    run = run_cli(*fit_words(table, out), "--permutations", 30, "--jobs", 1)
+    run = run_cli(*fit_words(table, out, "--permutations", 30, "--jobs", 1))
     assert run.exit_code == 0, run.output
     return {path.name: path.read_bytes() for path in out.glob("*.nii.gz")}
 

@@ -9,7 +9,7 @@ from voxstat.options.settings import all_options
 
 
 def parse(type, value):
-    return Option(type, help="", default=None).parse(value, "--x")
+    return Option(type, help="", is_argument=False, default=None).parse(value, "--x")
 
 
 @pytest.mark.parametrize(

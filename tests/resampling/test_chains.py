@@ -179,13 +179,6 @@ def test_fields_that_cannot_resample_are_refused_with_a_way_out(files):
     assert "warpfull2deformation" in resample("scan.nii", "--warp", "full.nii", status=2)
 
 
-def test_an_option_that_is_overruled_by_its_repeat_is_named(files):
-    assert "--voxel-size is given more than once (3, 4)" in resample(
-        "scan.nii", "--voxel-size", 3, "--voxel-size", 4
-    )
-    assert "more than once" not in resample("scan.nii", "--voxel-size", 3, "--voxel-size", 3)
-
-
 @pytest.mark.parametrize(
     ("unit", "size", "mm"), [("micron", 150, 0.15), ("meter", 0.002, 2), ("meter", 2, 2)]
 )

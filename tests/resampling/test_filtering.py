@@ -9,7 +9,7 @@ import pytest
 from dipy.data import default_sphere
 from dipy.reconst.dti import fractional_anisotropy
 from dipy.reconst.shm import real_sh_tournier
-from helpers import make_cohort, random_points, run_cli
+from helpers import make_cohort, overriding, random_points, run_cli
 from pyriemann.geometry.mean import mean_logeuclid, mean_riemann
 from scipy import ndimage
 from scipy.io import savemat
@@ -444,8 +444,8 @@ def test_smoothing_a_brain_keeps_its_geometric_mean_of_determinants(real_data):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("smooth --fwhm 0", "above 0"),
-        ("smooth --fwhm nan", "above 0"),
+        ("smooth --fwhm 0", "--fwhm must be a number from"),
+        ("smooth --fwhm nan", "--fwhm must be a number from"),
         ("smooth --fwhm 4 --edge-scale -1", "--edge-scale"),
         ("smooth --fwhm 4 --type tensor-fls", "Did you mean 'tensor-fsl'"),
         ("smooth --fwhm 4 --type tensor-fsl", "not positive definite"),
@@ -485,7 +485,9 @@ def test_bad_input_gets_a_message_and_writes_nothing(words, message):
     for name, matrix in {"eye": np.eye(4), "transposed": AFFINE.T, "flat": np.ones((3, 4))}.items():
         np.savetxt(f"{name}.txt", matrix)
     command, *options = words.split()
-    result = run_cli(command, "in.nii", "out.nii", "--type", "tensor-mrtrix", *options)
+    result = run_cli(
+        *overriding([command, "in.nii", "out.nii", "--type", "tensor-mrtrix"], *options)
+    )
     assert result.exit_code == 2 and message in result.stderr
     assert not Path("out.nii").exists()
 

@@ -17,7 +17,7 @@ def table(tmp_path_factory):
 
 
 def fit(table, out, *more):
-    return run_cli(*fit_words(table, out), "--solver", "tangent", "--jobs", 1, *more)
+    return run_cli(*fit_words(table, out, "--solver", "tangent", "--jobs", 1, *more))
 
 
 @pytest.fixture(scope="module")

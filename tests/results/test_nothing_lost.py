@@ -25,7 +25,7 @@ def out(table, tmp_path):
 
 
 def fit(table, out, *more):
-    return run_cli(*fit_words(table, out), *more)
+    return run_cli(*fit_words(table, out, *more))
 
 
 def visible(folder):

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import assert_same_outputs, fit_words, make_cohort, run_cli
+from helpers import assert_same_outputs, fit_words, make_cohort, overriding, run_cli
 
 from voxstat.messages import Log
 from voxstat.results.folder import locked
@@ -20,7 +20,7 @@ def table(tmp_path_factory):
 
 
 def words(table, out, *more):
-    return [*fit_words(table, out), "--smooth", "8", "--cluster-z", "2", *more]
+    return overriding(fit_words(table, out, "--smooth", "8", "--cluster-z", "2"), *more)
 
 
 def fit(table, out, *more):

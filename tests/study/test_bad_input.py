@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_cli
+from helpers import overriding, run_cli
 from images import SHAPE, entries, load, oblique, random_tensors, save
 from numpy.testing import assert_allclose
 
@@ -42,7 +42,7 @@ class Cohort:
     def run(self, *more, command="check"):
         self.frame.to_csv(self.table, index=False)
         words = ["--formula", FORMULA, "--type", "tensor-fsl", "--jobs", 1]
-        return run_cli(command, self.table, *words, "--mask", self.mask, *more)
+        return run_cli(*overriding([command, self.table, *words, "--mask", self.mask], *more))
 
     def fit(self, **options):
         self.frame.to_csv(self.table, index=False)

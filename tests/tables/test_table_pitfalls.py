@@ -15,6 +15,7 @@ import voxstat
 from voxstat.commands.predict import write_predictions
 from voxstat.errors import InputError
 from voxstat.messages import Log
+from voxstat.options.results import Predicting
 from voxstat.tables.columns import read_numbers, read_variable
 from voxstat.tables.reading import from_frame, read_table
 from voxstat.tables.units import as_fitted, with_units
@@ -164,7 +165,9 @@ def test_a_fit_on_dates_predicts_from_the_same_origin(tmp_path, rng):
     assert "days since 2020-01-10" in " ".join(result.run["notes"])
     assert_allclose(result.array("coef-date"), -1e-4, rtol=1e-3)
     (tmp_path / "new.csv").write_text("id,Date\nnew,2021-01-10\n")
-    write_predictions(tmp_path / "out", tmp_path / "new.csv", tmp_path / "new", None)
+    write_predictions(
+        Predicting(results=tmp_path / "out", table=tmp_path / "new.csv", out=tmp_path / "new")
+    )
     assert_allclose(load(tmp_path / "new/new.nii.gz"), 0.5 - 366e-4, atol=2e-5)
 
 

@@ -1,6 +1,5 @@
 """The `voxstat` command, and how failures become exit statuses."""
 
-import copy
 import errno
 import gc
 import importlib
@@ -10,10 +9,10 @@ from typing import Any
 
 import click
 
-from voxstat.errors import InputError, listing, suggest
+from voxstat.errors import InputError, suggest
 from voxstat.execution.allocator import keep_freed_memory
 from voxstat.execution.dask_cluster import ClusterError
-from voxstat.messages import printed_plainly, warn
+from voxstat.messages import printed_plainly
 from voxstat.version import __version__
 
 # Each command, and the module of this package that defines it.
@@ -22,13 +21,13 @@ COMMANDS = {
     "prepare": "preparing",
     "check": "fitting",
     "fit": "fitting",
-    "report": "reporting",
-    "extract": "reporting",
-    "predict": "predicting",
-    "convert": "converting",
-    "smooth": "filtering",
-    "resample": "filtering",
-    "segment": "segmenting",
+    "report": "results",
+    "extract": "results",
+    "predict": "results",
+    "convert": "images",
+    "smooth": "images",
+    "resample": "images",
+    "segment": "images",
     "simulate": "simulating",
 }
 # Exit statuses.
@@ -52,12 +51,6 @@ class Commands(click.Group):
         module = importlib.import_module(f"voxstat.cli.{COMMANDS[cmd_name]}")
         return getattr(module, cmd_name)
 
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
-        name, command, rest = super().resolve_command(ctx, args)
-        if command:
-            _warn_of_repeats(command, rest)
-        return name, command, rest
-
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with printed_plainly():
@@ -72,23 +65,6 @@ class Commands(click.Group):
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
             _fail(f"{error.strerror}. Free some disk space.{_resume_hint(ctx)}", _FAILED)
-
-
-def _warn_of_repeats(command: click.Command, args: list[str]) -> None:
-    """click keeps the last value of an option, and says nothing of the others."""
-    parameters = list(map(copy.copy, command.params))
-    single = [one for one in parameters if isinstance(one, click.Option) and not one.multiple]
-    for option in single:
-        option.multiple = True
-    collecting = click.Command(command.name, params=parameters)
-    context = click.Context(collecting, resilient_parsing=True)  # errors come later
-    values, _, _ = collecting.make_parser(context).parse_args(list(args))
-    for option in single:
-        given = values.get(str(option.name))
-        if isinstance(given, list) and len(set(given)) > 1:
-            flags = "/".join([max(option.opts, key=len), *option.secondary_opts])
-            shown = "" if option.is_flag else f" ({listing(given)})"
-            warn(f"{flags} is given more than once{shown}. Only the last is used.")
 
 
 def _resume_hint(ctx: click.Context) -> str:

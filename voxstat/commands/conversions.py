@@ -1,8 +1,7 @@
 """What `convert` does to the world values of each category of images."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,23 +19,13 @@ from voxstat.manifolds import harmonics
 from voxstat.manifolds.tensors import below_floor, mean_diffusivity
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions
-from voxstat.resampling.request import ImageRequest
+from voxstat.options.images import Conversion
 
 MEASURES = ("fa", "md", "rd", "ad", "mode", "gfa", "logdet")
 _MIXTURE_ODF_ORDER = 8
 _MIXTURES_AT_ONCE = 2**14
 # Of tissue, in mm²/s, with room for fixed tissue.
 _LEAST_DIFFUSIVITY, _MOST_DIFFUSIVITY = 2e-5, 1e-2
-
-
-@dataclass(frozen=True, kw_only=True)
-class Conversion(ImageRequest):
-    """The arguments of `convert`."""
-
-    source: str
-    target: str  # a type, or one of MEASURES
-    template_warp: Path | None = None
-    moving: Path | None = None
 
 
 def converted(
@@ -50,9 +39,9 @@ def converted(
 
 def _measured(tensors: Array, source: ImageType, asked: Conversion) -> Array:
     """The measure that was asked for, or else the tensors themselves."""
-    if asked.target not in MEASURES:
+    if asked.to not in MEASURES:
         return tensors
-    values = source.measuring.functions[asked.target](tensors)
+    values = source.measuring.functions[asked.to](tensors)
     return np.where(np.isnan(tensors[:, 0]), np.nan, values)[:, None]
 
 
@@ -84,9 +73,9 @@ def _from_tensors(
         tensors = counted(invalid.sum(), "tensor is", "tensors are")
         log.warn(f"{tensors} not positive definite. Such tensors are {outcome}.")
     scale = source.unit / target.unit
-    if source.holds_diffusivities and asked.target != "fa":
+    if source.holds_diffusivities and asked.to != "fa":
         if scale != 1:
-            log.note(f"Values are multiplied by {scale:g}, for the units of {asked.target}.")
+            log.note(f"Values are multiplied by {scale:g}, for the units of {asked.to}.")
         typical = np.median(mean_diffusivity(world)) * source.unit
         if not _LEAST_DIFFUSIVITY < typical < _MOST_DIFFUSIVITY:
             log.warn(
@@ -109,7 +98,7 @@ def _from_odfs(
 
 
 def _from_densities(world: Array, target: ImageType, asked: Conversion, log: Log) -> Array:
-    if asked.target == "gfa":
+    if asked.to == "gfa":
         return harmonics.anisotropy(world)[:, None]
     if not target.holds_roots:
         return harmonics.with_order(world, asked.odf_order) if asked.odf_order else world
@@ -130,7 +119,7 @@ def _from_mixtures(
     totals = total_weights(world)
     stays_mixture = target.category == source.category
     # An ODF that is only a step on the way is kept as sharp as possible.
-    is_a_step = asked.target == "gfa" or target.holds_roots
+    is_a_step = asked.to == "gfa" or target.holds_roots
     order = harmonics.MOST_ORDER if is_a_step else max(_MIXTURE_ODF_ORDER, asked.odf_order or 0)
     pieces = []
     for start, stop in spans(len(world), _MIXTURES_AT_ONCE):

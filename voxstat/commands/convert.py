@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.commands.conversions import MEASURES, Conversion, converted
+from voxstat.commands.conversions import MEASURES, converted
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
 from voxstat.errors import InputError, counted, listing, suggest
@@ -26,13 +26,14 @@ from voxstat.io.images import ImageFile, Volume, check_new_image, open_image
 from voxstat.io.masks import read_mask_on
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions
+from voxstat.options.images import Conversion
 from voxstat.resampling.carrying import WarpField, carried_jacobians, carried_warp
 
 _VOXELS_TO_CHECK = 100_000
 
 
 def write_converted(asked: Conversion) -> None:
-    log = Log()
+    log = asked.log()
     tell_of_compiling(log.say)
     source, target = _types(asked)
     file = open_as(asked.image, source)
@@ -44,7 +45,7 @@ def write_converted(asked: Conversion) -> None:
     # A mask on the template says nothing of where the within-subject warp is used.
     volume = _read(source, file, np.arange(file.grid.size) if template else index, log)
     report_sidecars([source], log)
-    if asked.target not in MEASURES:  # which are the same in all axes
+    if asked.to not in MEASURES:  # which are the same in all axes
         warn_of_wrong_axes(source, volume, file.path, log, type_flag="--from")
     warn_of_stale_sidecar(target, asked.out, log)
 
@@ -64,23 +65,21 @@ def write_converted(asked: Conversion) -> None:
     values = converted(world[present], source, target, asked, log)
     target.write_world(asked.out, grid, index[present], values)
     voxels = counted(np.isfinite(values[:, 0]).sum(), "voxel")
-    log.say(f"Wrote {asked.out}: {asked.target} at {voxels}.")
+    log.say(f"Wrote {asked.out}: {asked.to} at {voxels}.")
 
 
 def _types(asked: Conversion) -> tuple[ImageType, ImageType]:
     """The types to read and to write; a measure is written as a scalar."""
-    source = image_type(asked.source)
+    source = image_type(asked.from_)
     targets = [*TYPES, *MEASURES]
-    if asked.target not in targets:
-        raise InputError(f"Unknown --to '{asked.target}'. {suggest(asked.target, targets)}")
-    target = TYPES.get(asked.target, TYPES["scalar"])
+    if asked.to not in targets:
+        raise InputError(f"Unknown --to '{asked.to}'. {suggest(asked.to, targets)}")
+    target = TYPES.get(asked.to, TYPES["scalar"])
     goals = (source.category, *source.converts_to)
     possible = [name for name, kind in TYPES.items() if kind.category in goals]
     possible += [name for name in goals if name in MEASURES]
-    if asked.target not in possible:
-        raise InputError(
-            f"{source.name} gives no {asked.target}. It gives {listing(possible, 20)}."
-        )
+    if asked.to not in possible:
+        raise InputError(f"{source.name} gives no {asked.to}. It gives {listing(possible, 20)}.")
     _check_options(asked, source, target)
     axes = asked.axes_by_image("IN", "OUT")
     source = source.with_axes(axes.get("IN"))
@@ -98,9 +97,6 @@ def _types(asked: Conversion) -> tuple[ImageType, ImageType]:
 
 
 def _check_options(asked: Conversion, source: ImageType, target: ImageType) -> None:
-    asked.check_ranges()
-    if asked.components is not None and asked.components < 1:
-        raise InputError(f"--components {asked.components} must be at least 1.")
     needs_directions = source.needs_directions or target.needs_directions
     applies = {
         "mask": target.category != "warp",  # its edge would become a fold
@@ -112,7 +108,7 @@ def _check_options(asked: Conversion, source: ImageType, target: ImageType) -> N
     for name, fitting in applies.items():
         if asked.gives(name) and not fitting:
             raise InputError(
-                f"{flag(name)} does not apply from {source.name} to {asked.target}. Drop it."
+                f"{flag(name)} does not apply from {source.name} to {asked.to}. Drop it."
             )
     if asked.method and not asked.components:
         raise InputError("--method does not apply without --components. Drop it.")

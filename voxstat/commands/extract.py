@@ -1,36 +1,20 @@
 """`voxstat extract`: each image's measures in the clusters or regions, as one table."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from voxstat.declarations import flag
 from voxstat.errors import InputError, counted
 from voxstat.findings.extraction import extracted
-from voxstat.findings.from_table import TableImages, extracted_from_table, open_table_images
+from voxstat.findings.from_table import extracted_from_table, open_table_images
 from voxstat.io.files import identity, make_folder, write_columns
 from voxstat.messages import Log
+from voxstat.options.results import Extraction, TableImages
 from voxstat.results.stored import StoredResult
 
 
-@dataclass(frozen=True, kw_only=True)
-class Extraction:
-    source: Path  # a result folder, or a table
-    out: Path
-    test: str | None
-    atlas: Path | None
-    atlas_names: Path | None
-    measures: tuple[str, ...]
-    images_root: Path | None
-    overwrite: bool
-
-    @property
-    def measure_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(",".join(self.measures).lower().replace(",", " ").split()))
-
-
 def write_extracted(asked: Extraction, images: TableImages) -> None:
-    log = Log()
+    log = asked.log()
     is_table = asked.source.is_file() or (images.images and not asked.source.is_dir())
     columns = (_of_table if is_table else _of_result)(asked, images, log)
     make_folder(asked.out.parent)
@@ -50,7 +34,7 @@ def _of_result(asked: Extraction, images: TableImages, log: Log) -> dict[str, An
     needed = [result.folder / name for name in run.outputs]
     _check_out(asked, needed + [Path(entry.path) for entry in run.inputs.values()])
     atlas = asked.atlas, asked.atlas_names
-    return extracted(result, asked.test, *atlas, asked.measure_names, asked.images_root, log)
+    return extracted(result, asked.test, *atlas, asked.measures, asked.images_root, log)
 
 
 def _of_table(asked: Extraction, reading: TableImages, log: Log) -> dict[str, Any]:
@@ -63,7 +47,7 @@ def _of_table(asked: Extraction, reading: TableImages, log: Log) -> dict[str, An
         raise InputError("Give the regions to average in as --atlas: a label image, or a mask.")
     _check_out(asked, [asked.source])
     atlas = asked.atlas, asked.atlas_names
-    return extracted_from_table(table, images, index, *atlas, asked.measure_names, log)
+    return extracted_from_table(table, images, index, *atlas, asked.measures, log)
 
 
 def _check_out(asked: Extraction, needed: list[Path]) -> None:

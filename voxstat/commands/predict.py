@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
+from voxstat.options.results import Predicting
 from voxstat.options.settings import Settings
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
@@ -33,8 +33,9 @@ _VALUES_AT_ONCE = 2**24
 _VOXELS_AT_ONCE = 256
 
 
-def write_predictions(results: Path, table_path: Path, out: Path, images: str | None) -> None:
-    log = Log()
+def write_predictions(asked: Predicting) -> None:
+    results, out = asked.results, asked.out
+    log = asked.log()
     tell_of_compiling(log.say)
     result = StoredResult(results)
     settings = result.record.settings
@@ -49,7 +50,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
             f"--model {settings.fit.model} makes no predictions. Fit a regression model."
         )
     saved = load_model(result)
-    table = read_table(table_path, re.findall(r"\w+", settings.input.formula or ""), log)
+    table = read_table(asked.table, re.findall(r"\w+", settings.input.formula or ""), log)
     table = as_fitted(table, saved.units, saved.design.levels)
     table = _with_baselines(with_pairs(table, settings.fit.subject), settings, log)
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
@@ -57,7 +58,7 @@ def write_predictions(results: Path, table_path: Path, out: Path, images: str | 
     if settings.fit.time:
         time = read_numbers(table, settings.fit.time) - saved.time_centre
     new = saved.training.new_rows(matrix, time)
-    predictor = _predictor_images(saved, table, images)
+    predictor = _predictor_images(saved, table, asked.images)
     kind = next(iter(saved.kinds.values()))
     ids = row_names(table)
     files = [stem + OUTPUT_SUFFIX for stem in numbered_slugs(ids)]

@@ -11,6 +11,8 @@ from voxstat.errors import InputError, counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import ImageFile, check_new_image, open_image
 from voxstat.messages import Log
+from voxstat.options.images import Averaging
+from voxstat.options.transforms import Destination, TransformFiles
 from voxstat.resampling.anatomy import (
     BETTER_IN_REVERSE,
     at_probes,
@@ -18,30 +20,24 @@ from voxstat.resampling.anatomy import (
     native_anatomy,
     probes_of,
 )
-from voxstat.resampling.averaging import (
-    OPTIONS_OF_SOME_TYPES,
-    Averaging,
-    InputImage,
-    open_input,
-    read_input,
-)
-from voxstat.resampling.chains import TransformFiles
+from voxstat.resampling.averaging import OPTIONS_OF_SOME_TYPES, InputImage, open_input, read_input
+from voxstat.resampling.chains import check_chain
 from voxstat.resampling.labels import LABELS, write_moved_labels
-from voxstat.resampling.moving import Destination, plan_resampling, resampled
+from voxstat.resampling.moving import check_turning, plan_resampling, resampled
 from voxstat.resampling.transforms import Pull
 
 
 def write_resampled(asked: Averaging, files: TransformFiles, destination: Destination) -> None:
     if not (destination.like or destination.voxel_size or files.paths):
         raise InputError("Say where to resample to: give --like, --voxel-size, --affine or --warp.")
-    files.check()
-    log = Log(asked.quiet)
+    check_chain(files)
+    log = asked.log()
     tell_of_compiling(log.say)
     file, kind = (
         (_open_labels(asked, destination), None) if asked.type == LABELS else open_input(asked)
     )
     if kind:
-        destination.check(kind)
+        check_turning(destination, kind)
     transform, grid = plan_resampling(file, files, destination, log)
     inputs = [*asked.inputs, *paths_of(file), destination.like, *files.paths]
     check_new_image(asked.out, asked.overwrite, inputs)

@@ -1,8 +1,5 @@
 """The spatial mode of the Dirichlet mixture (Kim's thesis, 5.4.1): rows are an image's voxels."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
 from voxstat.compiled import tell_of_compiling
@@ -13,36 +10,29 @@ from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.images import check_new_image, open_image, write_scalars
 from voxstat.io.masks import read_mask_on
-from voxstat.messages import Log
 from voxstat.models.curves.dirichlet import Dirichlet
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import explained
 from voxstat.models.registry import build_model
 from voxstat.options.groups import HandlingOptions
+from voxstat.options.images import Segmentation
 
 _SWEEP_SECONDS_PER_VOXEL = 6e-6
 _FEWEST_VOXELS = 10
 
 
-def write_clusters(
-    image: Path,
-    out: Path,
-    *,
-    type_name: str,
-    mask: Path | None,
-    seed: int,
-    overwrite: bool,
-    model_options: dict[str, Any],
-) -> None:
-    log = Log()
+def write_clusters(asked: Segmentation) -> None:
+    image, out, mask = asked.image, asked.out, asked.mask
+    log = asked.log()
     tell_of_compiling(log.say)
+    model_options = {"iterations": asked.iterations, "concentration": asked.concentration}
     model = build_model("dirichlet", model_options)
     assert isinstance(model, Dirichlet)
     file = open_image(image)
-    kind = image_type(type_name).matched(file, ReadOptions())
+    kind = image_type(asked.type).matched(file, ReadOptions())
     space = kind.space
     index = read_mask_on(mask, file)
-    check_new_image(out, overwrite, [image, mask])
+    check_new_image(out, asked.overwrite, [image, mask])
     points = checked_points(kind, file.read(), index, image).values
     present = np.isfinite(points[:, 0])
     if present.sum() < _FEWEST_VOXELS:
@@ -59,7 +49,7 @@ def write_clusters(
     coordinates = file.grid.coordinates(index).astype(float)
     varying = np.ptp(coordinates, axis=0) > 0  # a single slice has only two such axes
     positions = (coordinates - coordinates.mean(0))[:, varying]
-    sample = Sample(space, points[None], np.ones((1, len(points))), seed=(seed,))
+    sample = Sample(space, points[None], np.ones((1, len(points))), seed=(asked.seed,))
     seconds = model.iterations * len(points) * _SWEEP_SECONDS_PER_VOXEL * (1 + space.dim / 6)
     log.say(f"{len(points):,} voxels, {model.iterations} sweeps: about {duration_text(seconds)}.")
     fit = model.fit(sample, Covariates(positions))

@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from voxstat.arrays import Array, squared_norms, unit
 from voxstat.commands.phantom import EFFECT_CENTRE, Phantom, brain, completed, outer, write_as
-from voxstat.commands.simulation_settings import Simulation
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import check_new_folder, write_json, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.manifolds.tensors import TENSORS
+from voxstat.options.simulating import Simulation
 
 _FORMAT_VERSION = 2  # of the record of a simulation
 AGEING = 0.002  # growth of every tensor, per year

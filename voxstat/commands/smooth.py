@@ -2,26 +2,19 @@
 
 from voxstat.arrays import Array
 from voxstat.compiled import tell_of_compiling
-from voxstat.errors import InputError, counted
+from voxstat.errors import counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import check_new_image
 from voxstat.manifolds import Euclidean
 from voxstat.manifolds.filtering import PointField, VoxelSet, smooth_points
 from voxstat.messages import Log
-from voxstat.resampling.averaging import Averaging, InputImage, open_input, read_input
-
-WIDEST_FWHM = 100  # mm
-_LEAST_EDGE_SCALE, _MOST_EDGE_SCALE = 1e-100, 1e100  # their squares are still finite and above 0
+from voxstat.options.images import Averaging, Kernel
+from voxstat.resampling.averaging import InputImage, open_input, read_input
 
 
-def write_smoothed(
-    asked: Averaging, fwhm: float, edge_preserving: bool = False, edge_scale: float | None = None
-) -> None:
-    if not 0 < fwhm <= WIDEST_FWHM:
-        raise InputError(f"--fwhm {fwhm:g} must be above 0 and at most {WIDEST_FWHM}, in mm.")
-    if edge_scale is not None and not _LEAST_EDGE_SCALE < edge_scale < _MOST_EDGE_SCALE:
-        raise InputError(f"--edge-scale {edge_scale:g} must be a finite number above 0.")
-    log = Log(asked.quiet)
+def write_smoothed(asked: Averaging, kernel: Kernel) -> None:
+    fwhm, edge_scale = kernel.fwhm, kernel.edge_scale
+    log = asked.log()
     tell_of_compiling(log.say)
     file, kind = open_input(asked)
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
@@ -29,7 +22,7 @@ def write_smoothed(
     if fwhm < file.grid.zooms.min():
         log.warn(f"--fwhm {fwhm:g} mm is less than a voxel ({file.grid}), so little will change.")
     voxels = VoxelSet(file.grid.coordinates(image.index))
-    if edge_preserving and edge_scale is None:
+    if kernel.edge_preserving and edge_scale is None:
         edge_scale = voxels.typical_distance(image.field)
         log.say(f"Edge scale: {edge_scale:.3g}, the median distance between adjacent voxels.")
         if not edge_scale:

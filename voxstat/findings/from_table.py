@@ -1,7 +1,6 @@
 """Each image's measures in the regions of an atlas, from a table and without a fit."""
 
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from voxstat.io.conventions.odfs import read_options
 from voxstat.io.masks import read_mask
 from voxstat.messages import KeptLog, Log
 from voxstat.options.groups import HandlingOptions
+from voxstat.options.results import TableImages
 from voxstat.study.atlas import read_named_atlas
 from voxstat.study.read import (
     other_units,
@@ -40,19 +40,6 @@ from voxstat.study.sources import (
 from voxstat.study.study import row_names
 from voxstat.tables.reading import read_table
 from voxstat.tables.table import Table
-
-
-@dataclass(frozen=True, kw_only=True)
-class TableImages:
-    """The options that say where a table's images are, and how to read them."""
-
-    images: str | None = None
-    type: str | None = None
-    mask: Path | None = None
-    exclude: str | None = None
-    directions: Path | None = None
-    keep_zeros: bool = False
-    drop_incomplete: bool = False
 
 
 def open_table_images(path: Path, asked: TableImages, log: Log) -> tuple[Table, ImageSet, Array]:

@@ -6,13 +6,12 @@ from typing import Any, ClassVar
 
 from voxstat.declarations import (
     Choice,
+    EvenInteger,
     Integer,
     Location,
     NamedLocations,
     Number,
-    Switch,
     Text,
-    TextOrSection,
     Texts,
     Words,
     option,
@@ -20,12 +19,12 @@ from voxstat.declarations import (
 from voxstat.inference.statistics import STATISTICS
 from voxstat.models.registry import MODELS
 from voxstat.options import shared
+from voxstat.options.shared import COLUMN, SWITCH
 
-COLUMN = Text("COL")
 FILE = Location("FILE")
 FOLDER = Location("DIR")
-SWITCH = Switch()
 EIG_FLOOR = Number(1e-6, 0.9)
+ALPHA = Number(1e-9, 0.5)
 MOST_MISSING = 0.5
 
 
@@ -80,21 +79,14 @@ class InputOptions(Group):
         Texts("CODE"),
         "A further value of the table that means missing, such as 999. Repeat it for several.",
     )
-    directions: str | None = option(
-        None, FILE, "The file of directions that the type odf-amplitudes needs."
-    )
+    directions: str | None = shared.directions(FILE)
     atlas: str | None = option(
         None,
         FILE,
         "A label image in the template's space, or an image with one volume for each "
         "region. It names the findings, and each of its regions is tested.",
     )
-    atlas_names: str | None = option(
-        None,
-        FILE,
-        "The names of the atlas' regions: a table such as a BIDS dseg.tsv, a lookup table, "
-        "or FSL's XML.",
-    )
+    atlas_names: str | None = shared.atlas_names(FILE)
     fsl_mat: str | None = option(None, FILE, "FSL's design.mat, in place of a formula.")
     fsl_con: str | None = option(None, FILE, "The t contrasts of that design, design.con.")
     fsl_fts: str | None = option(None, FILE, "The F tests of that design, design.fts.")
@@ -134,9 +126,7 @@ class FitOptions(Group):
         Integer(2),
         "Also map the error on held-out rows, by cross-validation with this many folds.",
     )
-    seed: int = option(
-        0, Integer(0, 2**62), "The seed of the random numbers for shuffles, folds and samplers."
-    )
+    seed: int = shared.seed()
 
 
 @dataclass(frozen=True)
@@ -213,9 +203,7 @@ class CorrectionOptions(Group):
     cluster_z: float | None = option(
         None, Number(0.1, 40), "Also test the extent and mass of clusters above this z."
     )
-    alpha: float = option(
-        0.05, Number(1e-9, 0.5), "The significance level for the tables and the report."
-    )
+    alpha: float = option(0.05, ALPHA, "The significance level for the tables and the report.")
     pareto_tail: bool = option(
         False, SWITCH, "Refine small family-wise p values with a generalised Pareto tail."
     )
@@ -242,7 +230,7 @@ class HandlingOptions(Group):
         "first in sorted order.",
     )
     accept: tuple[str, ...] = shared.accept()
-    drop_incomplete: bool = option(False, SWITCH, "Leave out rows with missing cells.")
+    drop_incomplete: bool = shared.drop_incomplete()
     max_missing: float = option(
         0.0,
         Number(0, MOST_MISSING),
@@ -254,12 +242,10 @@ class HandlingOptions(Group):
         EIG_FLOOR,
         "Raise smaller eigenvalues to this fraction of the voxel's median mean diffusivity.",
     )
-    keep_zeros: bool = option(
-        False, SWITCH, "Take 0 in scalars and vectors as data, and not as missing."
-    )
+    keep_zeros: bool = shared.keep_zeros()
     odf_order: int = option(
         4,
-        Integer(2, 12),
+        EvenInteger(2, 12),
         "The order of the spherical harmonics in which the square roots of ODFs are analysed.",
     )
     smooth: float = option(
@@ -274,21 +260,9 @@ class ExecutionOptions(Group):
     title = "Execution"
     changes_results = False
 
-    jobs: int | None = option(
-        None,
-        Integer(1, 4096),
-        "The number of workers. By default, it is the number of cores that this process may use.",
-    )
-    memory: str | None = option(
-        None,
-        Text("SIZE"),
-        "The most memory to use, such as 4G. By default, it is 80% of what this process may use.",
-    )
-    scheduler: str | Mapping[str, Any] | None = option(
-        None,
-        TextOrSection("local|ADDRESS"),
-        "Run on Dask. A config file can instead describe a SLURM, SGE or HTCondor cluster.",
-    )
+    jobs: int | None = shared.jobs()
+    memory: str | None = shared.memory()
+    scheduler: str | Mapping[str, Any] | None = shared.scheduler()
     scratch: str | None = option(
         None, FOLDER, "The folder for working files. By default, they go inside the output folder."
     )
@@ -301,9 +275,9 @@ class OutputOptions(Group):
 
     out: str | None = option(None, FOLDER, "The folder for the results.")
     resume: bool = option(False, SWITCH, "Continue an interrupted run, or add permutations.")
-    overwrite: bool = option(False, SWITCH, "Replace an earlier result in the output folder.")
+    overwrite: bool = shared.overwrite("an earlier result in the output folder")
     report: bool = option(True, SWITCH, "Write report.html.")
     background: str | None = option(
         None, FILE, "An image on which to draw the report's maps, such as your template."
     )
-    quiet: bool = option(False, SWITCH, "Print only warnings and errors.")
+    quiet: bool = shared.quiet()

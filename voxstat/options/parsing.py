@@ -1,40 +1,69 @@
-"""From what users give, on the command line, in a TOML file or in Python, to Settings."""
+"""From what users give, on the command line, in a TOML file or in Python, to checked values."""
 
 import tomllib
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from voxstat.declarations import flag, key_of
-from voxstat.errors import InputError, suggest
+from voxstat.declarations import REQUIRED, Option, argument, declared, flag, key_of
+from voxstat.errors import InputError, raise_all, suggest
 from voxstat.options.settings import Settings, all_options
 
 # Configs have one format. Its number is 1, but users also copy that of run.json.
 _CONFIG_VERSIONS = (1, 2, 3, 4, "1", "2", "3", "4")
 
 
+@dataclass(frozen=True)
+class _FitArguments:
+    table: Path | None = argument("TABLE", default=None)
+
+
+def options_of_fit() -> dict[str, Option]:
+    """The table, and every setting."""
+    return declared(_FitArguments) | all_options()
+
+
 def resolve(
     table: Any, config: str | Path | None, given: Mapping[str, Any]
 ) -> tuple[Any, Settings]:
-    """The table and the settings. What is `given` wins over the config file."""
-    options: dict[str, Any] = {}
-    if config is not None:
-        stored_table, options = _read_config(Path(config))
-        if table is None:
-            table = stored_table
-    settings = Settings.of(**options | parse_options(given, Path()))
-    return table, replace(settings, config_file=None if config is None else Path(config))
+    """The table and the settings of a fit."""
+    values = checked_values(options_of_fit(), config, given)
+    named_table = values.pop("table", None)
+    settings = replace(Settings.of(**values), config_file=None if config is None else Path(config))
+    return named_table if table is None else table, settings
 
 
-def parse_options(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def checked_values(
+    options: Mapping[str, Option], config: str | Path | None, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The values of any command's options. What is `given` wins over the config file."""
+    stored = {} if config is None else _read_config(Path(config), options)
+    values = stored | _parsed(given, options, Path())
+    raise_all(
+        [
+            f"Give {spelling(name, option)}. {option.help}".strip()
+            for name, option in options.items()
+            if option.default is REQUIRED and name not in values
+        ]
+    )
+    return values
+
+
+def spelling(name: str, option: Option) -> str:
+    """How the command line names an option."""
+    return option.type.metavar if option.is_argument else flag(name)
+
+
+def _parsed(
+    given: Mapping[str, Any], options: Mapping[str, Option], folder: Path
+) -> dict[str, Any]:
     """Checked values under their Python names, with paths taken from `folder`.
 
     None means "not given".
     """
-    options = all_options()
     name_of_key = {key_of(name): name for name in options}
-    parsed = {}
+    parsed: dict[str, Any] = {}
     for word, value in given.items():
         key = key_of(word)
         negated = key.removeprefix("no-")
@@ -46,11 +75,13 @@ def parse_options(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if value is not None:
             name = name_of_key[key]
             option = options[name]
-            parsed[name] = option.type.anchored(option.parse(value, flag(name)), folder)
+            own = option.type.anchored(option.parse(value, flag(name)), folder)
+            if parsed.setdefault(name, own) != own:
+                raise InputError(f"'{key}' is given twice, in two spellings. Keep one of them.")
     return parsed
 
 
-def _read_config(path: Path) -> tuple[Path | None, dict[str, Any]]:
+def _read_config(path: Path, options: Mapping[str, Option]) -> dict[str, Any]:
     try:
         stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -65,11 +96,7 @@ def _read_config(path: Path) -> tuple[Path | None, dict[str, Any]]:
             f"{path} has format_version {version!r}, which this voxstat does not know. "
             "Write format_version = 1, or upgrade."
         )
-    table = stored.pop("table", None)
     try:
-        options = parse_options(stored, path.parent)
+        return _parsed(stored, options, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if table is None:
-        return None, options
-    return path.parent / Path(str(table)).expanduser(), options

@@ -31,8 +31,8 @@ from voxstat.manifolds.filtering import Neighbours, PointField, VoxelSet
 from voxstat.messages import Log
 from voxstat.mixtures.field import MixtureField
 from voxstat.options.groups import HandlingOptions
+from voxstat.options.images import Averaging
 from voxstat.resampling.filters import FilterOptions, filter_for
-from voxstat.resampling.request import ImageRequest
 
 OPTIONS_OF_SOME_TYPES = (
     "intrinsic",
@@ -45,24 +45,14 @@ OPTIONS_OF_SOME_TYPES = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Averaging(ImageRequest):
-    """The arguments that both commands take."""
-
-    type: str
-    intrinsic: bool = False
-    keep_zeros: bool = False
-    quiet: bool = False
-
-    @property
-    def filter_options(self) -> FilterOptions:
-        return FilterOptions(
-            eig_floor=self.eig_floor or HandlingOptions.eig_floor,
-            intrinsic=self.intrinsic,
-            components=self.components,
-            method=self.method,
-            odf_order=self.odf_order,
-        )
+def _filter_options(asked: Averaging) -> FilterOptions:
+    return FilterOptions(
+        eig_floor=asked.eig_floor or HandlingOptions.eig_floor,
+        intrinsic=asked.intrinsic,
+        components=asked.components,
+        method=asked.method,
+        odf_order=asked.odf_order,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +121,7 @@ def open_input(asked: Averaging) -> tuple[ImageFile, ImageType]:
     for name in OPTIONS_OF_SOME_TYPES:
         if asked.gives(name) and name not in kind.filter_options:
             raise InputError(f"{flag(name)} does not apply to --type {kind.name}. Leave it out.")
-    asked.check_ranges()
-    return file, filter_for(kind).adapted_type(asked.filter_options)
+    return file, filter_for(kind).adapted_type(_filter_options(asked))
 
 
 def read_input(
@@ -158,7 +147,7 @@ def read_input(
     has_wrong_axes = warn_of_wrong_axes(kind, volume, file.path, log)
     warn_of_stale_sidecar(kind, asked.out, log)
     as_read = points.copy()
-    field = filter_for(kind).field(points, asked.filter_options, file.path, log)
+    field = filter_for(kind).field(points, _filter_options(asked), file.path, log)
     return InputImage(
         kind=kind,
         grid=file.grid,

@@ -14,6 +14,7 @@ from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.warps import Warp, refuse_full_warp, type_in_header
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, open_image
+from voxstat.options.transforms import TransformFiles
 
 WARP_TYPES = {name: kind for name, kind in TYPES.items() if isinstance(kind, Warp)}
 ORDER = (
@@ -22,36 +23,18 @@ ORDER = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class TransformFiles:
-    """Affines and then warps; or else `transform`, in which they may alternate."""
-
-    affine: tuple[Path, ...] = ()
-    warp: tuple[Path, ...] = ()
-    transform: tuple[Path, ...] = ()
-    affine_type: tuple[str, ...] = ()  # one for all, or one for each
-    warp_type: tuple[str, ...] = ()
-
-    @property
-    def paths(self) -> list[Path]:
-        """A file that is given twice in a row counts once."""
-        paths = [*self.affine, *self.warp, *self.transform]
-        return [path for path, before in zip(paths, [None, *paths], strict=False) if path != before]
-
-    def in_reverse(self) -> "TransformFiles":
-        return TransformFiles(**{name: values[::-1] for name, values in vars(self).items()})
-
-    def check(self) -> None:
-        if self.transform and (self.affine or self.warp):
-            raise InputError(
-                "Give each file of the chain as --transform, or none; else its order is unknown."
-            )
-        for option in ("affine", "warp"):
-            if getattr(self, f"{option}_type") and not (getattr(self, option) or self.transform):
-                raise InputError(f"--{option}-type describes --{option} FILE. Give the file too.")
-        for name in self.warp_type:
-            if name not in WARP_TYPES:
-                raise InputError(f"Unknown --warp-type '{name}'. {suggest(name, WARP_TYPES)}")
+def check_chain(files: TransformFiles) -> None:
+    """Refuse options that contradict each other, before any file is opened."""
+    if files.transform and (files.affine or files.warp):
+        raise InputError(
+            "Give each file of the chain as --transform, or none; else its order is unknown."
+        )
+    for option in ("affine", "warp"):
+        if getattr(files, f"{option}_type") and not (getattr(files, option) or files.transform):
+            raise InputError(f"--{option}-type describes --{option} FILE. Give the file too.")
+    for name in files.warp_type:
+        if name not in WARP_TYPES:
+            raise InputError(f"Unknown --warp-type '{name}'. {suggest(name, WARP_TYPES)}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """One trilinear mean on the manifold for each voxel, then reorientation."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -15,11 +14,16 @@ from voxstat.io.images import ImageFile, open_image
 from voxstat.manifolds.filtering import PointField, VoxelSet
 from voxstat.manifolds.rotations import determinants, finite_strain
 from voxstat.messages import Log
+from voxstat.options.transforms import (
+    FINITE_STRAIN,
+    PRINCIPAL_DIRECTION,
+    Destination,
+    TransformFiles,
+)
 from voxstat.resampling.averaging import InputImage
-from voxstat.resampling.chains import ORDER, TransformFiles
+from voxstat.resampling.chains import ORDER
 from voxstat.resampling.transforms import Pull, Transform, open_transform
 
-FINITE_STRAIN, PRINCIPAL_DIRECTION = "finite-strain", "principal-direction"
 _DECIMALS = 4  # of a voxel; headers hold float32, so finer offsets are rounding
 _LEAST_VOXEL_SIZE, _MOST_VOXEL_SIZE = 1e-4, 1e4  # mm
 _LEAST_OVERLAP = 0.8
@@ -30,21 +34,14 @@ _REMEDY = "Check that the transforms are this image's, their types and direction
 NOTHING_ARRIVES = f"None of the image falls on the output grid. {_REMEDY}"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Destination:
-    """The output grid, and how to turn what arrives there."""
+def turning_rule(destination: Destination, kind: ImageType, has_warp: bool) -> str:
+    follows_fibres = has_warp and kind.turning.follows_fibres_in_warps
+    return destination.reorient or (PRINCIPAL_DIRECTION if follows_fibres else FINITE_STRAIN)
 
-    like: Path | None = None
-    voxel_size: str | None = None
-    reorient: str | None = None
 
-    def rule(self, kind: ImageType, has_warp: bool) -> str:
-        follows_fibres = has_warp and kind.turning.follows_fibres_in_warps
-        return self.reorient or (PRINCIPAL_DIRECTION if follows_fibres else FINITE_STRAIN)
-
-    def check(self, kind: ImageType) -> None:
-        if self.reorient == PRINCIPAL_DIRECTION and not kind.turning.has_principal_direction:
-            raise InputError(f"{kind.name} has no principal direction to keep. Drop --reorient.")
+def check_turning(destination: Destination, kind: ImageType) -> None:
+    if destination.reorient == PRINCIPAL_DIRECTION and not kind.turning.has_principal_direction:
+        raise InputError(f"{kind.name} has no principal direction to keep. Drop --reorient.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +103,7 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
 
     points, totals = image.interpolated(voxels, coordinates, log.quiet)
     if pull.displacement is not None or not np.array_equal(pull.back, np.eye(4)):
-        rule = destination.rule(image.kind, has_warp=pull.displacement is not None)
+        rule = turning_rule(destination, image.kind, has_warp=pull.displacement is not None)
         _reorient(image.kind.stored_as, points, jacobians, rule)
     return Resampled(index, points, totals, int(folded))
 

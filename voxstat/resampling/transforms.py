@@ -21,14 +21,8 @@ from voxstat.io.doubts import warn_of_headers
 from voxstat.io.grid import Grid, transform
 from voxstat.io.images import ImageFile
 from voxstat.messages import KeptLog, Log
-from voxstat.resampling.chains import (
-    WARP_TYPES,
-    AffineStep,
-    Step,
-    TransformFiles,
-    WarpStep,
-    open_steps,
-)
+from voxstat.options.transforms import TransformFiles
+from voxstat.resampling.chains import WARP_TYPES, AffineStep, Step, WarpStep, open_steps
 
 _VOXELS_TO_JUDGE = 20_000
 # A warp includes an affine that moves points this far, if its trend comes this near to it.

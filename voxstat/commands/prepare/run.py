@@ -2,7 +2,7 @@
 
 import contextlib
 import shlex
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from voxstat.commands.prepare import group as group_maps
 from voxstat.commands.prepare.checking import PAGE_FILE, check_all
 from voxstat.commands.prepare.folder import TABLE_FILE, PreparedFolder
-from voxstat.commands.prepare.scans import NativeCohort, Sources, open_cohort
+from voxstat.commands.prepare.scans import NativeCohort, open_cohort
 from voxstat.commands.prepare.table import prepared_table
 from voxstat.commands.prepare.warping import WarpedScan, Warping
 from voxstat.compiled import tell_of_compiling
@@ -23,9 +23,11 @@ from voxstat.execution.workers import Workers
 from voxstat.io.files import make_folder, removed_if_left_empty
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.messages import Log
-from voxstat.resampling.averaging import Averaging
-from voxstat.resampling.chains import TransformFiles
-from voxstat.resampling.moving import Destination, resampling_bytes
+from voxstat.options.images import Averaging
+from voxstat.options.preparing import Running, Sources
+from voxstat.options.transforms import Destination, TransformTypes
+from voxstat.resampling.chains import check_chain
+from voxstat.resampling.moving import resampling_bytes, turning_rule
 from voxstat.results.folder import locked
 from voxstat.results.stored import SCANS_FILE
 from voxstat.study.sources import briefly
@@ -34,33 +36,18 @@ from voxstat.tables.writing import write_table
 _BRAIN_FRACTION = 0.3  # of a template's grid
 
 
-@dataclass(frozen=True, kw_only=True)
-class Running:
-    """The options that change no image."""
-
-    table: Path
-    out: Path
-    drop_incomplete: bool = False
-    jobs: int | None = None
-    memory: str | None = None
-    scheduler: str | None = None
-    resume: bool = False
-    overwrite: bool = False
-    quiet: bool = False
-
-
 def run_prepare(
     running: Running,
     sources: Sources,
     reading: Averaging,
-    types: TransformFiles,
+    types: TransformTypes,
     destination: Destination,
 ) -> None:
     """`reading` and `types` hold the options that all rows share."""
     if not (sources.warp or sources.transform or destination.like):
         raise InputError("Say where the scans should go: give --warp, or the template as --like.")
-    sources.chain(types, Path).check()
-    log = Log(running.quiet)
+    check_chain(sources.chain(types, Path))
+    log = running.log()
     tell_of_compiling(log.say)
     workers = Workers(Budget.of(running.memory, running.jobs), log)
     cohort = open_cohort(
@@ -96,7 +83,7 @@ def _warp_all(
     cohort: NativeCohort,
     warping: Warping,
     folder: PreparedFolder,
-    scheduler: str | None,
+    scheduler: str | Mapping[str, Any] | None,
     workers: Workers,
 ) -> list[WarpedScan]:
     scans = cohort.scans
@@ -155,9 +142,10 @@ def _record(
         },
         "type": cohort.kind.name,
         "warp_types": sorted(warp_types),
-        "reorient": destination.rule(cohort.kind, has_warp=bool(warp_types)),
+        "reorient": turning_rule(destination, cohort.kind, has_warp=bool(warp_types)),
         "warnings": log.warnings,
         "notes": log.notes,
+        "accepted": log.accepted,
     }
 
 

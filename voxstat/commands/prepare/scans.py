@@ -2,10 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.components import paths_of
@@ -16,10 +14,13 @@ from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, detached_values
 from voxstat.io.masks import open_excluded, read_mask_on
 from voxstat.messages import Log
-from voxstat.resampling.averaging import Averaging, open_input
-from voxstat.resampling.chains import ORDER, TransformFiles
+from voxstat.options.images import Averaging
+from voxstat.options.preparing import Sources
+from voxstat.options.transforms import Destination, TransformTypes
+from voxstat.resampling.averaging import open_input
+from voxstat.resampling.chains import ORDER
 from voxstat.resampling.labels import LABELS
-from voxstat.resampling.moving import Destination, plan_resampling
+from voxstat.resampling.moving import check_turning, plan_resampling
 from voxstat.resampling.transforms import Transform
 from voxstat.study.rows import FEWEST_ROWS, complete_rows
 from voxstat.study.sources import (
@@ -37,29 +38,6 @@ from voxstat.tables.table import Table
 
 IMAGES_FOLDER = "images"
 EXCLUDED_FOLDER = "excluded"
-CHAIN = ("affine", "warp", "transform")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sources:
-    """Where each row's files are: a column's name, or a pattern with {columns}."""
-
-    images: str
-    affine: tuple[str, ...] = ()
-    warp: tuple[str, ...] = ()
-    transform: tuple[str, ...] = ()
-    mask: str | None = None
-    exclude: str | None = None  # which a row may lack
-
-    @property
-    def needed(self) -> list[tuple[str, str]]:
-        """The option and the source of each file that every row has."""
-        chain = [(role, source) for role in CHAIN for source in getattr(self, role)]
-        return [("images", self.images), *chain, *([("mask", self.mask)] if self.mask else [])]
-
-    def chain(self, types: TransformFiles, path_of: Callable[[str], Path]) -> TransformFiles:
-        paths: dict[str, Any] = {role: tuple(map(path_of, getattr(self, role))) for role in CHAIN}
-        return replace(types, **paths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +86,7 @@ def open_cohort(
     table_path: Path,
     sources: Sources,
     reading: Averaging,
-    types: TransformFiles,
+    types: TransformTypes,
     destination: Destination,
     drop_incomplete: bool,
     log: Log,
@@ -121,7 +99,7 @@ def open_cohort(
         )
     kind = image_type(reading.type)
     kind.space  # noqa: B018  (refuses a type that `fit` could not read)
-    destination.check(kind)
+    check_turning(destination, kind)
     table = read_table(table_path, _columns(sources), log)
     _check_table(table, sources)
     table = table.select(complete_rows(table, _columns(sources), drop_incomplete, log))

@@ -4,7 +4,8 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from voxstat.commands.prepare.scans import NativeCohort, Sources, is_column
+from voxstat.commands.prepare.scans import NativeCohort, is_column
+from voxstat.options.preparing import Sources
 from voxstat.tables.table import Table, is_missing
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.commands.prepare.agreement import sampled_three_ways
-from voxstat.commands.prepare.scans import CHAIN, Scan
+from voxstat.commands.prepare.scans import Scan
 from voxstat.errors import InputError
 from voxstat.execution import checkpoints
 from voxstat.io.conventions.base import ImageType
@@ -19,10 +19,12 @@ from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.io.masks import read_excluded
 from voxstat.messages import KeptLog
+from voxstat.options.preparing import CHAIN
+from voxstat.options.transforms import Destination
 from voxstat.resampling.anatomy import at_probes, native_anatomy, probes_of
 from voxstat.resampling.averaging import read_input, world_values
 from voxstat.resampling.labels import nearest_voxels
-from voxstat.resampling.moving import Destination, resampled
+from voxstat.resampling.moving import resampled
 from voxstat.version import __version__
 
 

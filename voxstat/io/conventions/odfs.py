@@ -104,8 +104,6 @@ def read_directions(path: Path) -> Array:
 def read_options(
     odf_order: int, directions: str | Path | None, keep_zeros: bool = False
 ) -> ReadOptions:
-    if odf_order % 2:
-        raise InputError(f"--odf-order must be even, not {odf_order}.")
     vectors = read_directions(Path(directions)) if directions else None
     return ReadOptions(odf_order, vectors, keep_zeros)
 

@@ -1,0 +1,56 @@
+"""The options of `prepare` that `resample` lacks."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from voxstat.declarations import REQUIRED, PathValue, Texts, argument, option
+from voxstat.options import shared
+from voxstat.options.shared import COLUMN, SWITCH, Messages
+from voxstat.options.transforms import TransformFiles, TransformTypes, affines, transforms, warps
+
+CHAIN = ("affine", "warp", "transform")
+_COLUMNS = Texts("COL")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """Where each row's files are: a column's name, or a pattern with {columns}."""
+
+    images: str = option(REQUIRED, COLUMN, "Each row's scan, in its own space.")
+    affine: tuple[str, ...] = affines(_COLUMNS)
+    warp: tuple[str, ...] = warps(_COLUMNS)
+    transform: tuple[str, ...] = transforms(_COLUMNS)
+    mask: str | None = option(
+        None, COLUMN, "The voxels of the scan to use. By default, all voxels with data are used."
+    )
+    exclude: str | None = option(
+        None,
+        COLUMN,
+        "The voxels of the scan to leave out, such as a lesion. An empty cell means none.",
+    )
+
+    @property
+    def needed(self) -> list[tuple[str, str]]:
+        """The option and the source of each file that every row has."""
+        chain = [(role, source) for role in CHAIN for source in getattr(self, role)]
+        return [("images", self.images), *chain, *([("mask", self.mask)] if self.mask else [])]
+
+    def chain(self, types: TransformTypes, path_of: Callable[[str], Path]) -> TransformFiles:
+        paths: dict[str, Any] = {role: tuple(map(path_of, getattr(self, role))) for role in CHAIN}
+        return TransformFiles(**vars(types), **paths)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(Messages):
+    """The options that change no image."""
+
+    table: Path = argument("TABLE")
+    out: Path = option(REQUIRED, PathValue("DIR"), "The folder to write.")
+    drop_incomplete: bool = shared.drop_incomplete()
+    jobs: int | None = shared.jobs()
+    memory: str | None = shared.memory()
+    scheduler: str | Mapping[str, Any] | None = shared.scheduler()
+    resume: bool = option(False, SWITCH, "Keep the scans whose files have not changed.")
+    overwrite: bool = shared.overwrite("an earlier run in that folder")
