@@ -20,7 +20,7 @@ from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.conventions.warps import Deformation, Warp, jacobians_at
-from voxstat.io.doubts import warn_of_headers
+from voxstat.io.doubts import check_headers
 from voxstat.io.fill import without_fill
 from voxstat.io.images import ImageFile, Volume, check_new_image, open_image
 from voxstat.io.masks import read_mask_on
@@ -39,7 +39,7 @@ def write_converted(asked: Conversion) -> None:
     file = open_as(asked.image, source)
     template = open_image(asked.template_warp) if asked.template_warp else None
     grid = (template or file).grid
-    index = read_mask_on(asked.mask, template or file)
+    index = read_mask_on(asked.mask, template or file, log)
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
     source = source.matched(file, source.options)
     # A mask on the template says nothing of where the within-subject warp is used.
@@ -140,7 +140,7 @@ def _read(kind: ImageType, file: ImageFile, index: Array, log: Log) -> Volume:
     if not np.isfinite(volume.values).all(1).any():
         raise InputError(f"{file.path} holds only NaN. Check how it was made.")
     checked_points(kind, volume, index[:: len(index) // _VOXELS_TO_CHECK + 1], file.path)
-    warn_of_headers([file], log, kind.frame)
+    check_headers([file], log, [kind])
     if doubt := kind.doubt(file):
         log.warn(doubt)
     return volume

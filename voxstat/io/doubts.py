@@ -1,30 +1,52 @@
-"""Warnings about files that can be read, but may not be what their user thinks."""
+"""Doubts about files that can be read, but may not be what their user thinks."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import UnknownSides
 from voxstat.errors import listing
+from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import ImageFile
 from voxstat.messages import Log
 
 _MOST_NAMED = 3
-_UNPLACED = (
-    "the header has no orientation, so left and right are a guess. Restore it from the image that "
-    "this one was made from"
-)
+_UNPLACED = UnknownSides("the header has no orientation, so left and right are a guess.")
+
+
+def check_headers(
+    files: Sequence[ImageFile],
+    log: Log,
+    kinds: Sequence[ImageType] = (),
+    sides_matter: bool = True,
+) -> None:
+    """Raise each doubt of these files once, however many share it. No voxel is read.
+
+    `kinds` has the type of each file, unless they are masks or atlases. Left and right do not
+    matter to an output that has the header and the axes of its only input.
+    """
+    doubts: dict[Doubt, dict[Path, None]] = defaultdict(dict)
+    notes: dict[str, dict[Path, None]] = defaultdict(dict)
+    for row, file in enumerate(files):
+        found = [*file.doubts, *(kinds[row].doubts(file) if kinds else ())]
+        if not file.grid.is_placed:
+            found.append(_UNPLACED)
+        for doubt in found:
+            if isinstance(doubt, str):
+                log.warn(f"In {file.path}, {doubt}.")
+            elif sides_matter or not isinstance(doubt, UnknownSides):
+                doubts[doubt][file.path] = None
+        for note in file.notes:
+            notes[note][file.path] = None
+    for note, paths in notes.items():
+        log.note(f"In {listing(paths, _MOST_NAMED)}, {note}")
+    with log.gathering_doubts():
+        for doubt, paths in doubts.items():
+            evidence = f"In {listing(paths, _MOST_NAMED)}, {doubt.evidence}"
+            log.doubt(replace(doubt, evidence=evidence))
 
 
 def warn_of_headers(files: Iterable[ImageFile], log: Log, frame: str = "world") -> None:
-    """One warning for each doubt, however many files share it. `frame` is that of their type."""
-    paths: dict[str, dict[Path, None]] = defaultdict(dict)
-    for file in files:
-        doubts = list(file.doubts)
-        if not file.grid.is_placed:
-            doubts.append(_UNPLACED)
-        if file.storage_doubt and frame in ("voxel", "fsl"):
-            doubts.append(file.storage_doubt)
-        for doubt in doubts:
-            paths[doubt][file.path] = None
-    for doubt, named in paths.items():
-        log.warn(f"In {listing(named, _MOST_NAMED)}, {doubt}.")
+    check_headers(list(files), log)

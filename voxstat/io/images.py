@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError
 from voxstat.io.files import identity, make_folder
 from voxstat.io.formats import format_of, nifti, unrecognised
@@ -41,8 +42,9 @@ class ImageFile:
     intent_name: str = ""
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     content: Content | None = None
-    doubts: tuple[str, ...] = ()
-    storage_doubt: str | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    storage_doubt: Doubt | None = None
     itk_grid: Grid | None = None
 
     @property
@@ -137,6 +139,7 @@ def open_image(path: Path) -> ImageFile:
         intent_name=header.intent_name,
         intent_parameters=header.intent_parameters,
         content=header.content,
+        notes=header.notes,
         doubts=header.doubts,
         storage_doubt=header.storage_doubt,
         itk_grid=header.itk_grid,

@@ -6,7 +6,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.io.doubts import warn_of_headers
+from voxstat.io.doubts import check_headers
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, open_image
 from voxstat.messages import Log
@@ -40,19 +40,19 @@ def read_mask(path: Path, log: Log | None = None) -> tuple[Grid, Array]:
     if not len(index):
         raise InputError(f"The mask {path} is empty: no voxel is above 0. Give another.")
     log = log or Log()
-    warn_of_headers([image], log)
+    check_headers([image], log)
     _warn_of_soft_mask(path, values[index], log)
     return image.grid, index
 
 
-def read_mask_on(path: Path | None, image: ImageFile) -> Array:
+def read_mask_on(path: Path | None, image: ImageFile, log: Log | None = None) -> Array:
     """The mask's voxels as an index into this image, which may be stored in another order.
 
     Without a mask, all of the image's voxels.
     """
     if path is None:
         return np.arange(image.grid.size)
-    grid, index = read_mask(path)
+    grid, index = read_mask(path, log)
     try:
         return grid.locate(index, image.grid)
     except InputError as error:

@@ -22,7 +22,7 @@ from voxstat.io.conventions.mixtures import from_mixture
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.conventions.sidecars import write_sidecar
-from voxstat.io.doubts import warn_of_headers
+from voxstat.io.doubts import check_headers
 from voxstat.io.fill import without_fill
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, Volume
@@ -131,10 +131,10 @@ def read_input(
 
     `excluded` flags voxels that count as background.
     """
-    warn_of_headers([file], log, kind.frame)
+    check_headers([file], log, [kind])
     if doubt := kind.doubt(file):
         log.warn(doubt)
-    in_mask = read_mask_on(asked.mask, file)
+    in_mask = read_mask_on(asked.mask, file, log)
     volume = without_fill(kind, file.read(), in_mask, file.path, log)
     if excluded is not None:
         in_mask = in_mask[~excluded[in_mask]]

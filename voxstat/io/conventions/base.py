@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError, counted, suggest
 from voxstat.io.conventions.sidecars import Sidecar, read_sidecar
 from voxstat.io.formats.base import Intent
@@ -135,6 +136,14 @@ class ImageType(ABC):
         adapted = replace(adapted, components=image.components)
         sidecar = read_sidecar(image.path) if self.has_axes and not image.content else None
         return adapted.with_sidecar(sidecar) if sidecar else adapted
+
+    def doubts(self, image: ImageFile) -> list[Doubt]:
+        """What the file's header and name say against reading it as this type.
+
+        Each one's evidence follows "In FILE, ", so that `check_headers` can sum up many files.
+        """
+        follows_storage = self.frame in ("voxel", "fsl")
+        return [image.storage_doubt] if image.storage_doubt and follows_storage else []
 
     def doubt(self, image: ImageFile) -> str | None:
         """A warning, if the file can be of this type but does not look it."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from isal import igzip, isal_zlib
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError
 from voxstat.io.grid import Grid
 
@@ -53,9 +54,10 @@ class Header:
     intent_name: str = ""
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     content: Content | None = None
-    # Warnings, each worded to follow "In FILE, ". The last concerns only components in voxel axes.
-    doubts: tuple[str, ...] = ()
-    storage_doubt: str | None = None
+    # The notes and the doubts' evidence are worded to follow "In FILE, ", and end in a full stop.
+    notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    storage_doubt: Doubt | None = None  # it concerns only components in voxel axes
     itk_grid: Grid | None = None  # where ITK places the image, if that is elsewhere
 
 

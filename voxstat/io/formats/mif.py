@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.files import UnstatedAxes
 from voxstat.errors import InputError
 from voxstat.io.formats.base import Format, Header, damaged, not_real
 from voxstat.io.formats.limits import check_header_size, check_shape
@@ -22,10 +23,10 @@ from voxstat.io.grid import SCANNER, UNPLACED, Grid
 _MAGIC = b"mrtrix image"
 _NUMBER_TYPE = re.compile(r"(u?int(?:8|16|32|64)|float(?:32|64))(le|be|)")
 _BYTE_ORDERS = {"le": "<", "be": ">", "": "="}
-_REORDERED = (
+_REORDERED = UnstatedAxes(
     "the components are taken to follow the axes in the order in which they are stored, but "
-    "mrconvert can change that order without turning them. If it was given -strides, read the "
-    "original file"
+    "mrconvert can change that order without turning them.",
+    "If it was given -strides, read the original file.",
 )
 
 Fields = dict[str, list[str]]  # a key may be repeated

@@ -13,6 +13,7 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import apply_read_scaling
 
 from voxstat.arrays import Array
+from voxstat.doubts.files import UnknownSides
 from voxstat.io.files import atomic
 from voxstat.io.formats.base import GZIP_LEVEL, Format, Header, Intent, damaged, not_real
 from voxstat.io.formats.limits import check_header_size, check_shape
@@ -41,9 +42,9 @@ _SAME_FORM_VOXELS = 0.05
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _CIFTI_INTENTS = range(3000, 3100)
-_MIRRORED = (
-    "the qform and the sform disagree in handedness, so one of them exchanges left and right. The "
-    "sform is used; check it, and copy the right one over the other"
+_MIRRORED = UnknownSides(
+    "the qform and the sform disagree in handedness, so one of them exchanges left and right.",
+    "Find out which is right, and copy it over the other.",
 )
 
 
@@ -56,17 +57,16 @@ class Nifti(Format):
         shape = _shape(header)
         x, y, z = (*shape, 1, 1)[:3]
         codes = (int(header["qform_code"]), int(header["sform_code"]))
-        in_mm, doubts = _in_millimetres(header)
+        in_mm, notes = _in_millimetres(header)
         grid = Grid((x, y, z), in_mm @ header.get_best_affine(), codes)
-        if all(codes) and _forms_are_mirrored(header):
-            doubts += (_MIRRORED,)
         return Header(
             grid=grid,
             trailing=shape[3:],
             intent=_INTENTS.get(int(header["intent_code"]), Intent.OTHER),
             intent_name=header["intent_name"].item().split(b"\0")[0].decode("latin-1"),
             intent_parameters=tuple(float(header[f"intent_p{number}"]) for number in (1, 2, 3)),
-            doubts=doubts,
+            notes=notes,
+            doubts=(_MIRRORED,) if all(codes) and _forms_are_mirrored(header) else (),
             itk_grid=_itk_grid(header, grid, in_mm),
         )
 
@@ -123,12 +123,12 @@ def _length(header: Any) -> int:
 
 
 def _in_millimetres(header: Any) -> tuple[Array, tuple[str, ...]]:
-    """The 4×4 scaling from the header's unit, and a doubt if that cannot be meant."""
+    """The 4×4 scaling from the header's unit, and a note if that cannot be meant."""
     unit, millimetres = _UNITS.get(int(header["xyzt_units"]) & _SPATIAL_UNIT_BITS, ("", 1.0))
     voxel_mm = millimetres * np.linalg.norm(header.get_best_affine()[:3, :3], axis=0).min()
     if unit and not _SMALLEST_VOXEL_MM <= voxel_mm <= _LARGEST_VOXEL_MM:
-        doubt = f"the unit is {unit}, which gives voxels of {voxel_mm:.2g} mm. It is taken as mm"
-        return np.eye(4), (doubt,)
+        note = f"the unit is {unit}, which gives voxels of {voxel_mm:.2g} mm. It is taken as mm."
+        return np.eye(4), (note,)
     return np.diag([millimetres] * 3 + [1]), ()
 
 

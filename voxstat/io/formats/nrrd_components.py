@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import UnstatedAxes
 from voxstat.errors import InputError
 from voxstat.io.formats.base import Content, Header, Intent, damaged
 from voxstat.io.grid import LPS_FROM_RAS, Grid, nearest_rotation
@@ -34,9 +36,10 @@ _UNTURNED = Content(
     "3D-symmetric-matrix) or 3D vectors",
     ("scalar", "vector"),
 )
-_NO_FRAME = (
-    "there is no measurement frame, so the tensors are taken to be in the axes of the header's "
-    "space. If they follow the voxel axes, as those of ANTs do, add those as the frame"
+_NO_FRAME = UnstatedAxes(
+    "there is no measurement frame, so the tensors would be taken to be in the axes of the "
+    "header's space.",
+    "If they follow the voxel axes, as those of ANTs do, add those as the frame.",
 )
 
 
@@ -46,7 +49,7 @@ class Components:
     entries: Array | None = None  # of tensors; see _TENSOR_KINDS
     content: Content | None = None
     intent: Intent = Intent.NONE
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
     def described(self, header: Header) -> Header:
         trailing = header.trailing
