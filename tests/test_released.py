@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 from helpers import assert_same_outputs, overriding, run_cli
 
-from voxstat import Result
-from voxstat.results.provenance import released_shuffles
+from voxstat import Result, __version__
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("format-*"))
 MACHINE_FOLDERS = (b"/tmp", b"/work", b"/root")
@@ -169,20 +168,14 @@ def test_predictions_stay(study, name, entry, tmp_path):
         assert_equal_to_rounding(predicted, nib.load(path).get_fdata(), path.name)
 
 
-@each_result()
-def test_resuming_a_finished_run_changes_no_map(old, copy, entry):
-    resumed = fit_again(entry, copy, "--resume")
-    for name in map_names(old):
-        np.testing.assert_array_equal(resumed.array(name), old.array(name), err_msg=name)
-
-
-@each_result(only=["mixed"])
-@pytest.mark.parametrize("option", [("--loss", "huber"), ("--measures", "fa")])
-def test_resuming_with_another_option_is_refused(old, copy, entry, option):
-    run = run_cli(*with_options(entry["fit"], *option, "-o", copy, "--resume"))
-    assert run.exit_code == 2
-    is_new = old.run["format_version"] == 1 and option[0] == "--loss"
-    assert f"{option[0]} {'is new' if is_new else 'was'}" in run.output
+@each_result(only=["scalars"])
+def test_the_run_of_another_release_is_not_resumed(old, copy, entry):
+    command = with_options(entry["fit"], "-o", copy, "--resume")
+    run = run_cli(*command)
+    assert run.exit_code == 2 and f"made by voxstat {old.record.release}" in run.output
+    assert_same_outputs(copy, old.folder)
+    succeed(*command, "--overwrite")
+    assert Result(copy).record.release == __version__
 
 
 @each_result(only=["measures-atlas"])
@@ -274,30 +267,17 @@ def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
             assert_same_p_maps(new, old, test)
 
 
-@each_result(only=["tensors", "huber", "mixed", "rcca", "flip"])
-def test_adding_shuffles_never_mixes_two_nulls(old, copy, entry, tmp_path):
-    more = ["--permutations", 2 * old.run["settings"]["permutations"]]
-    extended = fit_again(entry, copy, "--resume", *more)
-    assert_same_outputs(extended.folder, fit_again(entry, tmp_path / "fresh", *more).folder)
-
-
-@pytest.mark.parametrize("release", RELEASES[:1])
-@pytest.mark.parametrize("name", ["scalars"])
-def test_resuming_says_that_the_default_test_changed(release, name, copy):
-    command = with_options(stored(release, "results")[name]["fit"], "-o", copy, "--resume")
-    assert "did not allow for unequal spreads" in succeed(*command)
-    other = shutil.copytree(copy, copy.with_name("other"))
-    command = with_options(command, "--permutations", 400)
-    assert "--shuffle permute gives the earlier" in succeed(*command)
-    succeed(*with_options(command, "--shuffle", "permute", "-o", other))
-    assert Result(other).run["tests"][0]["shuffle"] == "permute"
+def shuffle_of(old):
+    """The value of --shuffle that repeats a run. Format 1 had another default."""
+    if old.run["format_version"] > 1 or old.run["settings"]["shuffle"] != "auto":
+        return old.run["settings"]["shuffle"]
+    return old.run["tests"][0]["shuffle"] if old.run["tests"] else "permute"
 
 
 @each_result(only=["mixed", "one-sample", "flip", "rcca-regions"])
 def test_the_earlier_default_can_be_asked_for(old, entry, tmp_path):
     """`test_permuting_gives_the_same_p_values` has the voxelwise permutations."""
-    (shuffle,) = released_shuffles(old.record) or [old.run["settings"]["shuffle"]]
-    new = fit_again(entry, tmp_path / "again", "--shuffle", shuffle)
+    new = fit_again(entry, tmp_path / "again", "--shuffle", shuffle_of(old))
     for test in old.run["tests"]:
         assert_same_p_maps(new, old, test)
     if region := old.run.get("region"):

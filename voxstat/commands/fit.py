@@ -29,12 +29,7 @@ from voxstat.report import (
 from voxstat.results.folder import OutputFolder, locked
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
-from voxstat.results.provenance import (
-    describe_run,
-    files_read,
-    released_shuffles,
-    unrecorded_inputs,
-)
+from voxstat.results.provenance import describe_run, files_read
 from voxstat.results.record import Images, ModelRecord, Run, Started
 from voxstat.results.stored import RUN_FILE
 from voxstat.study.load import load_study
@@ -77,10 +72,8 @@ def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: W
         faults = _faults(folder.path, finished)
         if faults and complete and not settings.output.overwrite:
             raise InputError(f"{faults}. {REMEDY}")
-        if finished.release != folder.record.release:
-            _tell_of_other_release(folder, finished, complete and not faults, log)
         if faults:
-            log.warn(f"{faults}, so everything is computed again.")
+            log.note(f"{faults}, so everything is computed again.")
         elif complete:
             log.say(f"The run in {folder.path} is already complete.")
             folder.clean()
@@ -99,31 +92,6 @@ def _faults(out: Path, finished: Run) -> str:
     """What has happened to a finished run's files. A lost report or figure is drawn again."""
     found = [fault(out, finished, name) for name in finished.outputs if not is_drawn(name)]
     return listing(filter(None, found), most=3)
-
-
-def _tell_of_other_release(folder: OutputFolder, finished: Run, complete: bool, log: Log) -> None:
-    made_by = f"The result in {folder.path} was made by voxstat {finished.release}"
-    by_default = folder.record.settings.tests.shuffle == "auto"
-    earlier_defaults = released_shuffles(finished) if by_default else []
-    if not complete:
-        log.note(f"{made_by}, so none of its shuffles is reused.")
-    elif unknown := unrecorded_inputs(finished, folder.record):
-        paths = (folder.record.inputs[role].path for role in unknown)
-        log.warn(
-            f"{made_by}, which kept no checksum of {listing(paths, 3)}. If that has changed, use "
-            "--overwrite in place of --resume."
-        )
-    if earlier_defaults and complete:
-        log.warn(
-            f"{made_by}, and is kept as it is. Its default test did not allow for unequal "
-            "spreads; use --overwrite in place of --resume to test again."
-        )
-    elif earlier_defaults:
-        options = " or ".join(f"--shuffle {kind}" for kind in earlier_defaults)
-        log.warn(
-            f"{made_by}, with another default test. All p values now come from today's; "
-            f"{options} gives the earlier one."
-        )
 
 
 def _analyse(

@@ -72,7 +72,10 @@ class OutputFolder:
     def _is_successor(self) -> bool:
         """Whether this run was begun with --overwrite, and stopped before it was whole."""
         begun = _begun(self.path / _SUCCESSOR)
-        return self._holds_result and begun is not None and not differences(begun, self.record)
+        return self._holds_result and begun is not None and self._is_same_run(begun)
+
+    def _is_same_run(self, begun: Started) -> bool:
+        return begun.release == self.record.release and not differences(begun, self.record)
 
     def _earlier_record(self) -> Started | None:
         if not (self.path / RUN_FILE).exists():
@@ -87,6 +90,13 @@ class OutputFolder:
     def _may_continue(self, options: OutputOptions) -> bool:
         if self.earlier is None:
             return False
+        if options.resume and self.earlier.release != self.record.release:
+            if options.overwrite:
+                return False
+            raise InputError(
+                f"The run in {self.path} was made by voxstat {self.earlier.release}, whose tests "
+                "and checks may differ. Choose another --out, or add --overwrite to start again."
+            )
         if options.resume:
             changes = differences(self.earlier, self.record)
             if changes and not options.overwrite:
@@ -130,7 +140,7 @@ class OutputFolder:
             self._write("running", {})
 
     def _can_use_work_of(self, begun: Started | None) -> bool:
-        if not begun or begun.release != self.record.release or differences(begun, self.record):
+        if not begun or not self._is_same_run(begun):
             return False
         # Tiles that were fitted without tests lack what shuffling needs.
         was_tested = begun.settings.tests.permutations > 0
