@@ -12,10 +12,9 @@ from voxstat.declarations import Location, declared, key_of, split_name
 from voxstat.execution.workers import Workers
 from voxstat.io.files import checksum
 from voxstat.io.images import detached_values
-from voxstat.models.registry import model_class
 from voxstat.options.groups import InputOptions
-from voxstat.options.settings import WITHOUT_EFFECT, Settings, all_options
-from voxstat.results.record import FORMAT_VERSION, InputFile, Run, Started
+from voxstat.options.settings import WITHOUT_EFFECT, Settings
+from voxstat.results.record import FORMAT_VERSION, InputFile, Started
 from voxstat.study.study import Study
 from voxstat.version import __version__
 
@@ -124,47 +123,18 @@ def describe_run(study: Study, settings: Settings, workers: Workers) -> Started:
     )
 
 
-def released_shuffles(run: Started) -> list[str]:
-    """The values of --shuffle that repeat those tests of format 1 whose default has changed."""
-    if run.format_version != 1 or run.settings.tests.shuffle != "auto" or not isinstance(run, Run):
-        return []
-    kinds = {test.shuffle for test in run.tests if test.scheme in ("score", "flip")}
-    if run.region and run.region.p is not None:
-        kinds.add("permute")
-    return sorted(kinds)
-
-
-def unrecorded_inputs(earlier: Started, now: Started) -> list[str]:
-    """The roles of files that a folder of an earlier format has no checksum of."""
-    if earlier.format_version >= 3:
-        return []
-    return [role for role in now.inputs if role.endswith(SIDECAR) or role == "atlas values"]
-
-
 def differences(earlier: Started, now: Started) -> list[str]:
-    """Why `now` cannot go on from `earlier`."""
-    unknown = unrecorded_inputs(earlier, now)
-    inputs = {role: one for role, one in now.inputs.items() if role not in unknown}
-    return _changed_settings(earlier, now) + _changed_inputs(earlier.inputs, inputs)
+    """Why `now` cannot go on from `earlier`, a run of the same release."""
+    return _changed_settings(earlier, now) + _changed_inputs(earlier.inputs, now.inputs)
 
 
 def _changed_settings(earlier: Started, now: Started) -> list[str]:
     before = earlier.stored_settings
     after = now.stored_settings
-    if [after["shuffle"]] == released_shuffles(earlier):
-        before = before | {"shuffle": after["shuffle"]}
     changes = [
         f"--{key} was {before[key]!r} and is now {value!r}"
         for key, value in after.items()
         if key not in _NOT_COMPARED and before.get(key, value) != value
-    ]
-    # An option that the earlier release lacked counts as unchanged only at its default.
-    options = all_options() | declared(model_class(after["model"]))
-    changes += [
-        f"--{key} is new"
-        for name, option in options.items()
-        if (key := key_of(name)) not in (*before, *_NOT_COMPARED)
-        and after.get(key) not in (None, [], option.default)
     ]
     if after["permutations"] < before["permutations"]:
         changes.append(
