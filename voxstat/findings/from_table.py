@@ -21,6 +21,7 @@ from voxstat.messages import KeptLog, Log
 from voxstat.options.groups import HandlingOptions
 from voxstat.options.results import TableImages
 from voxstat.study.atlas import read_named_atlas
+from voxstat.study.failed_scans import doubt_failed_scans
 from voxstat.study.read import (
     other_units,
     read_row,
@@ -52,20 +53,23 @@ def open_table_images(path: Path, asked: TableImages, log: Log) -> tuple[Table, 
     # What is neither a column nor an image's name is taken for a misspelt column.
     names_a_file = not is_stack(asked.images) or bool(Path(asked.images).suffix)
     source = asked.images if names_a_file and not table.find(asked.images) else None
-    rows = rows_with(table, source_columns(asked.images, source), asked.drop_incomplete, log)
+    kind = image_type(asked.type)
+    needed = source_columns(asked.images, source)
+    rows = rows_with(table, needed, asked.drop_incomplete, log, [(asked.images, kind)])
     if not rows:
         raise InputError(f"No row of {table.source} names an image. Check --images.")
     grid, index = read_mask(asked.mask, log) if asked.mask else (None, None)
     images = find_images(
         asked.images,
         source=source,
-        kind=image_type(asked.type),
+        kind=kind,
         options=read_options(HandlingOptions.odf_order, asked.directions, asked.keep_zeros),
         table=table,
         rows=rows,
         reference=(grid, f"the mask {asked.mask}") if grid else None,
     )
     table = table.select(rows)
+    doubt_failed_scans(table, log)
     if asked.exclude:
         images = with_exclusions(images, asked.exclude, table)
     return table, images, np.arange(images.grid.size) if index is None else index

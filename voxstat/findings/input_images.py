@@ -1,5 +1,6 @@
 """The images of a finished run, found again from its folder and read as the run read them."""
 
+import itertools
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from voxstat.findings.region_means import MeasureReader
 from voxstat.io.components import open_as, open_stack_as
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import ImageFile
-from voxstat.results.provenance import exclusion_role
+from voxstat.results.provenance import exclusion_roles
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
 from voxstat.study.read import read_row, with_inflated_stack
@@ -47,8 +48,7 @@ def input_readers(
     _check_no_new_sidecar(result, kinds, found)
     images = ImageSet(name=name, kinds=kinds, files=files, grid=saved.grid, places=places)
     if result.record.settings.input.exclude:
-        roles = map(exclusion_role, range(1, len(files) + 1))
-        images = replace(images, exclusions=list(map(found.paths.get, roles)))
+        images = replace(images, exclusions=[_masks(row, found) for row in range(len(files))])
     images = with_inflated_stack(images, scratch / "stack")
     fwhm = result.record.settings.handling.smooth
     smoothing = saved.smoothing(0, fwhm)
@@ -64,6 +64,11 @@ def input_readers(
         return kind.measuring.values(measures, points.values, points.measures)
 
     return (read_smoothed, read) if fwhm else (read, None)
+
+
+def _masks(row: int, found: FoundInputs) -> tuple[Path, ...]:
+    roles = itertools.takewhile(found.paths.__contains__, exclusion_roles(row))
+    return tuple(found.paths[role] for role in roles)
 
 
 def _check_no_new_sidecar(result: StoredResult, kinds: list[ImageType], found: FoundInputs) -> None:

@@ -33,7 +33,7 @@ def find_inputs(run: Run, name: str, root: Path | None, workers: Workers) -> Fou
     """The files of the images with this name. Refuses any that have gone or changed."""
     if root and not root.is_dir():
         raise InputError(f"--images-root {root} is not a folder. Check the path.")
-    role = re.compile(rf"({re.escape(name)}|{EXCLUSION}) \d+( values|{SIDECAR})?")
+    role = re.compile(rf"({re.escape(name)}|{EXCLUSION}) [\d.]+( values|{SIDECAR})?")
     entries = {key: entry for key, entry in run.inputs.items() if role.fullmatch(key)}
     remedy = "If the images have moved, give their folder as --images-root. Or run fit again."
     if absent := [one.path for one in entries.values() if not any(_readable(one, root))]:

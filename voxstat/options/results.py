@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from voxstat.declarations import REQUIRED, PathValue, Text, Words, argument, option
+from voxstat.declarations import REQUIRED, PathValue, Text, Texts, Words, argument, option
 from voxstat.options import shared
 from voxstat.options.groups import ALPHA
 from voxstat.options.shared import COLUMN, PATH, Messages
@@ -58,8 +58,11 @@ class TableImages:
     )
     type: str | None = shared.image_type("the images of TABLE", default=None)
     mask: Path | None = option(None, PATH, "Average only in these voxels.")
-    exclude: str | None = option(
-        None, COLUMN, "A column or a pattern that gives each row a mask of voxels to leave out."
+    exclude: tuple[str, ...] = option(
+        (),
+        Texts("COL"),
+        "A column or a pattern that gives each row a mask of voxels to leave out. Repeat it for "
+        "several.",
     )
     directions: Path | None = shared.directions()
     keep_zeros: bool = shared.keep_zeros()

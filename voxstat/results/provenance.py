@@ -3,9 +3,11 @@
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import json
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 from voxstat.declarations import Location, declared, key_of, split_name
@@ -46,9 +48,9 @@ def input_files(study: Study, options: InputOptions) -> dict[str, Path]:
         images = variable.images
         for number, path in enumerate(images.paths, 1):
             files |= _image_files(f"{images.name} {number}", path)
-        for number, exclusion in enumerate(images.exclusions or [], 1):
-            if exclusion:
-                files |= _image_files(exclusion_role(number), exclusion)
+        for row, exclusions in enumerate(images.exclusions or []):
+            for role, exclusion in zip(exclusion_roles(row), exclusions, strict=False):
+                files |= _image_files(role, exclusion)
         sidecars = [kind.sidecar and kind.sidecar.path for kind in images.kinds]
         for number, sidecar in enumerate(sidecars[: 1 if images.stacked else None], 1):
             if sidecar and os.access(sidecar, os.R_OK):
@@ -56,8 +58,11 @@ def input_files(study: Study, options: InputOptions) -> dict[str, Path]:
     return files
 
 
-def exclusion_role(row_number: int) -> str:
-    return f"{EXCLUSION} {row_number}"
+def exclusion_roles(row: int) -> Iterator[str]:
+    """The roles of a row's masks, without end: '--exclude 7', '--exclude 7.2' and so on."""
+    first = f"{EXCLUSION} {row + 1}"
+    yield first
+    yield from (f"{first}.{number}" for number in itertools.count(2))
 
 
 def files_read(study: Study, settings: Settings) -> list[Path]:

@@ -1,6 +1,7 @@
 """The table of a study, and which of its rows can be used."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,17 +10,20 @@ from voxstat.design.formula import Term, split_formula
 from voxstat.design.fsl import FslDesign
 from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.conventions import image_type
+from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import open_image
 from voxstat.messages import Log
 from voxstat.options.groups import InputOptions
 from voxstat.options.settings import Settings
-from voxstat.study.sources import is_stack, source_columns
+from voxstat.study.sources import is_stack, path_of_row, rows_without_file, source_columns
 from voxstat.tables.columns import read_measurement
 from voxstat.tables.reading import read_table
 from voxstat.tables.table import Table
 from voxstat.tables.units import with_units
 
 FEWEST_ROWS = 3
+# Where each row's files are, and their type. Only patterns among these matter to the rows.
+Sources = Sequence[tuple[str, ImageType]]
 
 
 def study_table(
@@ -76,9 +80,11 @@ def _rows_of_stack(options: InputOptions) -> Table:
     raise InputError("Give the table of subjects: voxstat fit participants.csv ...")
 
 
-def complete_rows(table: Table, needed: list[str], drop_incomplete: bool, log: Log) -> list[int]:
+def complete_rows(
+    table: Table, needed: list[str], drop_incomplete: bool, log: Log, sources: Sources = ()
+) -> list[int]:
     """As `rows_with`, if they are enough for a study."""
-    rows = rows_with(table, needed, drop_incomplete, log)
+    rows = rows_with(table, needed, drop_incomplete, log, sources)
     if len(rows) < FEWEST_ROWS:
         raise InputError(
             f"Too few subjects: {table.source} has fewer than {FEWEST_ROWS} complete rows."
@@ -86,22 +92,41 @@ def complete_rows(table: Table, needed: list[str], drop_incomplete: bool, log: L
     return rows
 
 
-def rows_with(table: Table, needed: list[str], drop_incomplete: bool, log: Log) -> list[int]:
-    """The rows that have a value in every needed column."""
+def rows_with(
+    table: Table, needed: list[str], drop_incomplete: bool, log: Log, sources: Sources = ()
+) -> list[int]:
+    """The rows that have a value in every needed column, and a file for every pattern."""
     problems: list[str] = []
     gaps: dict[str, list[int]] = {}
     for name in needed:
         with collecting(problems):
-            gaps[name] = table.missing_rows(name)
-    places = [f"'{name}' is missing in {table.where(rows)}" for name, rows in gaps.items() if rows]
+            gaps[f"'{name}' is missing"] = table.missing_rows(name)
+    if not problems:
+        gaps |= _absent_files(table, _without(table, gaps), sources)
+    places = [f"{what} in {table.where(rows)}" for what, rows in gaps.items() if rows]
     if not drop_incomplete:
         for place in places:
             problems.append(f"{table.source}: {place}. Fill it in, or add --drop-incomplete.")
     raise_all(problems)
-    dropped = {row for rows in gaps.values() for row in rows}
-    if dropped:
-        log.warn(f"Dropped {len(dropped)} of {len(table)} rows: {'; '.join(places)}.")
-    return [row for row in range(len(table)) if row not in dropped]
+    kept = _without(table, gaps)
+    if places:
+        log.note(f"Dropped {len(table) - len(kept)} of {len(table)} rows: {'; '.join(places)}.")
+    return kept
+
+
+def _without(table: Table, gaps: dict[str, list[int]]) -> list[int]:
+    return sorted(set(range(len(table))).difference(*gaps.values()))
+
+
+def _absent_files(table: Table, rows: list[int], sources: Sources) -> dict[str, list[int]]:
+    """A pattern that fits no row is itself wrong, which opening its files will say."""
+    gaps = {}
+    for source, kind in sources:
+        absent = rows_without_file(source, kind, table, rows) if source_columns("", source) else []
+        if 0 < len(absent) < len(rows):
+            example = path_of_row("", source, kind, table, absent[0])
+            gaps[f"{example} does not exist, so '{source}' names no file"] = absent
+    return gaps
 
 
 def with_settled_units(table: Table, terms: list[Term], settings: Settings, log: Log) -> Table:

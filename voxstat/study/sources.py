@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -35,7 +36,7 @@ class ImageSet:
     grid: Grid
     places: list[int] | None  # in the one file, if they are stacked
     readable: list[ImageFile] | None = None  # the same images in an uncompressed copy
-    exclusions: list[Path | None] | None = None  # each row's mask of voxels to leave out
+    exclusions: list[tuple[Path, ...]] | None = None  # each row's masks of voxels to leave out
 
     @property
     def kind(self) -> ImageType:
@@ -52,10 +53,10 @@ class ImageSet:
 
     def excluded(self, row: int, index: Array) -> Array:
         """Flags of those of these voxels that are left out of one image."""
-        path = self.exclusions[row] if self.exclusions else None
-        if path is None:
-            return np.zeros(len(index), dtype=bool)
-        return read_excluded(path, self.grid, "the images")[index]
+        flags = np.zeros(len(index), dtype=bool)
+        for path in self.exclusions[row] if self.exclusions else ():
+            flags |= read_excluded(path, self.grid, "the images")[index]
+        return flags
 
     def label(self, row: int) -> str:
         path = self.files[row].path
@@ -175,6 +176,12 @@ def path_of_row(name: str, pattern: str | None, kind: ImageType, table: Table, r
     return _existing(_filled_in(pattern, table, row), kind, table.folder, Path())
 
 
+def rows_without_file(pattern: str, kind: ImageType, table: Table, rows: list[int]) -> list[int]:
+    """Those of these rows for which a pattern names no file. A broken link counts as a file."""
+    paths = {row: path_of_row("", pattern, kind, table, row) for row in rows}
+    return [row for row, path in paths.items() if not is_present(path, kind)]
+
+
 def _open_each(
     name: str, source: str | None, kind: ImageType, table: Table, rows: list[int]
 ) -> tuple[list[ImageFile], list[str]]:
@@ -249,17 +256,24 @@ def exclusion_paths(source: str, table: Table) -> list[Path | None]:
     ]
 
 
-def with_exclusions(images: ImageSet, source: str, table: Table) -> ImageSet:
+def exclusion_masks(sources: Sequence[str], table: Table) -> list[tuple[Path, ...]]:
+    """Each row's masks, from every --exclude."""
+    of_sources = [exclusion_paths(source, table) for source in dict.fromkeys(sources)]
+    return [tuple(filter(None, (paths[row] for paths in of_sources))) for row in range(len(table))]
+
+
+def with_exclusions(images: ImageSet, sources: Sequence[str], table: Table) -> ImageSet:
     """`table` has the images' rows. The masks' headers are checked."""
-    paths = exclusion_paths(source, table)
+    sources = [sources] if isinstance(sources, str) else sources
+    exclusions = exclusion_masks(sources, table)
+    masks = [(row, path) for row, paths in enumerate(exclusions) for path in paths]
     problems: list[str] = []
-    for row, path in enumerate(paths):
+    for row, path in masks:
         try:
-            if path:
-                open_excluded(path, images.grid, "the images")
+            open_excluded(path, images.grid, "the images")
         except InputError as error:
             problems.append(f"{table.source}, {table.where([row])}: {error}")
-    if problems and not is_stack(source) and not all(path.exists() for path in paths if path):
+    if not all(map(is_stack, sources)) and not all(os.path.lexists(path) for _, path in masks):
         problems[-1] += " If some rows have no mask, give a column with empty cells for those."
-    raise_all(briefly(problems, len(paths)))
-    return replace(images, exclusions=paths)
+    raise_all(briefly(problems, len(table)))
+    return replace(images, exclusions=exclusions)

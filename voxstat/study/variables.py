@@ -1,5 +1,6 @@
 """The images of a formula: which names stand for them, and their headers and masks."""
 
+import contextlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from voxstat.declarations import split_name, values_by_name
 from voxstat.design.formula import Term
 from voxstat.errors import InputError, collecting, raise_all, suggest
 from voxstat.io.conventions import TYPES, image_type
+from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.masks import read_mask
 from voxstat.messages import Log
@@ -44,6 +46,17 @@ def image_columns(names: list[str], options: InputOptions) -> list[str]:
     """The table columns that locate these images."""
     sources = values_by_name(options.images, "--images", names)
     return [column for name in names for column in source_columns(name, sources.get(name))]
+
+
+def image_sources(names: list[str], options: InputOptions) -> list[tuple[str, ImageType]]:
+    """Each --images with its type. A type that is absent or unknown is refused on opening them."""
+    sources = values_by_name(options.images, "--images", names)
+    types = values_by_name(options.type, "--type", names)
+    found = []
+    for name in (name for name in sources if name in types):
+        with contextlib.suppress(InputError):
+            found.append((sources[name], image_type(types[name])))
+    return found
 
 
 def open_image_variables(
