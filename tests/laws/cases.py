@@ -44,7 +44,7 @@ EXAMPLES = {
     "blocks": ["site", "twins"],
     "measures": ["md,auto"],
     "cv": [2],
-    "max_missing": [0.1],
+    "max_missing": [0.2],
     "smooth": [3],
     "onset": ["none", -5],
     "mixing_rate": [0.5, 1],

@@ -37,6 +37,12 @@ def check_combination(
     _check_tests(settings, model, has_image_term)
 
 
+def can_leave_out_rows(model: Model, statistic: str, has_image_term: bool) -> bool:
+    """Whether a voxel that some images lack can be fitted and tested with the others."""
+    allowed = model.traits.allows_missing_rows and statistic_named(statistic).allows_missing_rows
+    return allowed and not has_image_term
+
+
 def _refuse(settings: Settings, names: Collection[str], message: str) -> None:
     """If any of these options is given. Its flag takes the place of {} in the message."""
     changed = settings.changed()
@@ -129,10 +135,10 @@ def _check_model(settings: Settings, model: Model) -> None:
 
 def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None:
     statistic = statistic_named(settings.tests.statistic)
-    if has_image_term or not (model.traits.allows_missing_rows and statistic.allows_missing_rows):
+    if not can_leave_out_rows(model, settings.tests.statistic, has_image_term):
         _refuse(
             settings,
-            ["max_missing", "exclude"],
+            ["max_missing", "exclude"] if settings.handling.max_missing else ["exclude"],
             "{} cannot be used with a second image, rcca or the Cramér test; drop it.",
         )
     if has_image_term and not statistic.adjusts_for_terms:

@@ -26,6 +26,7 @@ FOLDER = Location("DIR")
 EIG_FLOOR = Number(1e-6, 0.9)
 ALPHA = Number(1e-9, 0.5)
 MOST_MISSING = 0.5
+USUAL_MISSING = 0.1
 
 
 class Group:
@@ -195,10 +196,10 @@ class CorrectionOptions(Group):
 
     tfce: bool = option(True, SWITCH, "Correct by threshold-free cluster enhancement (TFCE).")
     tfce_preset: str = option(
-        "volume",
-        Choice(("volume", "skeleton")),
-        "Choose skeleton for a TBSS skeleton. It has E = 1 and 26 neighbours, where volume "
-        "has E = 0.5 and 6 neighbours.",
+        "auto",
+        Choice(("auto", "volume", "skeleton")),
+        "skeleton has E = 1 and 26 neighbours, and volume has E = 0.5 and 6 neighbours. auto "
+        "is skeleton where the mask is one, as from TBSS.",
     )
     cluster_z: float | None = option(
         None, Number(0.1, 40), "Also test the extent and mass of clusters above this z."
@@ -231,11 +232,12 @@ class HandlingOptions(Group):
     )
     accept: tuple[str, ...] = shared.accept()
     drop_incomplete: bool = shared.drop_incomplete()
-    max_missing: float = option(
-        0.0,
+    max_missing: float | None = option(
+        None,
         Number(0, MOST_MISSING),
-        "The fraction of images that may be missing at a voxel that is tested. Without this "
-        "option, --exclude may still leave out half.",
+        "The fraction of images that may be missing at a voxel that is tested. By default it is "
+        f"{USUAL_MISSING}, or 0 with a second image, rcca, the Cramér test or --shuffle flip. "
+        "--exclude may leave out half, unless a fraction above 0 is given here.",
     )
     eig_floor: float = option(
         0.05,

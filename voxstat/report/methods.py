@@ -13,7 +13,7 @@ from voxstat.models.fitted import Reduction
 from voxstat.report import panels, vocabulary
 from voxstat.report.formatting import joined
 from voxstat.report.summary import all_of, study_size, voxel_counts
-from voxstat.results.record import Prediction, Run, TestRecord, TwoRegions
+from voxstat.results.record import Gaps, Prediction, Run, TestRecord, TwoRegions
 
 
 class Methods:
@@ -76,8 +76,8 @@ class Methods:
             yield f"We excluded {counted(excluded, 'further voxel')} without usable data."
         if settings.input.exclude:
             yield "The voxels of each image's own mask of exclusions were left out of it."
-        if missing := settings.handling.max_missing:
-            yield f"Up to {100 * missing:g}% of images could be missing at a voxel."
+        if gaps := self._run.voxels and self._run.voxels.gaps:
+            yield from _allowances(gaps)
 
     def _voxelwise(self) -> Iterator[str]:
         model = self._run.model
@@ -184,8 +184,8 @@ class Methods:
         settings = self._settings
         tests = self._run.tests
         maps = ["z"]
-        if settings.correction.tfce:
-            extent_power, neighbours = TFCE_PRESETS[settings.correction.tfce_preset]
+        if preset := self._run.tfce_preset:
+            extent_power, neighbours = TFCE_PRESETS[preset]
             maps.append(
                 f"threshold-free cluster enhancement{self._cite('smith')}, integrated exactly "
                 f"with E = {extent_power:g}, H = 2 and {neighbours} neighbours"
@@ -291,6 +291,16 @@ class Methods:
         yield f"Their scores were correlated in the other {region.held_out_rows}{tested}."
         if interaction := region.interaction:
             yield f"The interaction with {interaction.column} was tested in those rows too."
+
+
+def _allowances(gaps: Gaps) -> Iterator[str]:
+    if gaps.max_missing:
+        yield (
+            f"Up to {100 * gaps.max_missing:g}% of images could be missing at a voxel, which was "
+            "then analysed with the others."
+        )
+    if gaps.max_with_excluded > gaps.max_missing:
+        yield f"Counting those left out, a voxel could lack {gaps.max_with_excluded:.0%} of images."
 
 
 def _flips_signs(test: TestRecord | Prediction) -> bool:

@@ -16,6 +16,7 @@ from voxstat.findings.parts import PARTS_FILE, Parts, load_parts
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import find_regions, strongest
+from voxstat.inference.skeletons import is_skeleton
 from voxstat.io.files import read_json
 from voxstat.io.grid import transform
 from voxstat.io.images import OUTPUT_SUFFIX
@@ -27,10 +28,6 @@ from voxstat.report.vocabulary import response_words
 from voxstat.results.record import Json, TestRecord
 from voxstat.results.saved_model import MODEL_FILE
 from voxstat.results.stored import PEAKS_FILE, StoredResult
-
-_COARSEST_SKELETON_MM = 1.5
-_NARROWEST_SKELETON = 20  # voxels
-_THICK_FRACTION = 0.05
 
 
 class ReportedResult(StoredResult):
@@ -171,17 +168,11 @@ class ReportedResult(StoredResult):
 
     @functools.cached_property
     def is_skeleton(self) -> bool:
-        """By the TFCE preset, or as a wide mask of fine voxels that is hardly anywhere thick."""
-        from scipy import ndimage
-
+        """By the TFCE preset, or else by the mask, since a run need not have used that preset."""
         if self.region_images:
             return False
-        if self.settings.correction.tfce_preset == "skeleton":
-            return True
-        is_fine = max(self.image("mask").header.get_zooms()) <= _COARSEST_SKELETON_MM
-        if not is_fine or np.ptp(np.argwhere(self.mask), axis=0).min() < _NARROWEST_SKELETON:
-            return False
-        return bool(ndimage.binary_erosion(self.mask).sum() < _THICK_FRACTION * self.mask.sum())
+        zooms = self.image("mask").header.get_zooms()
+        return self.record.tfce_preset == "skeleton" or is_skeleton(np.argwhere(self.mask), zooms)
 
     @functools.cached_property
     def peaks(self) -> dict[str, list[Json]]:

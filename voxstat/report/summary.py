@@ -1,11 +1,14 @@
 """The findings in plain sentences, for the terminal and the top of the report."""
 
+from collections.abc import Iterator
+
 from voxstat.errors import counted, listing
 from voxstat.report.formatting import joined, number, p_text, place
 from voxstat.report.places import region_name
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.vocabulary import correction_name, subject_of, what_is_tested
 from voxstat.results.record import Prediction, Run, TestRecord, Voxels
+from voxstat.study.screen import CONSTANT, REASONS
 
 _MOST_NAMES = 3
 
@@ -151,12 +154,28 @@ def _predicted(prediction: Prediction) -> str:
     )
 
 
+def _untested(run: Run) -> Iterator[str]:
+    """In a map, a voxel that was left out looks like one without an effect."""
+    for image, counts in voxel_counts(run).items():
+        reasons = dict(counts.excluded)
+        of_what = f"of the mask of {image}" if image else "of the mask"
+        if not run.settings.input.mask:
+            reasons.pop(REASONS[CONSTANT], None)  # the background
+            of_what = "with data in some images"
+        if total := sum(reasons.values()):
+            why = "; ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+            done = "tested" if run.tests else "analysed"
+            verb = "was" if total == 1 else "were"
+            yield f"{counted(total, 'voxel')} {of_what} {verb} not {done}: {why}."
+
+
 def cautions(run: Run) -> list[str]:
     """What to look into before believing the findings."""
     lines = [
         f"The doubt '{name}' was accepted, so the results hold only if {grounds}."
         for name, grounds in run.accepted.items()
     ]
+    lines += _untested(run)
     if outliers := run.outliers:
         images = counted(len(outliers), "image fits", "images fit")
         lines.append(f"{images} unusually badly: {listing(outliers)}.")

@@ -68,4 +68,10 @@ def _from_format_2(run: Json) -> None:
 
 def _from_format_3(run: Json) -> None:
     run["accepted"] = {}
-    run["settings"] |= {"accept": [], "missing": []}
+    settings = run["settings"]
+    settings |= {"accept": [], "missing": []}
+    if run["tests"] and settings["tfce"]:
+        run["tfce_preset"] = settings["tfce-preset"]
+    # Format 3 did not say whether anything was missing.
+    if most := settings["max-missing"] or 0.5 * bool(settings["exclude"]):
+        run["voxels"]["gaps"] = {"max_missing": settings["max-missing"], "max_with_excluded": most}

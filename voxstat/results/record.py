@@ -38,12 +38,20 @@ class Images(Part):
     dimension: int
 
 
+class Gaps(Part):
+    """The fractions of the images that an analysed voxel could lack."""
+
+    max_missing: float
+    max_with_excluded: float  # counting what --exclude names
+
+
 class Voxels(Part):
     analysed: int
     excluded: dict[str, int]  # by the reason
     repaired_values: int
     folded_values: int
     not_converged: int | None = None
+    gaps: Gaps | None = None  # only if a voxel could lack images, and some did
 
 
 class WorstScan(Part):
@@ -214,6 +222,7 @@ class Run(Started, kw_only=True):
     # Of a run with one mask.
     voxels: Voxels | None = None
     # Of a voxelwise run.
+    tfce_preset: str | None = None  # the one in force, which is never auto
     outliers: list[str] | None = None
     worst_scan: WorstScan | None = None
     noise: Noise | None = None

@@ -41,6 +41,11 @@ class Cohort:
         return self.stored[0].index[self.positions]
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether any image lacks an analysed voxel."""
+        return bool(self.screening.incomplete.any())
+
+    @property
     def values_per_voxel(self) -> int:
         return sum(len(stored) * stored.images.kind.space.size for stored in self.stored)
 

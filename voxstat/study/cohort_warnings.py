@@ -14,6 +14,7 @@ _STANDS_OUT = 3  # times the median image's repairs
 
 def report_screening(request: CohortRequest, screening: Screening, folded: Array, log: Log) -> None:
     _report_exclusions(request, screening, log)
+    _report_gaps(request, screening, log)
     analysed = np.sum(screening.excluded == 0)
     if request.variables[0].images.exclusions:
         _report_left_out(request, screening, log)
@@ -68,10 +69,7 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
     remedy = ""
     if missing.any():
         text += f". Most missing voxels: {_worst(missing, request.ids)}"
-        if not request.handling.max_missing:
-            remedy += " --max-missing keeps such voxels."
-        if request.variables[0].images.kind.zero_may_be_data and not request.handling.keep_zeros:
-            remedy += " If 0 is a value in these images, add --keep-zeros."
+        remedy += _zeros_remedy(request)
     is_lost = np.isin(screening.excluded, (MISSING, INESTIMABLE))
     if screening.left_out.any() and np.any(is_lost & screening.has_exclusions):
         remedy += (
@@ -82,17 +80,32 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
         )
     elif np.any(screening.excluded == INESTIMABLE):
         remedy += " A voxel needs a scan of each stratum and level, so merge or drop small ones."
+    # Without a mask, losing the rim of the brain is expected.
+    is_unexpected = bool(remedy) or request.variables[0].mask is not None
+    if missing.any() and np.any(screening.excluded == MISSING) and request.may_allow_more:
+        remedy = f" A --max-missing above {request.max_missing:g} keeps more such voxels.{remedy}"
     if screening.excluded.all():
         raise InputError(f"No voxel of the mask can be analysed: {text}.{remedy}")
     if reasons:
-        # Without a mask, losing background voxels is expected.
-        unexpected = remedy or request.variables[0].mask is not None
-        tell = log.warn if unexpected else log.note
+        tell = log.warn if is_unexpected else log.note
         total = sum(reasons.values())
         tell(f"Excluded {total:,} of {len(screening.excluded):,} voxels: {text}.{remedy}")
-    elif missing.any():
-        values = counted(missing.sum(), "missing value is", "missing values are")
-        log.note(f"{values} left out of the fit{text}.")
+
+
+def _report_gaps(request: CohortRequest, screening: Screening, log: Log) -> None:
+    gaps = screening.by_row["gaps"]
+    if gaps.any():
+        values = counted(gaps.sum(), "missing value is", "missing values are")
+        log.note(
+            f"{values} left out, and each such voxel is analysed with the other images. "
+            f"Most are in {_worst(gaps, request.ids)}.{_zeros_remedy(request)}"
+        )
+
+
+def _zeros_remedy(request: CohortRequest) -> str:
+    if request.variables[0].images.kind.zero_may_be_data and not request.handling.keep_zeros:
+        return " If 0 is a value in these images, add --keep-zeros."
+    return ""
 
 
 def _worst(counts: Array, ids: list[str]) -> str:

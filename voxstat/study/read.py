@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.errors import InputError, listing, raise_all
+from voxstat.doubts.coverage import IdenticalImages
+from voxstat.errors import InputError, counted, listing, raise_all
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers
 from voxstat.io.components import inflated
 from voxstat.io.conventions.base import Points
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.doubts import warn_of_headers
+from voxstat.io.doubts import check_headers
 from voxstat.io.fill import Repeats, emptied, fill_warning, find_repeats
 from voxstat.messages import Log
 from voxstat.study.sources import ImageSet, briefly
@@ -32,7 +33,9 @@ _CHECKSUM_DIGITS = 13  # hexadecimal: 52 bits, which a float holds exactly
 _BYTES_PER_MASKED_VALUE = 48
 _LEAST_VALUES_PER_VOXEL = 9  # a warp's three become a 3×3 Jacobian
 _BUFFER_BYTES = 2**25
-_MOST_KINDS_OF_DOUBT = 3
+# Images with fewer different values, as in a tiny mask, can be equal by chance.
+_FEWEST_VALUES_OF_A_COPY = 16
+_MOST_SETS_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +154,10 @@ def typical_size(points: Array) -> float:
     return float(np.median(sizes[sizes > 0])) if np.any(sizes > 0) else 0.0
 
 
+def _checksum(values: Array) -> Array:
+    return np.array(int(hashlib.sha256(values.tobytes()).hexdigest()[:_CHECKSUM_DIGITS], 16))
+
+
 def _read_and_store(stored: StoredImages, row: int) -> str | None:
     """Returns the problem, if there is one, so that those of all images are shown at once."""
     try:
@@ -164,12 +171,14 @@ def _read_and_store(stored: StoredImages, row: int) -> str | None:
             raise InputError(f"{label} has no data in the mask. Check that both are in one space.")
     except InputError as error:
         return str(error)
-    present &= ~excluded
     values[~present] = np.nan
-    digest = hashlib.sha256(values.tobytes()).hexdigest()
+    content = _checksum(values)  # a copy is one whatever its row excludes
+    present &= ~excluded
+    values[excluded] = np.nan
     arrays = {
         "size": np.array(typical_size(points.values[present & ~repeats.fill]) or np.nan),
-        "checksum": np.array(int(digest[:_CHECKSUM_DIGITS], 16)),
+        "content": content,
+        "checksum": _checksum(values) if excluded.any() else content,
         "folded": np.array(0 if points.folded is None else points.folded[~excluded].sum()),
     }
     if stored.images.exclusions:
@@ -199,12 +208,12 @@ def read_all(stored: StoredImages, workers: Workers) -> Array:
         arrays = checkpoints.load(stored.path(row))
         if "fill" in arrays:
             filled.append(row)
-        summaries[row] = arrays["size"], arrays["folded"], arrays["checksum"]
-    sizes, folded, checksums = summaries.T
+        summaries[row] = arrays["size"], arrays["folded"], arrays["content"]
+    sizes, folded, contents = summaries.T
     refused = briefly([problem for problem in problems if problem], len(stored))
     raise_all(refused + briefly(other_units(stored.images, sizes), len(stored)))
     warn_of_doubts(stored.images, workers.log)
-    _warn_of_copies(stored.images, np.where(np.isnan(sizes), np.nan, checksums), workers.log)
+    _check_copies(stored, np.where(np.isnan(sizes), np.nan, contents), workers.log)
     if filled:
         _remove_fills(stored, filled, workers.log)
     return folded.astype(int)
@@ -231,27 +240,29 @@ def _remove_fills(stored: StoredImages, rows: list[int], log: Log) -> None:
 
 
 def warn_of_doubts(images: ImageSet, log: Log) -> None:
-    warn_of_headers(images.files, log, images.kind.frame)
-    rows = zip(images.kinds, images.files, strict=True)
-    doubts = [(kind.doubt(image), str(image.path)) for kind, image in rows]
-    alike = defaultdict(list)
-    for doubt, path in dict.fromkeys(doubts):
-        if doubt:
-            alike[doubt.replace(path, "")].append(doubt)
-    for first, *others in list(alike.values())[:_MOST_KINDS_OF_DOUBT]:
-        log.warn(first + (f" The same holds for {len(others):,} more." if others else ""))
+    check_headers(images.files, log, images.kinds)
 
 
-def _warn_of_copies(images: ImageSet, checksums: Array, log: Log) -> None:
+def _check_copies(stored: StoredImages, checksums: Array, log: Log) -> None:
     rows_of_content = defaultdict(list)
     for row, checksum in enumerate(checksums.tolist()):
         rows_of_content[checksum].append(row)
-    copies = [rows for rows in rows_of_content.values() if len(rows) > 1]
-    for rows in copies:
-        log.warn(
-            f"{listing(map(images.label, rows))} are the same in the mask. Check whether one was "
-            "copied over another."
-        )
+    copies, by_chance = [], []
+    for rows in rows_of_content.values():
+        if len(rows) > 1:
+            values = np.unique(checkpoints.load(stored.path(rows[0]), "points")["points"])
+            said = f"{listing(map(stored.images.label, rows))} are the same in the mask."
+            (copies if len(values) >= _FEWEST_VALUES_OF_A_COPY else by_chance).append(said)
+    if copies:
+        log.doubt(IdenticalImages(_first_few(copies)))
+    if by_chance:
+        log.note(f"{_first_few(by_chance)} With so few different values, that may be chance.")
+
+
+def _first_few(sets_of_copies: list[str]) -> str:
+    more = len(sets_of_copies) - _MOST_SETS_NAMED
+    rest = [f"The same holds for {counted(more, 'more set')} of images."] if more > 0 else []
+    return " ".join(sets_of_copies[:_MOST_SETS_NAMED] + rest)
 
 
 def other_units(images: ImageSet, sizes: Array, usual: float | None = None) -> list[str]:

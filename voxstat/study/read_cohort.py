@@ -42,7 +42,7 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     ]
     candidates = request.variables[0].mask
     if candidates is None:
-        candidates = usable_voxels(image_sets[0], handling.max_missing)
+        candidates = usable_voxels(image_sets[0], request.max_missing)
     all_stored = [
         StoredImages(images, candidates, work / f"image{number}")
         for number, images in enumerate(image_sets)
@@ -63,8 +63,8 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     task = ScreeningTask(
         stored=all_stored,
         design=request.design_matrix,
-        allowed_missing=allowed_missing(handling.max_missing, len(request.ids)),
-        allowed_with_excluded=allowed_missing(request.most_missing, len(request.ids)),
+        allowed_missing=allowed_missing(request.max_missing, len(request.ids)),
+        allowed_with_excluded=allowed_missing(request.max_with_excluded, len(request.ids)),
         eig_floor=handling.eig_floor,
         varying=1 if request.predictor_may_be_constant else len(all_stored),
         prefix=work / "screen",
@@ -105,7 +105,7 @@ def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers
         for number, (stored, floors) in enumerate(zip(cohort.stored, cohort.floors.T, strict=True))
     ]
     # The new images of a predictor may have gaps where those of the study have none.
-    may_have_gaps = request.most_missing or len(smoothings) > 1
+    may_have_gaps = cohort.has_gaps or len(smoothings) > 1
     if may_have_gaps or any(one.null_basis is not None for one in request.early_measures.values()):
         smoothings = _informed(smoothings, cohort, workers)
     targets = [

@@ -26,7 +26,7 @@ _LEAST_VOXELS_PER_SPAN = 16
 _GATHERED_BYTES_PER_VALUE = 5
 _WORKING_BYTES_PER_VALUE = 20
 _BYTES_PER_DESIGN_CELL = 16
-_ROW_COUNTS = ("missing", "repaired", "large")
+_ROW_COUNTS = ("missing", "gaps", "repaired", "large")
 
 Span = tuple[int, int]  # the first voxel, and the one after the last
 
@@ -53,7 +53,12 @@ class Screening:
     present: Array  # images at each voxel
     has_exclusions: Array  # flags of the voxels
     left_out: Array  # each row's voxels that --exclude names
-    by_row: dict[str, Array]  # voxels missing in the mask; repaired and large where analysed
+    by_row: dict[str, Array]  # voxels missing in the mask; the other counts are where analysed
+
+    @property
+    def incomplete(self) -> Array:
+        """Flags of the voxels that are analysed, although some image lacks them."""
+        return (self.excluded == 0) & (self.present < len(self.left_out))
 
 
 def exclusions(excluded: Array) -> dict[str, int]:
@@ -144,7 +149,9 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
         "present": rows - absent,
         "has exclusions": left_out.any(1),
         "left out": left_out.sum(0),
-        "by row": np.stack([lacking.sum(0), repaired[kept].sum(0), large[kept].sum(0)]),
+        "by row": np.stack(
+            [lacking.sum(0), *(flags[kept].sum(0) for flags in (lacking, repaired, large))]
+        ),
     }
 
 

@@ -15,7 +15,8 @@ from voxstat.models.base import Model
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
 from voxstat.models.null_model import NullModel, Partition
-from voxstat.options.groups import MOST_MISSING, HandlingOptions
+from voxstat.options.combinations import can_leave_out_rows
+from voxstat.options.groups import MOST_MISSING, USUAL_MISSING, HandlingOptions
 from voxstat.study.atlas import NamedAtlas
 from voxstat.study.people import People
 from voxstat.study.smoothing import EarlyMeasure
@@ -59,16 +60,13 @@ class CohortRequest:
     ids: list[str]
     design_matrix: Array  # a voxel with missing rows must still be able to fit it
     handling: HandlingOptions
+    max_missing: float  # as `Study` has them
+    max_with_excluded: float
+    may_allow_more: bool  # whether a larger --max-missing would be taken
     seed: int
     predictor_may_be_constant: bool  # at a voxel, where it then drops out
     early_measures: dict[str, EarlyMeasure]  # of the response, by the key of their values
     tests: int  # of whole images; each keeps its scores in the scratch space
-
-    @property
-    def most_missing(self) -> float:
-        """The fraction of the images that a voxel may lack, counting what is excluded."""
-        has_exclusions = self.variables[0].images.exclusions is not None
-        return self.handling.max_missing or MOST_MISSING * has_exclusions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,8 +130,30 @@ class Study:
         return [f"{name} ({visit})" if counts[name] > 1 else name for name, visit in rows]
 
     @property
+    def max_missing(self) -> float:
+        """The fraction of the images that a voxel may lack by accident."""
+        if self.handling.max_missing is not None:
+            return self.handling.max_missing
+        # Unweighted flips allow for missing rows only roughly.
+        is_exact = self._can_leave_out_rows and self.procedure.shuffle != "flip"
+        return USUAL_MISSING if is_exact else 0.0
+
+    @property
+    def _can_leave_out_rows(self) -> bool:
+        has_image_term = bool(self.predictor or self.outcome)
+        return can_leave_out_rows(self.model, self.procedure.statistic, has_image_term)
+
+    @property
+    def max_with_excluded(self) -> float:
+        """The fraction of the images that a voxel may lack, counting what --exclude names."""
+        if self.response.exclusions and not self.handling.max_missing:
+            return MOST_MISSING
+        return self.max_missing
+
+    @property
     def allows_gaps(self) -> bool:
-        return bool(self.handling.max_missing or self.response.exclusions)
+        """It is true by default. Whether there is any gap, only the cohort knows."""
+        return self.max_with_excluded > 0
 
     @property
     def predicts_from_region(self) -> bool:
@@ -205,6 +225,9 @@ class Study:
             ids=self.image_names,
             design_matrix=self.covariates.matrix,
             handling=self.handling,
+            max_missing=self.max_missing,
+            max_with_excluded=self.max_with_excluded,
+            may_allow_more=self._can_leave_out_rows and self.max_missing < MOST_MISSING,
             seed=self.procedure.seed,
             predictor_may_be_constant=self.model.traits.is_geodesic,
             early_measures=self._early_measures(),

@@ -13,7 +13,7 @@ from voxstat.execution import checkpoints
 from voxstat.io.images import OUTPUT_SUFFIX, write_volumes
 from voxstat.models.fitted import Map
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import CrossValidation, Run
+from voxstat.results.record import CrossValidation, Gaps, Run
 from voxstat.study.screen import NOT_FINITE
 
 
@@ -36,9 +36,16 @@ def add_fit(outputs: Outputs, fit: TiledFit, examples: dict[str, Map], run: Run)
     finite = fit.collect("finite")
     excluded = fit.cohort.screening.excluded.copy()
     excluded[np.flatnonzero(excluded == 0)[~finite]] = NOT_FINITE
-    run.voxels = add_masks(outputs, fit.cohort, excluded, shows_present=fit.study.allows_gaps)
+    study = fit.study
+    is_asked_for = bool(study.handling.max_missing or study.response.exclusions)
+    run.voxels = add_masks(
+        outputs, fit.cohort, excluded, shows_present=is_asked_for or fit.cohort.has_gaps
+    )
+    if study.allows_gaps and fit.cohort.screening.present.min() < len(study.ids):
+        run.voxels.gaps = Gaps(study.max_missing, study.max_with_excluded)
+    run.tfce_preset = fit.tfce_preset
     run.voxels.not_converged = int(np.sum(finite & (fit.collect("map converged") == 0)))
-    if fit.study.cv:
+    if study.cv:
         medians = (float(np.median(fit.collect(f"map cv-{name}"))) for name in ("error", "r2"))
         run.cross_validation = CrossValidation(*medians)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from voxstat.findings.named_regions import NamedRegions
 from voxstat.inference.enhancement import Enhancement, lattice_enhancements
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.schemes.base import Test
+from voxstat.inference.skeletons import is_skeleton
+from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.models.fitted import Reduction
 from voxstat.options.groups import CorrectionOptions
@@ -43,13 +46,27 @@ class TiledFit:
     def regions(self) -> Regions | None:
         return self.named_regions.regions if self.named_regions else None
 
+    @cached_property
+    def tfce_preset(self) -> str | None:
+        """The one in force; None if the run has no TFCE."""
+        if not (self.tests and self.correction.tfce):
+            return None
+        if self.correction.tfce_preset != "auto":
+            return self.correction.tfce_preset
+        grid = self.cohort.grid
+        is_thin = is_skeleton(grid.coordinates(self.cohort.index), grid.zooms)
+        return "skeleton" if is_thin else "volume"
+
+    def note_preset(self, log: Log) -> None:
+        if self.correction.tfce_preset == "auto" and self.tfce_preset == "skeleton":
+            log.note(
+                "The mask is a skeleton, one voxel thick, so TFCE has --tfce-preset skeleton: "
+                "E = 1 and 26 neighbours."
+            )
+
     def enhancements(self) -> list[Enhancement]:
-        correction = self.correction
-        return lattice_enhancements(
-            self.cohort.grid.coordinates(self.cohort.index),
-            correction.tfce_preset if correction.tfce else None,
-            correction.cluster_z,
-        )
+        coordinates = self.cohort.grid.coordinates(self.cohort.index)
+        return lattice_enhancements(coordinates, self.tfce_preset, self.correction.cluster_z)
 
     def tile_path(self, tile: Span) -> Path:
         return self.work / f"fit-{tile[0]}"
