@@ -12,6 +12,7 @@ from voxstat.design.fsl import FSL_GROUPS, FslDesign, read_blocks, read_vest
 from voxstat.design.limits import MOST_VALUES_OF_TESTS
 from voxstat.design.matrix import Design, build_design
 from voxstat.design.random_terms import split_random_terms
+from voxstat.design.references import read_references
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
 from voxstat.io.images import open_image
@@ -76,7 +77,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     # The design and the images are checked apart, so that one message has the problems of both.
     problems: list[str] = []
     with collecting(problems):
-        references = _references(settings.handling.reference)
+        references = read_references(settings.handling.reference, table)
         design = build_design(terms, table, references, log, settings.fit.time)
         people = read_people(table, settings.fit)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
@@ -179,16 +180,6 @@ def _row_columns(settings: Settings) -> RowColumns:
 def _covariate_columns(terms: list[Term], settings: Settings) -> list[str]:
     in_formula = [name for term in terms for factor in term for name in factor.variables]
     return [*in_formula, *filter(None, [*_row_columns(settings), settings.regions.interaction])]
-
-
-def _references(entries: tuple[str, ...]) -> dict[str, str]:
-    references = {}
-    for entry in entries:
-        name, equals, level = entry.partition("=")
-        if not equals:
-            raise InputError(f"--reference '{entry}' should look like 'group=control'.")
-        references[name.strip()] = level.strip()
-    return references
 
 
 def _covariates(
