@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from voxstat.io.files import read_json
-from voxstat.messages import Log
 from voxstat.results.migrations import upgraded
 from voxstat.results.record import Shown
 from voxstat.results.stored import RUN_FILE, StoredResult
@@ -71,6 +70,7 @@ class Result(StoredResult):
         atlas_names: str | Path | None = None,
         measures: Sequence[str] = (),
         images_root: str | Path | None = None,
+        accept: str | Sequence[str] = (),
     ) -> Any:
         """Each image's covariates, and its measures in each cluster or region.
 
@@ -85,6 +85,8 @@ class Result(StoredResult):
             Such as ["fa", "md"]. By default, those of the run's tables.
         images_root : path
             The folder that holds the run's images now, if they have moved.
+        accept : list of str
+            Doubts about `atlas` that do not apply, besides those that the run accepted.
 
         Returns
         -------
@@ -97,7 +99,7 @@ class Result(StoredResult):
 
         if isinstance(measures, str):
             measures = measures.replace(",", " ").split()
-        log = Log(quiet=True)
+        log = self.log(quiet=True, accept=[accept] if isinstance(accept, str) else accept)
         root = Path(images_root) if images_root else None
         return pd.DataFrame(extracted(self, test, atlas, atlas_names, tuple(measures), root, log))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from voxstat import mixtures
 from voxstat.arrays import Array, spans, unit
+from voxstat.doubts.files import OtherUnits
 from voxstat.errors import counted
 from voxstat.io.conventions import odfs
 from voxstat.io.conventions.base import ImageType
@@ -74,16 +75,24 @@ def _from_tensors(
         log.warn(f"{tensors} not positive definite. Such tensors are {outcome}.")
     scale = source.unit / target.unit
     if source.holds_diffusivities and asked.to != "fa":
-        if scale != 1:
-            log.note(f"Values are multiplied by {scale:g}, for the units of {asked.to}.")
-        typical = np.median(mean_diffusivity(world)) * source.unit
-        if not _LEAST_DIFFUSIVITY < typical < _MOST_DIFFUSIVITY:
-            log.warn(
-                f"In the usual units of {source.name}, the median diffusivity is {typical:.3g} "
-                "mm²/s, unlike tissue. The output's units are off by the same factor; check --from "
-                "and the b-values."
-            )
+        _check_units(world, source, scale, asked, log)
     return _measured(world * scale, source, asked)
+
+
+def _check_units(world: Array, source: Tensor, scale: float, asked: Conversion, log: Log) -> None:
+    """Odd units make the output wrong only where they are converted."""
+    typical = np.median(mean_diffusivity(world)) * source.unit
+    if not _LEAST_DIFFUSIVITY < typical < _MOST_DIFFUSIVITY:
+        evidence = (
+            f"In the usual units of {source.name}, the median diffusivity of {asked.image} is "
+            f"{typical:.3g} mm²/s, unlike tissue."
+        )
+        if scale == 1:
+            log.warn(f"{evidence} The output keeps the units of the input.")
+        else:
+            log.doubt(OtherUnits(evidence))
+    if scale != 1:
+        log.note(f"Values are multiplied by {scale:g}, for the units of {asked.to}.")
 
 
 def _from_odfs(
@@ -105,7 +114,7 @@ def _from_densities(world: Array, target: ImageType, asked: Conversion, log: Log
     points = odfs.square_roots(world, target.options.odf_order)
     assert points.repaired is not None
     if clipped := points.repaired.sum():
-        log.warn(f"Repaired {clipped:,} ODFs by clipping their negative lobes.")
+        log.note(f"Repaired {clipped:,} ODFs by clipping their negative lobes.")
     if empty := np.isnan(points.values[:, 0]).sum():
         log.warn(f"{empty:,} ODFs have no positive integral. They are left empty.")
     return points.values

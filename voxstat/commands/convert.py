@@ -8,19 +8,18 @@ from voxstat.arrays import Array
 from voxstat.commands.conversions import MEASURES, converted
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import UnknownSides
 from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.components import open_as, paths_of
 from voxstat.io.conventions import TYPES, image_type
-from voxstat.io.conventions.axes_warnings import (
-    report_sidecars,
-    warn_of_stale_sidecar,
-    warn_of_wrong_axes,
-)
+from voxstat.io.conventions.axes_warnings import check_fibres, report_sidecars
 from voxstat.io.conventions.base import ImageType
+from voxstat.io.conventions.new_sidecars import check_new_sidecar, write_sidecar
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.conventions.plausibility import checked_points
 from voxstat.io.conventions.warps import Deformation, Warp, jacobians_at
-from voxstat.io.doubts import check_headers
+from voxstat.io.doubts import OF_AXES, check_headers
 from voxstat.io.fill import without_fill
 from voxstat.io.images import ImageFile, Volume, check_new_image, open_image
 from voxstat.io.masks import read_mask_on
@@ -42,12 +41,13 @@ def write_converted(asked: Conversion) -> None:
     index = read_mask_on(asked.mask, template or file, log)
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
     source = source.matched(file, source.options)
+    check_new_sidecar(asked.out, target, source)
+    check_headers([file], log, [source], _harmless(source, asked))
     # A mask on the template says nothing of where the within-subject warp is used.
     volume = _read(source, file, np.arange(file.grid.size) if template else index, log)
     report_sidecars([source], log)
     if asked.to not in MEASURES:  # which are the same in all axes
-        warn_of_wrong_axes(source, volume, file.path, log, type_flag="--from")
-    warn_of_stale_sidecar(target, asked.out, log)
+        check_fibres(source, volume, file.path, log, type_flag="--from")
 
     if isinstance(source, Warp) and template:
         world = _carry(source, volume, template, target, index, log)
@@ -64,6 +64,7 @@ def write_converted(asked: Conversion) -> None:
         _warn_of_missing(int(missing), target, asked, log)
     values = converted(world[present], source, target, asked, log)
     target.write_world(asked.out, grid, index[present], values)
+    write_sidecar(asked.out, target, source)
     voxels = counted(np.isfinite(values[:, 0]).sum(), "voxel")
     log.say(f"Wrote {asked.out}: {asked.to} at {voxels}.")
 
@@ -135,12 +136,18 @@ def _with_moving(
     return replace(source, moving=moving), target
 
 
+def _harmless(source: ImageType, asked: Conversion) -> tuple[type[Doubt], ...]:
+    """The doubts that cannot change an output which has the input's header, and no axes."""
+    if isinstance(source, Deformation):  # whose derivatives depend on where the voxels lie
+        return ()
+    return (UnknownSides, *OF_AXES) if asked.to in MEASURES or not source.has_axes else ()
+
+
 def _read(kind: ImageType, file: ImageFile, index: Array, log: Log) -> Volume:
     volume = without_fill(kind, file.read(), index, file.path, log)
     if not np.isfinite(volume.values).all(1).any():
         raise InputError(f"{file.path} holds only NaN. Check how it was made.")
     checked_points(kind, volume, index[:: len(index) // _VOXELS_TO_CHECK + 1], file.path)
-    check_headers([file], log, [kind])
     if doubt := kind.doubt(file):
         log.warn(doubt)
     return volume
@@ -152,6 +159,7 @@ def _carry(
     """The warp in `volume`, or its Jacobians, carried through the template warp in `file`."""
     within = WarpField(volume.grid, kind.displacement(volume))
     kind = replace(kind, moving=within.grid).matched(file, kind.options)
+    check_headers([file], log, [kind])
     template = WarpField(file.grid, kind.displacement(_read(kind, file, index, log)))
     if target.category == kind.category:
         log.note("For statistics use --to cdt; this warp's derivatives mix in the template warp's.")

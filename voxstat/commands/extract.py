@@ -8,22 +8,20 @@ from voxstat.errors import InputError, counted
 from voxstat.findings.extraction import extracted
 from voxstat.findings.from_table import extracted_from_table, open_table_images
 from voxstat.io.files import identity, make_folder, write_columns
-from voxstat.messages import Log
 from voxstat.options.results import Extraction, TableImages
 from voxstat.results.stored import StoredResult
 
 
 def write_extracted(asked: Extraction, images: TableImages) -> None:
-    log = asked.log()
     is_table = asked.source.is_file() or (images.images and not asked.source.is_dir())
-    columns = (_of_table if is_table else _of_result)(asked, images, log)
+    columns = (_of_table if is_table else _of_result)(asked, images)
     make_folder(asked.out.parent)
     write_columns(asked.out, columns)
     rows = counted(len(columns["id"]), "row")
-    log.say(f"Wrote {asked.out}: {rows} and {len(columns):,} columns.")
+    asked.log().say(f"Wrote {asked.out}: {rows} and {len(columns):,} columns.")
 
 
-def _of_result(asked: Extraction, images: TableImages, log: Log) -> dict[str, Any]:
+def _of_result(asked: Extraction, images: TableImages) -> dict[str, Any]:
     result = StoredResult(asked.source)
     if given := [name for name, value in vars(images).items() if value]:
         raise InputError(
@@ -34,10 +32,12 @@ def _of_result(asked: Extraction, images: TableImages, log: Log) -> dict[str, An
     needed = [result.folder / name for name in run.outputs]
     _check_out(asked, needed + [Path(entry.path) for entry in run.inputs.values()])
     atlas = asked.atlas, asked.atlas_names
+    log = result.log(asked.quiet, asked.accept)
     return extracted(result, asked.test, *atlas, asked.measures, asked.images_root, log)
 
 
-def _of_table(asked: Extraction, reading: TableImages, log: Log) -> dict[str, Any]:
+def _of_table(asked: Extraction, reading: TableImages) -> dict[str, Any]:
+    log = asked.log()
     if asked.test or asked.images_root:
         raise InputError(
             "--test and --images-root apply to a result folder. Drop them for a table."

@@ -17,8 +17,8 @@ def rewrite_report(asked: Rewriting) -> None:
         raise InputError("--atlas-names needs --atlas.")
     if asked.images_root and not (alpha or atlas):
         raise InputError("Only --alpha and --atlas need the run's images. Drop --images-root.")
-    log = asked.log()
     result = StoredResult(results)
+    log = result.log(asked.quiet, asked.accept)
     _check_files(result, log)
     make_folder(results)  # refuses a folder that cannot be written
     with locked(results, log):

@@ -31,7 +31,7 @@ def write_clusters(asked: Segmentation) -> None:
     file = open_image(image)
     kind = image_type(asked.type).matched(file, ReadOptions())
     space = kind.space
-    index = read_mask_on(mask, file)
+    index = read_mask_on(mask, file, log)
     check_new_image(out, asked.overwrite, [image, mask])
     points = checked_points(kind, file.read(), index, image).values
     present = np.isfinite(points[:, 0])

@@ -2,6 +2,7 @@
 
 from voxstat.arrays import Array
 from voxstat.compiled import tell_of_compiling
+from voxstat.doubts.files import UnknownSides
 from voxstat.errors import counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import check_new_image
@@ -18,7 +19,8 @@ def write_smoothed(asked: Averaging, kernel: Kernel) -> None:
     tell_of_compiling(log.say)
     file, kind = open_input(asked)
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
-    image = read_input(asked, file, kind, log)
+    # The output has the input's header, and so leaves left and right as open as that does.
+    image = read_input(asked, file, kind, log, harmless=(UnknownSides,))
     if fwhm < file.grid.zooms.min():
         log.warn(f"--fwhm {fwhm:g} mm is less than a voxel ({file.grid}), so little will change.")
     voxels = VoxelSet(file.grid.coordinates(image.index))
@@ -27,7 +29,8 @@ def write_smoothed(asked: Averaging, kernel: Kernel) -> None:
         log.say(f"Edge scale: {edge_scale:.3g}, the median distance between adjacent voxels.")
         if not edge_scale:
             log.warn(
-                "Most adjacent voxels are equal, so every change is an edge. Set --edge-scale."
+                "Most adjacent voxels are equal, so every change is an edge and nothing is "
+                "smoothed. Set --edge-scale."
             )
     points, totals = _smoothed(image, voxels, fwhm, edge_scale, log)
     image.write_means(asked.out, file.grid, image.index, points, totals)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array, first_of_each
+from voxstat.doubts.files import AtlasNames
 from voxstat.errors import counted, listing
 from voxstat.inference.findings import Findings
 from voxstat.inference.multiplicity import Regions
@@ -42,10 +43,11 @@ class NamedRegions:
         present, regions, sizes = np.unique(members.col, return_inverse=True, return_counts=True)
         labels = atlas.image.labels[present]
         if atlas.names and (unnamed := [one for one in labels.tolist() if one not in atlas.names]):
-            log.warn(
+            evidence = (
                 f"--atlas-names has no name for {counted(len(unnamed), 'label')} of "
-                f"{atlas.image.path}: {listing(unnamed)}. Check that the two files belong together."
+                f"{atlas.image.path}: {listing(unnamed)}."
             )
+            log.doubt(AtlasNames(evidence))
         names = np.array([atlas.names.get(label, str(label)) for label in labels.tolist()])
         pairs = np.array([members.row, regions])[:, np.argsort(sizes[regions], kind="stable")]
         smallest = first_of_each(pairs[0])

@@ -64,8 +64,9 @@ def retabulate(
             regions.save(outputs.file(SHOWN_NAMES_FILE, "The names that the report was given"))
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
         _add_tables(result, saved, tables, images_root, log)
-        outputs.flush(Workers(Budget.of(None, None), Log(quiet=True)), bytes_each=0)
+        outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
         run.shown = shown
+        run.accepted |= log.accepted
         _publish(result, outputs)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

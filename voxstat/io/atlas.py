@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from voxstat.arrays import Array
+from voxstat.doubts.files import AtlasElsewhere
 from voxstat.errors import InputError, listing
+from voxstat.io.doubts import check_headers
 from voxstat.io.grid import Grid, transform
 from voxstat.io.images import open_image
 from voxstat.messages import Log
@@ -15,6 +17,8 @@ from voxstat.messages import Log
 MOST_REGIONS = 5000
 _LEAST_PROBABILITY = 0.25  # as in the thresholded atlases that FSL ships
 _LEAST_OVERLAP = 0.5
+_LEAST_BRAIN_MM = (115, 145)  # the width and the length of an adult's
+_MOST_SHIFT_MM = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,8 @@ class Atlas:
 
     def members_at(self, grid: Grid, index: Array, log: Log) -> sparse.csr_array:
         """(v, regions) flags, from the nearest voxel. Refuses an atlas that lies elsewhere."""
-        coordinates = transform(np.linalg.inv(self.grid.affine), grid.positions(index))
+        positions = grid.positions(index)
+        coordinates = transform(np.linalg.inv(self.grid.affine), positions)
         inside, nearest = self.grid.nearest(coordinates)
         found = self.members[nearest].tocoo()
         if not found.nnz:
@@ -35,34 +40,49 @@ class Atlas:
                 f"No region of the atlas {self.path} lies in the mask. It must be in the space of "
                 "the images' template, though it may have another grid."
             )
-        self._warn_if_elsewhere(coordinates, log)
+        if grid.mismatch(self.grid):
+            self._check_place(positions, grid.zooms.max(), log)
         shape = len(index), len(self.labels)
         return sparse.csr_array((found.data, (inside[found.row], found.col)), shape=shape)
 
-    def _warn_if_elsewhere(self, mask: Array, log: Log) -> None:
-        """A slab lies within its atlas, and one tract within its mask. Here neither does."""
-        labelled = self.grid.coordinates(np.flatnonzero(np.diff(self.members.indptr)))
-        margin = np.ptp(mask, axis=0).max() / len(mask) ** (1 / 3) / 2
-        of_atlas = _fraction_in_box(labelled, mask, max(margin, 0.5))
-        of_mask = _fraction_in_box(mask, labelled, 0.5)
-        if max(of_atlas, of_mask) < _LEAST_OVERLAP:
-            log.warn(
-                f"The atlas {self.path} overlaps the images poorly: {1 - of_atlas:.0%} of it lies "
-                f"outside them, and {1 - of_mask:.0%} of them outside it. If it is in another "
-                "space, its regions and names are wrong. Move it to the template with 'voxstat "
-                "resample --type labels'."
-            )
+    def _check_place(self, mask: Array, voxel_mm: float, log: Log) -> None:
+        """Doubt an atlas that lies beside these positions of the mask's voxels."""
+        labelled = self.grid.positions(np.flatnonzero(np.diff(self.members.indptr)))
+        margin = max(voxel_mm, self.grid.zooms.max()) / 2
+        # A slab lies within its atlas, and a tract within its mask, each along some of the axes.
+        nested = np.maximum(_within(labelled, mask, margin), _within(mask, labelled, margin))
+        shift = _shift_between_brains(labelled, mask)
+        if nested.prod() < _LEAST_OVERLAP:
+            how = f"at most about {nested.prod():.0%} of either lies within the extent of the other"
+        elif shift > _MOST_SHIFT_MM:
+            how = f"both span a brain, and they are at least {shift:.0f} mm apart"
+        else:
+            return
+        log.doubt(AtlasElsewhere(f"The atlas {self.path} overlaps the images poorly: {how}."))
 
 
-def _fraction_in_box(points: Array, others: Array, margin: float) -> float:
-    inside = (points >= others.min(0) - margin) & (points <= others.max(0) + margin)
-    return float(inside.all(1).mean())
+def _within(points: Array, others: Array, margin: float) -> Array:
+    """For each axis, the fraction of the points that lie in the range of the others."""
+    return ((points >= others.min(0) - margin) & (points <= others.max(0) + margin)).mean(0)
+
+
+def _shift_between_brains(points: Array, others: Array) -> float:
+    """By how many mm two whole brains each stick out of the other, at opposite ends.
+
+    Height is left out, since scans often lack the lowest part and atlases the highest.
+    """
+    ends = np.array([[some.min(0), some.max(0)] for some in (points, others)])[..., :2]
+    if np.any(ends[:, 1] - ends[:, 0] < _LEAST_BRAIN_MM):
+        return 0
+    low, high = ends[0] - ends[1]
+    return float(np.where(low * high > 0, np.minimum(np.abs(low), np.abs(high)), 0).max())
 
 
 def read_atlas(path: Path, log: Log) -> Atlas:
     image = open_image(path)
     if image.components > MOST_REGIONS:
         raise InputError(f"The atlas {path} has more than {MOST_REGIONS:,} volumes. Split it.")
+    check_headers([image], log)
     values = image.read().values
     has_volumes = image.components > 1
     voxels, of_voxels = _of_volumes(path, values, log) if has_volumes else _of_labels(path, values)

@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from voxstat.doubts.base import Doubt
-from voxstat.doubts.files import UnknownSides
+from voxstat.doubts.files import UnknownSides, UnstatedAxes, UnturnedTensors
 from voxstat.errors import listing
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import ImageFile
 from voxstat.messages import Log
 
+# These cannot change a measure such as FA, which is the same in all axes.
+OF_AXES = (UnstatedAxes, UnturnedTensors)
 _MOST_NAMED = 3
 _UNPLACED = UnknownSides("the header has no orientation, so left and right are a guess.")
 
@@ -20,12 +22,12 @@ def check_headers(
     files: Sequence[ImageFile],
     log: Log,
     kinds: Sequence[ImageType] = (),
-    sides_matter: bool = True,
+    harmless: tuple[type[Doubt], ...] = (),
 ) -> None:
     """Raise each doubt of these files once, however many share it. No voxel is read.
 
-    `kinds` has the type of each file, unless they are masks or atlases. Left and right do not
-    matter to an output that has the header and the axes of its only input.
+    `kinds` has the type of each file, unless they are masks or atlases. `harmless` are the kinds of
+    doubt that cannot change what is made of them.
     """
     doubts: dict[Doubt, dict[Path, None]] = defaultdict(dict)
     notes: dict[str, dict[Path, None]] = defaultdict(dict)
@@ -36,7 +38,7 @@ def check_headers(
         for doubt in found:
             if isinstance(doubt, str):
                 log.warn(f"In {file.path}, {doubt}.")
-            elif sides_matter or not isinstance(doubt, UnknownSides):
+            elif not isinstance(doubt, harmless):
                 doubts[doubt][file.path] = None
         for note in file.notes:
             notes[note][file.path] = None

@@ -15,6 +15,7 @@ SCANNER = (1, 1)  # a grid's codes, in formats that know only the scanner's coor
 UNPLACED = (0, 0)
 LPS_FROM_RAS = np.diag([-1.0, -1, 1, 1])  # and the reverse
 _WORST_CONDITION = 1e6
+_SAME_PLACE_VOXELS = 0.05  # a qform holds its rotation less exactly than an sform
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Grid:
     shape: tuple[int, int, int]
     affine: Array
     codes: tuple[int, int] = (ALIGNED, ALIGNED)  # NIfTI's, of the qform and the sform
+    # Where NIfTI's qform and voxel sizes (pixdim) place the voxels, if not as `affine` does.
+    qform: Array | None = None
 
     @property
     def is_placed(self) -> bool:
@@ -37,6 +40,35 @@ class Grid:
     @property
     def zooms(self) -> Array:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def stated_zooms(self) -> Array:
+        """The voxel sizes that ITK and FSL use, even where the sform has others."""
+        return self.zooms if self.qform is None else np.linalg.norm(self.qform[:3, :3], axis=0)
+
+    @property
+    def in_itk(self) -> "Grid | None":
+        """Where ITK places these voxels, if that is elsewhere.
+
+        It prefers the qform, unless the sform leads to the scanner and has no shear.
+        """
+        if self.qform is None:
+            return None
+        axes = self.axes("voxel")
+        affine = self.qform
+        if self.codes[1] == SCANNER[1] and np.allclose(axes.T @ axes, np.eye(3), atol=1e-4):
+            affine = self.affine * [*(self.stated_zooms / self.zooms), 1]
+        return Grid(self.shape, affine, self.codes) if self.is_moved_by(affine) else None
+
+    def is_moved_by(self, affine: Array) -> bool:
+        """Whether this affine puts some voxel elsewhere than the grid's own does."""
+        gaps = np.abs(affine - self.affine)[:3] @ [*self.shape, 1]
+        return bool(gaps.max() > _SAME_PLACE_VOXELS * self.zooms.min())
+
+    def resized(self, shape: tuple[int, int, int], to_old: Array) -> "Grid":
+        """Other voxels in the same space. `to_old` maps their coordinates to those of these."""
+        qform = None if self.qform is None else self.qform @ to_old
+        return Grid(shape, self.affine @ to_old, self.codes, qform)
 
     def is_identical(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.array_equal(self.affine, other.affine)
@@ -63,9 +95,10 @@ class Grid:
 
     def fsl_from_world(self) -> Array:
         """The 4×4 map from world coordinates to FSL's scaled-voxel millimetres."""
-        scaled = np.diag([*self.zooms, 1.0])
+        zooms = self.stated_zooms
+        scaled = np.diag([*zooms, 1.0])
         if np.linalg.det(self.affine) > 0:
-            scaled[0] = [-self.zooms[0], 0, 0, self.zooms[0] * (self.shape[0] - 1)]
+            scaled[0] = [-zooms[0], 0, 0, zooms[0] * (self.shape[0] - 1)]
         return scaled @ np.linalg.inv(self.affine)
 
     def coordinates(self, index: Array) -> Array:

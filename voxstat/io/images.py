@@ -45,11 +45,15 @@ class ImageFile:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     storage_doubt: Doubt | None = None
-    itk_grid: Grid | None = None
 
     @property
     def components(self) -> int:
         return len(self.volumes)
+
+    @property
+    def itk_grid(self) -> Grid | None:
+        """Where ITK places the image, if that is elsewhere."""
+        return self.grid.in_itk
 
     def check_type(self, name: str, axes: str | None = None) -> None:
         """Refuse an image type that would misread a file which says what it holds."""
@@ -142,7 +146,6 @@ def open_image(path: Path) -> ImageFile:
         notes=header.notes,
         doubts=header.doubts,
         storage_doubt=header.storage_doubt,
-        itk_grid=header.itk_grid,
     )
 
 

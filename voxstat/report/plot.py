@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from voxstat.errors import InputError, suggest
-from voxstat.messages import Log
 from voxstat.report.anatomy import choose_background
 from voxstat.report.figures import drawing, picture
 from voxstat.report.overlays import Overlay, map_overlay, survivor_overlay, z_overlay
@@ -19,7 +18,7 @@ from voxstat.report.terminal import finding_lines
 def plot_result(folder: Path, test: str | None, map: str | None, background: Path | None) -> Any:
     result = ReportedResult(folder)
     with drawing():
-        result.background = choose_background(result, background, Log())
+        result.background = choose_background(result, background, result.log(quiet=False))
         figure = map_figure(result, _overlay(result, test, map))
         png = picture(figure, "").png
     # A notebook shows only pyplot's figures by itself.

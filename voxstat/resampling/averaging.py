@@ -9,19 +9,16 @@ from tqdm import tqdm
 
 from voxstat.arrays import Array, weighted_mean
 from voxstat.declarations import flag
+from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError, counted
 from voxstat.io.components import open_as
 from voxstat.io.conventions import image_type
-from voxstat.io.conventions.axes_warnings import (
-    report_sidecars,
-    warn_of_stale_sidecar,
-    warn_of_wrong_axes,
-)
+from voxstat.io.conventions.axes_warnings import check_fibres, report_sidecars
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.mixtures import from_mixture
+from voxstat.io.conventions.new_sidecars import check_new_sidecar, write_sidecar
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.conventions.sidecars import write_sidecar
 from voxstat.io.doubts import check_headers
 from voxstat.io.fill import without_fill
 from voxstat.io.grid import Grid
@@ -101,9 +98,7 @@ class InputImage:
     ) -> None:
         kind = self.kind.stored_as
         kind.write_world(path, grid, index, world_values(kind, points, totals))
-        if kind.sidecar and not kind.sidecar.fault:
-            # The output is stored as the input was, which its type alone would not tell.
-            write_sidecar(path, kind.frame, kind.basis_name if kind.sidecar.basis else None)
+        write_sidecar(path, kind, self.kind, is_moved=not grid.is_identical(self.grid))
 
 
 def world_values(kind: ImageType, points: Array, totals: Array | None) -> Array:
@@ -125,13 +120,19 @@ def open_input(asked: Averaging) -> tuple[ImageFile, ImageType]:
 
 
 def read_input(
-    asked: Averaging, file: ImageFile, kind: ImageType, log: Log, excluded: Array | None = None
+    asked: Averaging,
+    file: ImageFile,
+    kind: ImageType,
+    log: Log,
+    excluded: Array | None = None,
+    harmless: tuple[type[Doubt], ...] = (),
 ) -> InputImage:
     """Read the voxels, and repair and count those that are off their manifold.
 
-    `excluded` flags voxels that count as background.
+    `excluded` flags voxels that count as background. `harmless` is as in `check_headers`.
     """
-    check_headers([file], log, [kind])
+    check_new_sidecar(asked.out, kind.stored_as, kind)
+    check_headers([file], log, [kind], harmless)
     if doubt := kind.doubt(file):
         log.warn(doubt)
     in_mask = read_mask_on(asked.mask, file, log)
@@ -144,8 +145,7 @@ def read_input(
             )
     index, points, clipped = _usable_voxels(asked, kind, volume, in_mask, log)
     report_sidecars([kind], log)
-    has_wrong_axes = warn_of_wrong_axes(kind, volume, file.path, log)
-    warn_of_stale_sidecar(kind, asked.out, log)
+    has_wrong_axes = check_fibres(kind, volume, file.path, log)
     as_read = points.copy()
     field = filter_for(kind).field(points, _filter_options(asked), file.path, log)
     return InputImage(
@@ -165,7 +165,7 @@ def _usable_voxels(
     """The index and the points of the voxels that hold data, and how many were clipped."""
     index = in_mask
     if kind.stored_as.category != kind.category:
-        log.warn(f"{asked.out} will hold the deformation tensors of this {kind.category}, as cdt.")
+        log.note(f"{asked.out} will hold the deformation tensors of this {kind.category}, as cdt.")
     elif not asked.keep_zeros:
         index = index[np.any(volume.values[index], axis=1)]  # spares converting the background
     if not len(index):

@@ -1,5 +1,6 @@
 """A result folder, for reading. docs/reference/outputs.md describes its files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, suggest
 from voxstat.io.files import read_json, without_text_mark, write_json
 from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.messages import Log
 from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
 from voxstat.results.migrations import upgraded, with_measures
 from voxstat.results.record import FORMAT_VERSION, Run, Started
@@ -57,7 +59,7 @@ def amend_record(folder: Path, run: Run) -> None:
     stored, now = _read_json(folder), run.as_json()
     for test, new in zip(with_measures(stored["tests"]), with_measures(now["tests"]), strict=True):
         test |= {key: new[key] for key in _OF_TABLES if key in new}
-    stored |= {key: now[key] for key in ("outputs", "checksums", "shown") if key in now}
+    stored |= {key: now[key] for key in ("outputs", "checksums", "shown", "accepted") if key in now}
     write_json(folder / RUN_FILE, stored)
 
 
@@ -70,6 +72,10 @@ class StoredResult:
         if not isinstance(record, Run):
             raise InputError(f"The run in {folder} is not complete. Finish it with --resume.")
         self.record = record
+
+    def log(self, quiet: bool, accept: Sequence[str] = ()) -> Log:
+        """A log for further work on this run, in which what the run accepted stays accepted."""
+        return Log(quiet, (*self.record.accepted, *accept))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({str(self.folder)!r})"

@@ -1,4 +1,4 @@
-"""Whether the axes of a cohort's images are right, and what the user is told of them.
+"""Whether the headers and axes of a cohort's images are right, and what the user is told of them.
 
 Following the tracts through an image takes longer than reading it. So that is done for a few
 images, and then for each one whose fibres do not run as theirs do.
@@ -9,10 +9,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from voxstat.arrays import Array, evenly_spaced, unit
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import WrongAxes
 from voxstat.errors import listing
 from voxstat.execution.workers import Workers
 from voxstat.io.conventions.alignment import Mismatch, can_be_judged, find_mismatch
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored, report_sidecars
+from voxstat.io.doubts import check_headers
+from voxstat.io.masks import check_exclusions
 from voxstat.messages import Log
 from voxstat.study.read import StoredImages, reading_bytes
 from voxstat.study.sources import ImageSet
@@ -25,6 +29,13 @@ _VOXELS = 2048
 _LEAST_LIKENESS = 0.9
 
 
+def check_files(images: ImageSet, log: Log, harmless: tuple[type[Doubt], ...] = ()) -> None:
+    """Raise the doubts that show before any image is read."""
+    with log.gathering_doubts():
+        check_headers(images.files, log, images.kinds, harmless)
+        check_exclusions([path for path in images.exclusions or () if path], log)
+
+
 def check_axes(all_stored: list[StoredImages], response: str, workers: Workers) -> None:
     """`response` names the images whose options need no NAME=, and that results follow."""
     log = workers.log
@@ -32,7 +43,7 @@ def check_axes(all_stored: list[StoredImages], response: str, workers: Workers) 
         images = stored.images
         report_sidecars(images.kinds, log)
         if can_be_judged(images.kind, images.grid) and (found := _mismatches(stored, workers)):
-            _warn(images, found, "" if images.name == response else f"{images.name}=", log)
+            log.doubt(_doubt(images, found, "" if images.name == response else f"{images.name}="))
         if images.name == response:
             note_how_results_are_stored(images.kind, log)
 
@@ -80,11 +91,12 @@ def _unlike(stored: StoredImages, right: list[int]) -> list[int]:
     return np.flatnonzero(likeness <= _LEAST_LIKENESS * likeness.max()).tolist()
 
 
-def _warn(images: ImageSet, found: dict[int, Mismatch], prefix: str, log: Log) -> None:
+def _doubt(images: ImageSet, found: dict[int, Mismatch], prefix: str) -> WrongAxes:
     first, *others = found
-    message = f"{found[first].finding(images.label(first))} {found[first].remedy(prefix=prefix)}"
-    message += f" Wrong axes show in {len(found):,} of the {len(images.files):,} images"
+    evidence = found[first].finding(images.label(first))
+    evidence += f" Wrong axes show in {len(found):,} of the {len(images.files):,} images"
+    advice = found[first].remedy(prefix=prefix)
     if len(found) < len(images.files):
-        also = f", also in {listing(map(images.label, others), 20)}" if others else ""
-        message += f"{also}. If the images differ in their axes, 'voxstat convert' mends each"
-    log.warn(f"{message}.")
+        evidence += f", also in {listing(map(images.label, others), 20)}" if others else ""
+        advice += " If the images differ in their axes, 'voxstat convert' mends each."
+    return WrongAxes(f"{evidence}.", advice)

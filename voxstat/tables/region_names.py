@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
+from voxstat.doubts.files import AtlasNames
 from voxstat.errors import InputError
 from voxstat.io.atlas import Atlas
 from voxstat.messages import Log
@@ -17,9 +18,13 @@ _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,10})(?:[.,]0*)?")
 # After its name, a line of FreeSurfer has a colour, and one of AAL a code.
 _TRAILING_NUMBERS = re.compile(r"(?:(?:\s+\d+){3,4}|\s+\d{4,})$")
 _MOST_LINE_CHARACTERS = 500
+# A line of MRtrix3: an index, an abbreviation, a gap, a name, and a colour.
+_WITH_ABBREVIATION = re.compile(r"(\d+)\s+(\S+)(\s+)(\S+)(?:\s+\d+){4}")
+_FEWEST_TO_TELL_ABBREVIATIONS = 10
+# Whole words only: "nuclear" is not "clear".
 _BACKGROUND = re.compile(
-    r"ground|unknown|clear|unclass|unlabel|undef|outside|empty|nothing|\b(none|not?|bg|air)\b|^\W*$",
-    re.IGNORECASE,
+    r"\b(back ?ground|unknown|un(classified|label+ed|defined|def|assigned)|outside|empty|nothing)\b"
+    r"|^(clear|none|not?|bg|air|null|void)\b|^$"
 )
 
 
@@ -39,7 +44,7 @@ def read_region_names(path: Path, atlas: Atlas, log: Log) -> dict[int, str]:
     if not names:
         raise InputError(
             f"{path} holds no names of regions. Give a table with the columns index and name, a "
-            "lookup table of FreeSurfer or ITK-SNAP, or an FSL atlas' XML."
+            "lookup table of FreeSurfer or ITK-SNAP, or the XML of FSL or AAL."
         )
     return _counted_as_the_atlas(path, names, atlas, log)
 
@@ -47,20 +52,33 @@ def read_region_names(path: Path, atlas: Atlas, log: Log) -> dict[int, str]:
 def _counted_as_the_atlas(
     path: Path, names: dict[int, str], atlas: Atlas, log: Log
 ) -> dict[int, str]:
-    if 0 not in names or _BACKGROUND.search(names[0]):
+    """The names by label. Index 0 may be the background, or the first region."""
+    if 0 not in names:
         return names
-    if atlas.has_volumes:
-        return {index + 1: name for index, name in names.items()}
     labels = atlas.labels.tolist()
-    doubt = (
-        f"{path} seems to count the regions from 0, and {atlas.path} counts them from 1: index 0 "
-        f"is '{names[0]}'"
-    )
-    remedy = "Add 1 to each index. If 0 is the background, name it so instead."
-    if labels[-1] not in names and all(label - 1 in names for label in labels):
-        raise InputError(f"{doubt}, and the highest label, {labels[-1]}, has no name. {remedy}")
-    log.warn(f"{doubt}. Then every region has its neighbour's name. {remedy}")
+    lacks_last = labels[-1] not in names
+    is_shifted = lacks_last and all(label - 1 in names for label in labels)
+    is_background = _BACKGROUND.search(" ".join(_words(names[0])))
+    if atlas.has_volumes and (is_shifted or (lacks_last and not is_background)):
+        return {index + 1: name for index, name in names.items()}
+    if is_background:
+        return names
+    evidence = f"{path} seems to count the regions from 0, since index 0 is '{names[0]}'"
+    if atlas.has_volumes:
+        evidence += f". But it has more names than the {len(labels)} volumes of {atlas.path}."
+        remedy = "Remove the names that have no volume. If 0 is the background, name it so instead."
+    else:
+        evidence += f", and {atlas.path} counts them from 1."
+        remedy = "Add 1 to each index. If 0 is the background, name it so instead."
+    if is_shifted:
+        raise InputError(f"{evidence} The highest label, {labels[-1]}, has no name. {remedy}")
+    log.doubt(AtlasNames(evidence, remedy))
     return names
+
+
+def _words(text: str) -> list[str]:
+    """In lower case, from any of "Clear Label", "clear_label" and "ClearLabel"."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
 
 def _of_xml(path: Path, text: str) -> dict[int, str]:
@@ -69,10 +87,13 @@ def _of_xml(path: Path, text: str) -> dict[int, str]:
         # These types number their volumes from 0, and their label images keep 0 for nothing.
         kind = root.findtext("header/type", "").strip().lower()
         offset = int(kind.startswith(("prob", "stat")))
-        return {
-            int(label.get("index", "")) + offset: (label.text or "").strip()
-            for label in root.iter("label")
-        }
+        names = {}
+        for label in root.iter("label"):
+            if label.find("index") is None:
+                names[int(label.get("index", "")) + offset] = (label.text or "").strip()
+            else:  # as in AAL
+                names[int(label.findtext("index", ""))] = label.findtext("name", "").strip()
+        return names
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{path} holds no names of regions that can be read ({error}).") from None
 
@@ -83,8 +104,8 @@ def _index(cell: str) -> int | None:
 
 
 def _columns_named(header: list[str], words: tuple[str, ...]) -> Iterator[int]:
-    """Those with just such a name, and then those that end with one, as label_id does."""
-    parts = [re.findall(r"[a-z]+", cell.lower()) for cell in header]
+    """Those with just such a name, and then those that end with one, as label_id and ROIid do."""
+    parts = [re.findall(r"roi|[a-z]+", cell.lower()) for cell in header]
     for start in (0, -1):
         for word in words:
             yield from (column for column, own in enumerate(parts) if own[start:] == [word])
@@ -117,7 +138,19 @@ def _by_position(lines: list[Line], text: str) -> dict[int, str]:
 
 def _by_spaces(text: str) -> dict[int, str]:
     raw = [line[:_MOST_LINE_CHARACTERS].strip() for line in text.splitlines()]
-    return _named([_spaced_cells(line) for line in raw if re.match(r"\d+\s", line)])
+    lines = [line for line in raw if re.match(r"\d+\s", line)]
+    return _after_abbreviations(lines) or _named(list(map(_spaced_cells, lines)))
+
+
+def _after_abbreviations(lines: list[str]) -> dict[int, str]:
+    """Empty unless the lines are MRtrix3's, and not names of two words, such as "Left capsule"."""
+    rows = [match.groups() for line in lines if (match := _WITH_ABBREVIATION.fullmatch(line))]
+    in_columns = any(gap != " " for _, _, gap, _ in rows)
+    all_differ = len({short for _, short, _, _ in rows}) == len({index for index, *_ in rows})
+    is_clear = in_columns or (all_differ and len(rows) >= _FEWEST_TO_TELL_ABBREVIATIONS)
+    if len(rows) < len(lines) or not is_clear:
+        return {}
+    return {int(index): name for index, _, _, name in rows}
 
 
 def _spaced_cells(line: str) -> list[str]:

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import UnstatedAxes
 from voxstat.errors import InputError, counted, suggest
 from voxstat.io.conventions.sidecars import Sidecar, read_sidecar
 from voxstat.io.formats.base import Intent
@@ -142,8 +143,15 @@ class ImageType(ABC):
 
         Each one's evidence follows "In FILE, ", so that `check_headers` can sum up many files.
         """
-        follows_storage = self.frame in ("voxel", "fsl")
-        return [image.storage_doubt] if image.storage_doubt and follows_storage else []
+        found: list[Doubt] = []
+        if image.storage_doubt and self.frame in ("voxel", "fsl"):
+            found.append(image.storage_doubt)
+        if self.sidecar and self.sidecar.axes_fault and not self.asked_axes:
+            evidence = f"the sidecar {self.sidecar.axes_fault}."
+            found.append(UnstatedAxes(evidence, "Correct it, or give --axes."))
+        if self.sidecar and self.sidecar.basis_fault:
+            found.append(UnstatedAxes(f"the sidecar {self.sidecar.basis_fault}.", "Correct it."))
+        return found
 
     def doubt(self, image: ImageFile) -> str | None:
         """A warning, if the file can be of this type but does not look it."""
@@ -176,6 +184,10 @@ class ImageType(ABC):
     def basis_name(self) -> str | None:
         """What a sidecar would call the basis of its coefficients, if it has a name for it."""
         return None
+
+    def encoding(self, components: int) -> dict[str, Any]:
+        """What BEP016 calls such an image in a sidecar; nothing if it has no such layout."""
+        return {}
 
     def lookalikes(self, types: Mapping[str, "ImageType"]) -> list["ImageType"]:
         """Those other `types` from which only the course of its fibres tells this file apart."""

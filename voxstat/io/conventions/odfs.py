@@ -8,14 +8,14 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from voxstat.arrays import Array, norms, unit
 from voxstat.errors import InputError
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
-from voxstat.io.conventions.sidecars import Sidecar
+from voxstat.io.conventions.sidecars import BASES, BASIS_KEY, Sidecar
 from voxstat.io.grid import Grid
 from voxstat.io.images import Volume
 from voxstat.io.parts.drawing import OdfDrawing
@@ -165,6 +165,12 @@ class Odf(ImageType):
     @property
     def basis_name(self) -> str | None:
         return next((name for name, basis in _SIDECAR_BASES.items() if basis == self.basis), None)
+
+    def encoding(self, components: int) -> dict[str, Any]:
+        if self.needs_directions or not self.basis_name:
+            return {}
+        basis, degree = BASES[self.basis_name], ORDERS[components]
+        return {"Type": "sh", BASIS_KEY: basis, "SphericalHarmonicDegree": degree}
 
     def lookalikes(self, types: Mapping[str, ImageType]) -> list[ImageType]:
         if type(self) is not Odf or (self.sidecar and self.sidecar.basis):

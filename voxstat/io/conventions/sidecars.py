@@ -3,15 +3,14 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from voxstat.io.files import write_json
-
-_ENCODING = "OrientationEncoding"
-_AXES_KEY = "Reference"
-_BASIS_KEY = "SphericalHarmonicBasis"
-_EARLIER_AXES_KEY = "ReferenceAxes"  # earlier drafts have no _ENCODING around their keys
-_FRAMES = {"bvec": "fsl", "ijk": "voxel", "xyz": "world"}
-_BASES = ("mrtrix3", "descoteaux")
+ENCODING = "OrientationEncoding"
+AXES_KEY = "Reference"
+BASIS_KEY = "SphericalHarmonicBasis"
+EARLIER_AXES_KEY = "ReferenceAxes"  # earlier drafts have no ENCODING around their keys
+FRAMES = {"bvec": "fsl", "ijk": "voxel", "xyz": "world"}
+BASES = {"mrtrix3": "MRtrix3", "descoteaux": "Descoteaux"}  # and how BEP016 spells them
 _MOST_BYTES = 2**24
 
 
@@ -19,8 +18,14 @@ _MOST_BYTES = 2**24
 class Sidecar:
     path: Path
     frame: str | None = None
-    basis: str | None = None  # one of _BASES
-    fault: str | None = None  # a warning, if some of it could not be used
+    basis: str | None = None  # one of BASES
+    # What could not be used of it, worded to follow "the sidecar".
+    axes_fault: str | None = None
+    basis_fault: str | None = None
+
+    @property
+    def fault(self) -> str | None:
+        return self.axes_fault or self.basis_fault
 
 
 def sidecar_path(image: Path) -> Path:
@@ -28,45 +33,37 @@ def sidecar_path(image: Path) -> Path:
     return uncompressed.with_suffix(".json")
 
 
+def sidecar_entries(path: Path) -> dict[str, Any] | None:
+    """The keys and values of a sidecar: empty if there is none, and None if it is unreadable."""
+    try:
+        if not path.is_file() and not path.is_symlink():
+            return {}
+        with path.open("rb") as file:
+            content = json.loads(file.read(_MOST_BYTES), parse_constant=lambda _: None)
+    except (OSError, ValueError, RecursionError):
+        return None
+    return content if isinstance(content, dict) else {}
+
+
 def read_sidecar(image: Path) -> Sidecar | None:
     """None if there is none, or if it is about other things."""
     path = sidecar_path(image)
-    try:
-        if not path.is_file() and not path.is_symlink():
-            return None
-        with path.open("rb") as file:
-            content = json.loads(file.read(_MOST_BYTES))
-    except (OSError, ValueError, RecursionError):
-        fault = f"{path} cannot be read as JSON, so any axes it states are not used. Repair it."
-        return Sidecar(path, fault=fault)
-    if not isinstance(content, dict):
-        return None
-    if isinstance(content.get(_ENCODING), dict):
-        content = content[_ENCODING]
-        axes = content.get(_AXES_KEY)
+    content = sidecar_entries(path)
+    if content is None:
+        return Sidecar(path, axes_fault="cannot be read as JSON")
+    if isinstance(content.get(ENCODING), dict):
+        content = content[ENCODING]
+        axes = content.get(AXES_KEY)
     else:
-        axes = content.get(_EARLIER_AXES_KEY)
-    basis = content.get(_BASIS_KEY)
+        axes = content.get(EARLIER_AXES_KEY)
+    basis = content.get(BASIS_KEY)
     if axes is None and basis is None:
         return None
-    frame = _FRAMES.get(str(axes).lower())
-    known_basis = str(basis).lower() if str(basis).lower() in _BASES else None
-    unknown = None
+    frame = FRAMES.get(str(axes).lower())
+    known_basis = str(basis).lower() if str(basis).lower() in BASES else None
+    axes_fault = basis_fault = None
     if axes is not None and frame is None:
-        unknown = f"The axes {axes!r:.40} in {path} are none of {', '.join(_FRAMES)}"
-    elif basis is not None and known_basis is None:
-        unknown = f"The basis {basis!r:.40} in {path} is none of {', '.join(_BASES)}"
-    advice = f"{unknown}. That entry is not used; correct it." if unknown else None
-    return Sidecar(path, frame=frame, basis=known_basis, fault=advice)
-
-
-def write_sidecar(image: Path, frame: str, basis: str | None) -> None:
-    """State an output's axes and basis, unless some file already has the sidecar's name."""
-    path = sidecar_path(image)
-    if path.exists() or path.is_symlink():
-        return
-    words = {named: word for word, named in _FRAMES.items()}
-    encoding = {_AXES_KEY: words[frame]} if frame in words else {}
-    if basis:
-        encoding[_BASIS_KEY] = basis
-    write_json(path, {_ENCODING: encoding})
+        axes_fault = f"states the axes {axes!r:.40}, which are none of {', '.join(FRAMES)}"
+    if basis is not None and known_basis is None:
+        basis_fault = f"states the basis {basis!r:.40}, which is none of {', '.join(BASES)}"
+    return Sidecar(path, frame, known_basis, axes_fault, basis_fault)

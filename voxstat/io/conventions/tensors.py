@@ -1,12 +1,15 @@
 """Diffusion tensors and Cauchy deformation tensors."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.files import UnturnedTensors
 from voxstat.errors import listing
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
 from voxstat.io.formats.base import Intent
@@ -25,6 +28,8 @@ DIAGONAL_FIRST = ("xx", "yy", "zz", "xy", "xz", "yz")  # also the packed order
 # Fractions of tensors that are not positive definite. Noise makes some; a wrong order, most.
 _INVALID_IN_WRONG_ORDER = 0.5
 _INVALID_IN_RIGHT_ORDER = 0.25
+# QSIRecon's six maps outside the person's own space. Only their names tell how they came there.
+_MOVED_BY_QSIRECON = re.compile(r"space-(?!ACPC_|T1w_)([^_]+)_(.*_)?param-t\{component\}")
 
 
 def _fraction_invalid(tensors: Array) -> float:
@@ -64,6 +69,19 @@ class Tensor(OnTensors):
     @property
     def component_files(self) -> dict[str, int]:
         return dict.fromkeys(self.order, 1)
+
+    def encoding(self, components: int) -> dict[str, Any]:
+        return {"Type": "tensor", "TensorRank": 2} if self.order == UPPER else {}
+
+    def doubts(self, image: ImageFile) -> list[Doubt]:
+        found = super().doubts(image)
+        if named := _MOVED_BY_QSIRECON.search(image.path.name):
+            evidence = (
+                f"the name is that of tensors that QSIRecon has moved to {named[1]}, and it does "
+                "not reorient them."
+            )
+            found.append(UnturnedTensors(evidence))
+        return found
 
     def implausibility(
         self, points: Points, volume: Volume, index: Array, types: Mapping[str, ImageType]

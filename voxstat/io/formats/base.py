@@ -58,7 +58,6 @@ class Header:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     storage_doubt: Doubt | None = None  # it concerns only components in voxel axes
-    itk_grid: Grid | None = None  # where ITK places the image, if that is elsewhere
 
 
 class Format(ABC):

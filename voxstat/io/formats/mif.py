@@ -17,7 +17,7 @@ from voxstat.doubts.files import UnstatedAxes
 from voxstat.errors import InputError
 from voxstat.io.formats.base import Format, Header, damaged, not_real
 from voxstat.io.formats.limits import check_header_size, check_shape
-from voxstat.io.formats.storage import Storage, beside, chosen_volumes
+from voxstat.io.formats.storage import Storage, beside, chosen_volumes, scaled
 from voxstat.io.grid import SCANNER, UNPLACED, Grid
 
 _MAGIC = b"mrtrix image"
@@ -86,7 +86,7 @@ class Mif(Format):
         fields = _fields(path)
         values = chosen_volumes(_layout(path, fields).image(), volumes)
         intercept, slope = _scaling(fields)
-        return values if (intercept, slope) == (0, 1) else intercept + slope * values.astype(float)
+        return scaled(values, slope, intercept)
 
     def values_path(self, path: Path) -> Path:
         return _place(path, _fields(path))[0].path

@@ -1,7 +1,9 @@
 """NIfTI-1 and NIfTI-2 in a single file, the one format that is also written."""
 
+import contextlib
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,14 @@ import numpy as np
 from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.spatialimages import HeaderDataError
-from nibabel.volumeutils import apply_read_scaling
 
 from voxstat.arrays import Array
 from voxstat.doubts.files import UnknownSides
 from voxstat.io.files import atomic
 from voxstat.io.formats.base import GZIP_LEVEL, Format, Header, Intent, damaged, not_real
 from voxstat.io.formats.limits import check_header_size, check_shape
-from voxstat.io.formats.storage import Storage
-from voxstat.io.grid import ALIGNED, SCANNER, Grid, is_invertible
+from voxstat.io.formats.storage import Storage, scaled
+from voxstat.io.grid import ALIGNED, Grid, is_invertible
 
 PLAIN_SUFFIX = ".nii"
 COMPRESSED_SUFFIX = ".nii.gz"
@@ -38,13 +39,17 @@ _CODES = {intent: code for code, intent in _INTENTS.items()}
 _UNITS = {1: ("the metre", 1e3), 3: ("the micron", 1e-3)}  # in mm, by their codes
 _SPATIAL_UNIT_BITS = 7
 _SMALLEST_VOXEL_MM, _LARGEST_VOXEL_MM = 0.005, 50  # of anything that MRI shows
-_SAME_FORM_VOXELS = 0.05
+_SAME_SIZE = 0.01  # as a fraction
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _CIFTI_INTENTS = range(3000, 3100)
 _MIRRORED = UnknownSides(
     "the qform and the sform disagree in handedness, so one of them exchanges left and right.",
     "Find out which is right, and copy it over the other.",
+)
+_TWO_SIZES = (
+    "the voxel sizes (pixdim) differ from those of the sform. The transforms of ANTs and FSL are "
+    "applied with the first, as those programs do, and all else follows the sform."
 )
 
 
@@ -58,7 +63,9 @@ class Nifti(Format):
         x, y, z = (*shape, 1, 1)[:3]
         codes = (int(header["qform_code"]), int(header["sform_code"]))
         in_mm, notes = _in_millimetres(header)
-        grid = Grid((x, y, z), in_mm @ header.get_best_affine(), codes)
+        grid = _with_qform(Grid((x, y, z), in_mm @ header.get_best_affine(), codes), header, in_mm)
+        if not np.allclose(grid.stated_zooms, grid.zooms, rtol=_SAME_SIZE):
+            notes += (_TWO_SIZES,)
         return Header(
             grid=grid,
             trailing=shape[3:],
@@ -67,7 +74,6 @@ class Nifti(Format):
             intent_parameters=tuple(float(header[f"intent_p{number}"]) for number in (1, 2, 3)),
             notes=notes,
             doubts=(_MIRRORED,) if all(codes) and _forms_are_mirrored(header) else (),
-            itk_grid=_itk_grid(header, grid, in_mm),
         )
 
     def read_volumes(self, path: Path, volumes: range) -> Array:
@@ -76,11 +82,14 @@ class Nifti(Format):
         shape = _shape(header)
         flat_shape = (math.prod(shape[:3]), math.prod(shape[3:]))
         chosen = np.s_[:, volumes.start : volumes.stop : volumes.step]
-        if not storage.compression:
-            return ArrayProxy(str(path), header).reshape(flat_shape)[chosen]
-        # nibabel would copy the inflated bytes twice more.
-        stored = storage.array(header.get_data_offset(), header.get_data_dtype(), flat_shape)
-        return apply_read_scaling(stored[chosen], *header.get_slope_inter())
+        offset, dtype = header.get_data_offset(), header.get_data_dtype()
+        stored: Any
+        if storage.compression:  # nibabel would copy the inflated bytes twice more
+            stored = storage.array(offset, dtype, flat_shape)
+        else:
+            stored = ArrayProxy(str(path), (flat_shape, dtype, offset))
+        slope, intercept = header.get_slope_inter()
+        return scaled(stored[chosen], slope or 1, intercept or 0)
 
     def inflate(self, path: Path, stem: Path) -> Path:
         length = _length(_fields(path))
@@ -132,20 +141,15 @@ def _in_millimetres(header: Any) -> tuple[Array, tuple[str, ...]]:
     return np.diag([millimetres] * 3 + [1]), ()
 
 
-def _itk_grid(header: Any, grid: Grid, in_mm: Array) -> Grid | None:
-    """ITK prefers the qform, unless the sform leads to the scanner and has no shear."""
-    axes = grid.axes("voxel")
-    takes_sform = grid.codes[1] == SCANNER[1] and np.allclose(axes.T @ axes, np.eye(3), atol=1e-4)
-    if not all(grid.codes) or takes_sform:
-        return None
-    try:
-        by_qform = Grid(grid.shape, in_mm @ header.get_qform(), grid.codes)
-    except (HeaderDataError, ValueError):
-        return None
-    # A qform holds its rotation less exactly.
-    gaps = np.abs(by_qform.affine - grid.affine)[:3] @ [*grid.shape, 1]
-    differs = gaps.max() > _SAME_FORM_VOXELS * grid.zooms.min()
-    return by_qform if differs and is_invertible(by_qform.affine) else None
+def _with_qform(grid: Grid, header: Any, in_mm: Array) -> Grid:
+    """The grid with the header's other placement. Without a qform, its voxel sizes still count."""
+    if not grid.codes[1]:
+        return grid
+    qform = grid.affine * [*(in_mm[0, 0] * header["pixdim"][1:4] / grid.zooms), 1]
+    if grid.codes[0]:
+        with contextlib.suppress(HeaderDataError, ValueError):
+            qform = in_mm @ header.get_qform()
+    return replace(grid, qform=qform) if is_invertible(qform) and grid.is_moved_by(qform) else grid
 
 
 def _forms_are_mirrored(header: Any) -> bool:
@@ -174,8 +178,11 @@ def _nibabel_header(header: Header, dtype: type) -> Any:
     fields: Any = nib.Nifti1Header() if max(shape) <= _LONGEST_NIFTI1_AXIS else nib.Nifti2Header()
     fields.set_data_dtype(dtype)
     fields.set_data_shape(shape)
-    fields.set_qform(grid.affine, qform_code)
-    fields.set_sform(grid.affine, sform_code if grid.is_placed else ALIGNED)
+    fields.set_qform(grid.affine if grid.qform is None else grid.qform, qform_code)
+    # A header without an orientation gets none, unless readers would then guess another place.
+    if not grid.is_placed and grid.is_moved_by(fields.get_base_affine()):
+        sform_code = ALIGNED
+    fields.set_sform(grid.affine, sform_code)
     fields.set_xyzt_units("mm")
     fields["intent_code"] = _CODES[header.intent]
     if header.intent is Intent.SYMMETRIC_MATRIX:

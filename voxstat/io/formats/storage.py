@@ -26,6 +26,8 @@ from voxstat.io.formats.limits import (
 )
 
 _CHUNK_BYTES = 2**19  # stays in the cache
+_HALF_A_STEP = 0.51  # with room for the rounding of a header's slope and intercept
+_STRIDE_OF_FIRST_LOOK = 101
 
 
 @dataclass(frozen=True)
@@ -160,6 +162,28 @@ def beside(header: Path, name: str) -> Path:
             "too, or save the image as one file."
         )
     return path
+
+
+def scaled(stored: Array, slope: float, intercept: float) -> Array:
+    """The values that stored numbers stand for.
+
+    Saving floats as integers moves each by up to half a step. That is undone for zeros, which
+    mean background, and for an image of whole numbers, such as labels.
+    """
+    if (slope, intercept) == (1, 0):
+        return stored
+    values = stored.astype(float)
+    values *= slope
+    values += intercept
+    if stored.dtype.kind == "f":
+        return values
+    error = _HALF_A_STEP * abs(slope)
+    if intercept:
+        values[np.abs(values) <= error] = 0
+    looks = (values[::_STRIDE_OF_FIRST_LOOK], values)
+    if error < 0.5 and all(np.abs(some - np.rint(some)).max() <= error for some in looks):
+        return np.rint(values)
+    return values
 
 
 def chosen_volumes(image: Array, volumes: Sequence[int]) -> Array:
