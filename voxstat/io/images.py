@@ -18,6 +18,8 @@ from voxstat.messages import warn
 
 # Of the images that voxstat names itself.
 OUTPUT_SUFFIX = nifti.COMPRESSED_SUFFIX
+# ITK writes the largest float, 3.4e38, for infinity, and interpolation spreads fractions of it.
+_LARGEST_MEASUREMENT = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,17 @@ class ImageFile:
             ) from None
         except READ_ERRORS as error:
             raise damaged(self.path, error) from None
-        return Volume(values, self.grid, self.intent)
+        return Volume(_with_infinities(values), self.grid, self.intent)
+
+
+def _with_infinities(values: Array) -> Array:
+    """Values that are too large to be measurements become infinite, and so count as missing."""
+    if values.dtype.kind != "f":
+        return values
+    extremes = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
+    if max(map(abs, extremes)) <= _LARGEST_MEASUREMENT:
+        return values
+    return np.where(np.abs(values) > _LARGEST_MEASUREMENT, np.copysign(np.inf, values), values)
 
 
 def _forbidden(path: Path, error: PermissionError) -> InputError:
