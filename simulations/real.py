@@ -21,6 +21,7 @@ from voxstat.manifolds.tensors import (
     mean_diffusivity,
     raise_to_floor,
 )
+from voxstat.messages import Log
 from voxstat.models.data import Sample
 from voxstat.options.groups import HandlingOptions
 
@@ -51,7 +52,7 @@ def _points(path, kind, grid, index):
 @functools.cache
 def scan_to_scan_noise(folder):
     """(M, 6) residuals of five scans of one head in white matter, each in its mean's own axes."""
-    grid, index = read_mask(folder / "ortho_mask.nii.gz")
+    grid, index = read_mask(folder / "ortho_mask.nii.gz", Log())
     scans = ("ortho", "axis", "pitch", "roll", "yaw")
     points = np.stack(
         [_points(folder / f"{scan}_fsl.nii.gz", "tensor-fsl", grid, index) for scan in scans], 1
@@ -69,7 +70,7 @@ def scan_to_scan_noise(folder):
 def _ixi(folder, choose):
     """The table, the CDTs at the mask's voxels that `choose` picks, and their coordinates."""
     frame = pd.read_csv(folder / "participants.csv")
-    grid, index = read_mask(folder / "mask.nii.gz")
+    grid, index = read_mask(folder / "mask.nii.gz", Log())
     index = index[choose(grid, index)]
     points = np.stack([_points(folder / path, "warp-ants", grid, index) for path in frame.warp], 1)
     whole = np.isfinite(points).all((1, 2))
@@ -130,9 +131,9 @@ def half_brains():
     Each person gives a left half and a mirrored right one, both scaled to one mean diffusivity.
     """
     folder = data_folder() / "eleven-heads"
-    grid, index = read_mask(folder / "mask_wm.nii.gz")
+    grid, index = read_mask(folder / "mask_wm.nii.gz", Log())
     positions = grid.positions(index)
-    inside = set(map(tuple, grid.positions(read_mask(folder / "mask.nii.gz")[1]).round(2)))
+    inside = set(map(tuple, grid.positions(read_mask(folder / "mask.nii.gz", Log())[1]).round(2)))
     mirrored = positions * [-1, 1, 1]
     paired = (positions[:, 0] < 0) & [tuple(place) in inside for place in mirrored.round(2)]
     left = index[paired]

@@ -15,7 +15,7 @@ import numpy as np
 from voxstat.arrays import Array, norms, unit
 from voxstat.errors import InputError
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
-from voxstat.io.conventions.sidecars import BASES, BASIS_KEY, Sidecar
+from voxstat.io.conventions.sidecars import BASIS_KEY, Sidecar
 from voxstat.io.grid import Grid
 from voxstat.io.images import Volume
 from voxstat.io.parts.drawing import OdfDrawing
@@ -169,8 +169,8 @@ class Odf(ImageType):
     def encoding(self, components: int) -> dict[str, Any]:
         if self.needs_directions or not self.basis_name:
             return {}
-        basis, degree = BASES[self.basis_name], ORDERS[components]
-        return {"Type": "sh", BASIS_KEY: basis, "SphericalHarmonicDegree": degree}
+        degree = ORDERS[components]
+        return {"Type": "sh", BASIS_KEY: self.basis_name, "SphericalHarmonicDegree": degree}
 
     def lookalikes(self, types: Mapping[str, ImageType]) -> list[ImageType]:
         if type(self) is not Odf or (self.sidecar and self.sidecar.basis):

@@ -10,7 +10,7 @@ AXES_KEY = "Reference"
 BASIS_KEY = "SphericalHarmonicBasis"
 EARLIER_AXES_KEY = "ReferenceAxes"  # earlier drafts have no ENCODING around their keys
 FRAMES = {"bvec": "fsl", "ijk": "voxel", "xyz": "world"}
-BASES = {"mrtrix3": "MRtrix3", "descoteaux": "Descoteaux"}  # and how BEP016 spells them
+_BASES = ("mrtrix3", "descoteaux")
 _MOST_BYTES = 2**24
 
 
@@ -18,7 +18,7 @@ _MOST_BYTES = 2**24
 class Sidecar:
     path: Path
     frame: str | None = None
-    basis: str | None = None  # one of BASES
+    basis: str | None = None  # one of _BASES
     # What could not be used of it, worded to follow "the sidecar".
     axes_fault: str | None = None
     basis_fault: str | None = None
@@ -60,10 +60,10 @@ def read_sidecar(image: Path) -> Sidecar | None:
     if axes is None and basis is None:
         return None
     frame = FRAMES.get(str(axes).lower())
-    known_basis = str(basis).lower() if str(basis).lower() in BASES else None
+    known_basis = str(basis).lower() if str(basis).lower() in _BASES else None
     axes_fault = basis_fault = None
     if axes is not None and frame is None:
         axes_fault = f"states the axes {axes!r:.40}, which are none of {', '.join(FRAMES)}"
     if basis is not None and known_basis is None:
-        basis_fault = f"states the basis {basis!r:.40}, which is none of {', '.join(BASES)}"
+        basis_fault = f"states the basis {basis!r:.40}, which is none of {', '.join(_BASES)}"
     return Sidecar(path, frame, known_basis, axes_fault, basis_fault)
