@@ -67,7 +67,7 @@ def _from_format_2(run: Json) -> None:
 
 
 def _from_format_3(run: Json) -> None:
-    run["accepted"] = {}
+    run.setdefault("accepted", {})  # a later report may have accepted some
     settings = run["settings"]
     settings |= {"accept": [], "missing": []}
     if run["tests"] and settings["tfce"]:
