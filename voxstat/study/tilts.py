@@ -50,6 +50,11 @@ class Tilts:
     def degrees(self) -> Array:
         return np.degrees(norms(self.vectors))
 
+    @property
+    def from_median(self) -> Array:
+        """The vectors less their median, which one image that is far off does not move."""
+        return self.vectors - np.median(self.vectors, axis=0)
+
 
 def find_tilts(kind: ImageType, points: Array, present: Array) -> Tilts | None:
     """From (v, N, size) points in the order of the grid. None where there are no fibres to judge.
@@ -109,17 +114,21 @@ def _generators() -> Array:
     return TENSORS.pack_vectors(spins @ basis - basis @ spins)
 
 
+def tilted_rows(tilts: Tilts) -> list[int]:
+    """The images that are surely turned against the others, the worst first."""
+    vectors = tilts.from_median
+    degrees = np.degrees(norms(vectors))
+    sure = np.einsum("nk,nkl,nl->n", vectors, tilts.precisions, vectors) > _NAMED_CHI_SQUARED
+    least = max(_NAMED_DEGREES, _TIMES_THE_USUAL * np.median(degrees))
+    return [int(row) for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
+
+
 def warn_of_tilted_images(
     tilts: Tilts, names: list[str], log: Log, remedy: str = _REMEDY
 ) -> list[int]:
     """Returns their rows."""
-    # From the median, since one image that is far off pulls the mean away from all the others.
-    vectors = tilts.vectors - np.median(tilts.vectors, axis=0)
-    degrees = np.degrees(norms(vectors))
-    sure = np.einsum("nk,nkl,nl->n", vectors, tilts.precisions, vectors) > _NAMED_CHI_SQUARED
-    least = max(_NAMED_DEGREES, _TIMES_THE_USUAL * np.median(degrees))
-    rows = [row for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
-    if rows:
+    if rows := tilted_rows(tilts):
+        degrees = np.degrees(norms(tilts.from_median))
         named = listing(f"{names[row]} ({degrees[row]:.0f}°)" for row in rows)
         log.warn(
             f"The fibres of {named} are turned as a whole against the group's, as in images that "

@@ -50,6 +50,7 @@ class VoxelwiseAnalysis(Analysis):
         workers.budget = workers.budget.holding(held)
         with workers.timed("Planning"):
             fit = plan_fit(study, cohort, settings.correction, work, workers.log)
+            fit.note_preset(workers.log)
             trial = run_trial(fit, workers, settings.output.report)
         workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
         if study.procedure.null == "refit" and study.tested:

@@ -7,16 +7,8 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.scan_noise import NOISE, UNSMOOTHED_NOISE
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
-from voxstat.arrays import (
-    MOST_MATRIX_VALUES,
-    Array,
-    constant_within,
-    indicators,
-    orthonormal_basis,
-    with_intercept,
-)
+from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
 from voxstat.findings.named_regions import NamedRegions
-from voxstat.inference import within_people
 from voxstat.inference.assumptions import data_warnings
 from voxstat.inference.noise import row_variances
 from voxstat.inference.run import prepare_test
@@ -30,6 +22,7 @@ from voxstat.results.stored import SCANS_FILE
 from voxstat.study.cohort import Cohort
 from voxstat.study.distant import warn_of_distant_images
 from voxstat.study.noise_bias import may_be_noise
+from voxstat.study.pooling import check_pooling
 from voxstat.study.study import Study
 from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
 
@@ -70,8 +63,8 @@ def plan_fit(
             tests[name] = prepare_test(null, study.model, study.procedure, small, large)
             for warning in data_warnings(tests[name], large):
                 log.warn(warning)
-            if not key and within_people.disagree(tests[name], large):
-                _warn_of_pooling(study, null, log)
+            if not key:
+                check_pooling(study, tests[name], large, log)
             test_reductions[name] = tests[name].reductions(small)
             _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
     return TiledFit(
@@ -105,28 +98,6 @@ def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None
                 f"anisotropy. To adjust for it, copy the column '{column}' of {SCANS_FILE} into "
                 "the table, and add it to the formula."
             )
-
-
-def _warn_of_pooling(study: Study, null: NullModel, log: Log) -> None:
-    terms = [column.term for column in study.design.columns()]
-    factors = [factor for place in null.hypothesis.columns for factor in terms[place]]
-    names = [name for factor in factors for name in factor.variables]
-    subject = np.asarray(study.covariates.subject)
-    codes = {name: np.unique(study.table.cells(name), return_inverse=True)[1] for name in names}
-    time = next((name for name in names if not constant_within(codes[name], subject)), null.label)
-    advice = "See whether the formula lacks a term in which people differ, such as their group."
-    starts = np.full(subject.max() + 1, len(subject))
-    np.minimum.at(starts, subject, codes.get(time, 0))
-    if len(set(starts)) > 1 and not time.startswith("since("):
-        advice = (
-            f"If '{time}' is an age or a date, write baseline({time}) + since({time}) in its "
-            f"place, and test since({time}). {advice}"
-        )
-    log.warn(
-        f"For '{null.label}', the change within people and the differences between them disagree, "
-        f"and the estimate mixes the two. {advice} If some people drop out, add each person's mean "
-        f"of '{time}' to the table and the formula."
-    )
 
 
 def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
