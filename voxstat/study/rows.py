@@ -101,12 +101,15 @@ def rows_with(
     for name in needed:
         with collecting(problems):
             gaps[f"'{name}' is missing"] = table.missing_rows(name)
-    if not problems:
-        gaps |= _absent_files(table, _without(table, gaps), sources)
-    places = [f"{what} in {table.where(rows)}" for what, rows in gaps.items() if rows]
-    if not drop_incomplete:
-        for place in places:
-            problems.append(f"{table.source}: {place}. Fill it in, or add --drop-incomplete.")
+    absent = {} if problems else _absent_files(table, _without(table, gaps), sources)
+    gaps |= absent
+    places = []
+    for what, rows in gaps.items():
+        if rows:
+            places.append(f"{what} in {table.where(rows)}")
+        if rows and not drop_incomplete:
+            cure = "Put the files there" if what in absent else "Fill it in"
+            problems.append(f"{table.source}: {places[-1]}. {cure}, or add --drop-incomplete.")
     raise_all(problems)
     kept = _without(table, gaps)
     if places:
@@ -139,5 +142,5 @@ def with_settled_units(table: Table, terms: list[Term], settings: Settings, log:
     bare = [name for name, use in uses if use == "bare" and name not in factors]
     table = with_units(table, [*numbers, *times], bare, log)
     for name in times:
-        read_measurement(table, name, log)  # for its warnings: it need not be in the formula
+        read_measurement(table, name, log)  # for its doubts: it need not be in the formula
     return table

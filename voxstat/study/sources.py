@@ -35,6 +35,7 @@ class ImageSet:
     files: list[ImageFile]
     grid: Grid
     places: list[int] | None  # in the one file, if they are stacked
+    stack_ids: list[str] | None = None  # of all rows of a stack's table, dropped ones too
     readable: list[ImageFile] | None = None  # the same images in an uncompressed copy
     exclusions: list[tuple[Path, ...]] | None = None  # each row's masks of voxels to leave out
 
@@ -139,9 +140,16 @@ def find_images(
         if (mismatch := grid.mismatch(image.grid))
     ]
     raise_all(problems + briefly(unfit, len(files)) + briefly(misplaced, len(files)))
-    return ImageSet(
-        name=name, kinds=kinds, files=files, grid=grid, places=rows if stacked else None
-    )
+    images = ImageSet(name=name, kinds=kinds, files=files, grid=grid, places=None)
+    return replace(images, places=rows, stack_ids=_ids(table)) if stacked else images
+
+
+def _ids(table: Table) -> list[str] | None:
+    """The column of IDs; or else the first, if it tells the rows apart."""
+    if table.id_column:
+        return table.cells(table.id_column)
+    first = next(iter(table.columns.values()), [])
+    return first if len(set(first)) == len(table) else None
 
 
 def briefly(problems: list[str], images: int) -> list[str]:

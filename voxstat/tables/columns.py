@@ -2,21 +2,19 @@
 
 import re
 import unicodedata
-from collections import defaultdict
 from datetime import datetime
 
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.tables import SameLevel
 from voxstat.errors import InputError
 from voxstat.messages import Log
-from voxstat.tables import codes, dates
-from voxstat.tables.limits import check_size
+from voxstat.tables import codes, dates, spellings
+from voxstat.tables.limits import check_length
 from voxstat.tables.table import DAYS, Table, Use, is_missing, normalise_label
 
 MOST_NUMBERED_LEVELS = 6  # more labels like '12 mg' than this are numbers with units
-_MOST_TYPO_WARNINGS = 5
-_MOST_INITIALS = 52
 _WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d) ?([%°]\w?|[^\W\d_]+(?:/[^\W\d_]+)*[23]?)")
 
 
@@ -41,6 +39,13 @@ def _to_float(cell: str, decimal: str, thousands: str) -> float:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(_plain(cell)) for pattern in _STYLES.values())
+
+
+def as_number(cell: str, commas_are_decimal: bool = False) -> float | None:
+    """One cell on its own. `read_numbers` settles the marks for a whole column."""
+    cell = _plain(cell)
+    styles = reversed(_STYLES) if commas_are_decimal else iter(_STYLES)
+    return next((_to_float(cell, *one) for one in styles if _STYLES[one].fullmatch(cell)), None)
 
 
 def has_decimal_commas(cells: list[str]) -> bool:
@@ -74,9 +79,11 @@ def read_numbers(table: Table, name: str) -> Array:
         cells = [cell.removesuffix(unit.name).strip() for cell in cells]
     if wrong := [row for row, cell in enumerate(cells) if not is_number(cell)]:
         expected = f"numbers in {unit.name}" if unit else "numbers"
-        advice = "Write a plain number there, or leave the cell empty if it is unknown"
+        advice = (
+            "Write a plain number there. If it is unknown, empty the cell or name it in --missing"
+        )
         if len(set(cells)) <= len(cells) / 3:
-            advice += f"; or write C({name}) for a factor"
+            advice += f". For a factor, write C({name})"
         raise InputError(
             f"{table.source}: column '{name}' should hold {expected} "
             f"but has {table.examples(name, wrong)}. {advice}."
@@ -106,44 +113,41 @@ def read_numbers(table: Table, name: str) -> Array:
 
 
 def read_measurement(table: Table, name: str, log: Log) -> Array:
-    """Numbers to fit, with a warning of those that may be something else."""
+    """Numbers to fit, which raise a doubt if they may be something else."""
     values = read_numbers(table, name)
-    codes.warn_of_far_values(table, name, values, log)
+    codes.doubt_far_values(table, name, values, log)
     if table.find(name) not in table.units:
-        codes.warn_of_other_notations(table, name, log)
+        codes.doubt_other_notations(table, name, log)
     return values
 
 
 def read_labels(table: Table, name: str) -> Array:
-    longest = max(map(len, table.cells(name)), default=0)
-    check_size(f"{table.source}: column '{name}'", longest, "characters in a label")
-    return np.array([normalise_label(cell) for cell in table.cells(name)])
+    cells = table.cells(name)
+    if cells:
+        row = cells.index(max(cells, key=len))
+        place = f"{table.source}: column '{name}' in {table.where([row])}"
+        check_length(place, cells[row], "characters in a label")
+    return np.array([normalise_label(cell) for cell in cells])
 
 
-def _near_duplicates(table: Table, name: str) -> str | None:
-    """A sentence about labels that differ only in case or spacing, if there are any."""
-    labels = read_labels(table, name)
-    spellings = defaultdict(set)
-    for label in labels.tolist():
-        spellings[re.sub(r"[\s_]", "", label.casefold())].add(label)
-    for variants in spellings.values():
-        if len(variants) > 1:
-            rarest = min(sorted(variants), key=lambda variant: np.sum(labels == variant))
-            return (
-                f"{table.source}: column '{name}' has {' and '.join(map(repr, sorted(variants)))}, "
-                f"which differ only in case or spacing ('{rarest}' is in "
-                f"{table.where(np.flatnonzero(labels == rarest))})."
-            )
-    return None
+def _two_spellings(table: Table, name: str, labels: Array, pair: spellings.Pair) -> str:
+    rarer = min(pair, key=lambda label: np.sum(labels == label))
+    return (
+        f"{table.source}: column '{name}' has both '{pair[0]}' and '{pair[1]}' ('{rarer}' is in "
+        f"{table.where(np.flatnonzero(labels == rarer))})."
+    )
 
 
 def read_groups(table: Table, name: str) -> tuple[list[str], Array]:
     """The labels of a --subject or --blocks column in order of appearance, and each row's code."""
-    if problem := _near_duplicates(table, name):
-        raise InputError(f"{problem} Spell them the same.")
-    labels = read_labels(table, name).tolist()
-    code_of = {label: code for code, label in enumerate(dict.fromkeys(labels))}
-    return list(code_of), np.array([code_of[label] for label in labels])
+    labels = read_labels(table, name)
+    code_of = {label: code for code, label in enumerate(dict.fromkeys(labels.tolist()))}
+    if pair := next(spellings.differing_in_case(sorted(code_of)), None):
+        raise InputError(
+            f"{_two_spellings(table, name, labels, pair)} They differ only in case or spacing. "
+            "Spell them the same."
+        )
+    return list(code_of), np.array([code_of[label] for label in labels.tolist()])
 
 
 def read_variable(table: Table, name: str, use: Use, log: Log) -> Array:
@@ -155,18 +159,15 @@ def read_variable(table: Table, name: str, use: Use, log: Log) -> Array:
     if not declared and 2 * sum(map(is_number, cells)) >= len(cells):
         values = read_measurement(table, name, log)
         _refuse_padded_numbers(table, name)
-        codes.warn_of_group_codes(table, name, values, log)
         return values
     labels = read_labels(table, name)
-    if problem := _near_duplicates(table, name):
-        if not declared:
-            raise InputError(f"{problem} Spell them the same, or write C({name}) if they differ.")
-        log.warn(problem)
     if not declared:
         _refuse_free_text(table, name, labels)
-        _warn_of_units(table, name, log)
-    codes.warn_of_coded_levels(table, name, log)
-    _warn_of_typos(table, name, labels, log)
+        _note_units(table, name, log)
+    codes.doubt_coded_levels(table, name, log)
+    for pair in spellings.alike(np.unique(labels).tolist()):
+        log.doubt(SameLevel(_two_spellings(table, name, labels, pair)))
+    _warn_of_single_rows(table, name, labels, log)
     return labels
 
 
@@ -185,30 +186,24 @@ def _refuse_free_text(table: Table, name: str, labels: Array) -> None:
         )
 
 
-def _warn_of_units(table: Table, name: str, log: Log) -> None:
+def _note_units(table: Table, name: str, log: Log) -> None:
     levels = set(table.cells(name))
     # With two levels, a factor and a slope are the same test.
     if len(levels) > 2 and all(_WITH_UNIT.fullmatch(_plain(cell)) for cell in levels - {"0"}):
         remedy = f"write I({name})" if common_unit(list(levels)) else "give plain numbers"
-        log.warn(
+        log.note(
             f"'{name}' holds numbers with a unit, such as '{max(levels)}', and is used as a "
             f"factor. For a slope, {remedy}; for a factor, C({name})."
         )
 
 
-def _warn_of_typos(table: Table, name: str, labels: Array, log: Log) -> None:
+def _warn_of_single_rows(table: Table, name: str, labels: Array, log: Log) -> None:
     levels, counts = np.unique(labels, return_counts=True)
-    for level in levels[counts == 1].tolist()[:_MOST_TYPO_WARNINGS]:
-        place = table.where(np.flatnonzero(labels == level))
-        log.warn(f"Level '{level}' of '{name}' occurs only in {place}. Is it a typo?")
-    words = [level for level in levels.tolist() if level.isalpha()]
-    initials = [word for word in words if len(word) == 1]
-    for initial in initials[:_MOST_INITIALS]:
-        for word in words:
-            if len(word) > 1 and word[0].lower() == initial.lower():
-                log.warn(
-                    f"'{name}' has both '{initial}' and '{word}' as levels. Are they the same?"
-                )
+    if rows := np.flatnonzero(np.isin(labels, levels[counts == 1])).tolist():
+        log.warn(
+            f"Column '{name}' has {table.examples(name, rows)}, and in no other row. The "
+            "coefficient of such a level rests on one image."
+        )
 
 
 def _refuse_padded_numbers(table: Table, name: str) -> None:

@@ -1,7 +1,7 @@
 """Dates and durations in a table's cells. Day against month is never guessed."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 from voxstat.errors import InputError
 from voxstat.tables.table import Table
@@ -43,6 +43,17 @@ def holds_dates(cells: list[str]) -> bool:
     return 2 * sum(cell in dates for cell in cells) > len(cells)
 
 
+def possible_dates(cell: str) -> set[date]:
+    """The days that one cell could mean, in either order of day and month."""
+    moments = (_moment(_parts(cell), day_first) for day_first in (True, False))
+    return {moment.date() for moment in moments if moment}
+
+
+def is_placeholder(moment: datetime) -> bool:
+    """Whether databases write such a date for an unknown one, as with 1900-01-01 or 9999-12-31."""
+    return not 1900 < moment.year < 2099
+
+
 def read_dates(table: Table, name: str) -> list[datetime]:
     """Each row's moment. Those with a time zone are given in UTC."""
     parts = [_parts(cell) for cell in table.cells(name)]
@@ -56,7 +67,8 @@ def read_dates(table: Table, name: str) -> list[datetime]:
     if wrong := [row for row, moment in enumerate(best) if moment is None]:
         raise InputError(
             f"{column} should hold dates, all in one order, but has "
-            f"{table.examples(name, wrong)}. {ADVICE}, and leave unknown ones empty."
+            f"{table.examples(name, wrong)}. {ADVICE}. If one is unknown, empty the cell or name "
+            "it in --missing."
         )
     if all(map(all, readings)) and readings[0] != readings[1]:
         row = next(row for row, moment in enumerate(readings[1]) if moment != best[row])

@@ -17,6 +17,7 @@ LIMITS = {
     "XML tags": 10_000_000,
     "XML tags in one row or list": 300_000,
 }
+_SHOWN = 40  # characters of a cell that is too long
 
 
 def check_size(source: str | Path, count: int, what: str) -> None:
@@ -24,6 +25,14 @@ def check_size(source: str | Path, count: int, what: str) -> None:
         raise InputError(
             f"{source} has more than {LIMITS[what]:,} {what}, which is the limit. Check that it is "
             "the right table, and save only the rows and columns in use, as CSV."
+        )
+
+
+def check_length(place: str, cell: str, what: str) -> None:
+    if len(cell) > LIMITS[what]:
+        raise InputError(
+            f"{place} has more than {LIMITS[what]:,} {what}, which is the limit: "
+            f"{cell[:_SHOWN]!r}…. Shorten it, or look for a quotation mark that is not closed."
         )
 
 

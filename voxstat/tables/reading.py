@@ -13,7 +13,8 @@ from voxstat.errors import InputError, listing
 from voxstat.messages import Log
 from voxstat.tables.cells import Line, clean
 from voxstat.tables.columns import has_decimal_commas
-from voxstat.tables.limits import LIMITS, check_shape, check_size
+from voxstat.tables.limits import LIMITS, check_length, check_shape, check_size
+from voxstat.tables.odd_lines import check_lines_above, check_short_rows
 from voxstat.tables.spreadsheets import spreadsheet_lines
 from voxstat.tables.table import Table, normalise_label
 
@@ -61,23 +62,21 @@ def read_table(path: Path, wanted: Collection[str], log: Log) -> Table:
         raise InputError(f"{path} needs a header line and one row for each image.")
     header = lines[start].cells
     if separator != "," and _has_row_names(header, rows):
-        log.warn(
+        log.note(
             f"{path}: the header is one cell short, so each row's first is read as R's row name."
         )
         header = ["", *header]
     width = max(index + 1 for index, cell in enumerate(header) if cell)
     check_shape(path, len(rows), width)
     names = _column_names(header[:width], str(path))
-    if above := [line.number for line in lines[:start] if line.filled >= width > 1]:
-        log.warn(f"{path}: line {listing(above)} is above the header, and is not read as data.")
+    check_lines_above(path, lines[:start], rows, width, log)
     if long := [row.number for row in rows if any(row.cells[width:])]:
         raise InputError(
             f"{path}: line {listing(long)} has more cells than the header's {width}. Quote cells "
             "that hold the separator, such as numbers with a decimal comma. From R, write with "
             "row.names = FALSE."
         )
-    if short := [row.number for row in rows if len(row.cells) < width]:
-        log.warn(f"{path}: line {listing(short)} has fewer cells than the header; check it.")
+    check_short_rows(path, rows, width, log)
     columns = {
         name: [row.cells[index] if index < len(row.cells) else "" for row in rows]
         for index, name in enumerate(names)
@@ -159,10 +158,15 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The number and the raw cells of each line that has any."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     number = 1
-    for cells in reader:
-        if any(cells):
-            yield number, cells
-        number = reader.line_num + 1  # a quoted cell may span several lines
+    try:
+        for cells in reader:
+            if any(cells):
+                yield number, cells
+            number = reader.line_num + 1  # a quoted cell may span several lines
+    except csv.Error as error:
+        line = text.split("\n", number)[number - 1]
+        longest = max(re.split(f"[{_SEPARATORS[:-1]}]", line), key=len)
+        raise csv.Error(f"{error}, in line {number} near {longest[:40]!r}") from None
 
 
 def _split(text: str, separator: str) -> list[Line]:
@@ -173,9 +177,9 @@ def _split(text: str, separator: str) -> list[Line]:
 def _check_text_size(text: str, separator: str, path: Path) -> None:
     """Before any cell is kept."""
     check_size(path, text.count(separator), "cells")
-    for rows, (_, cells) in enumerate(_records(text, separator)):
+    for rows, (number, cells) in enumerate(_records(text, separator)):
         check_shape(path, rows, len(cells))
-        check_size(path, max(map(len, cells)), "characters in a cell")
+        check_length(f"{path}: line {number}", max(cells, key=len), "characters in a cell")
 
 
 def _without_continuations(text: str) -> str:
@@ -272,7 +276,8 @@ def _count_names(cells: list[str], wanted: set[str]) -> int:
 
 
 def _column_names(cells: list[str], source: str) -> list[str]:
-    check_size(source, max(map(len, cells), default=0), "characters in a column's name")
+    longest = max(cells, key=len, default="")
+    check_length(f"{source}: the header", longest, "characters in a column's name")
     names = [normalise_label(cell) or f"column{number}" for number, cell in enumerate(cells, 1)]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{source} has two columns named '{twice[0]}'. Rename one.")

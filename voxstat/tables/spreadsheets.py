@@ -7,11 +7,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from voxstat.doubts.tables import HiddenRows, UnreadRows
 from voxstat.errors import InputError, listing
 from voxstat.messages import Log
 from voxstat.tables.cells import Line, clean
-from voxstat.tables.limits import check_shape, check_size
+from voxstat.tables.limits import check_length, check_shape, check_size
 
+_LINES_COMPARED = 5  # of two sheets, which may have titles above their headers
 _NEVER_PARSED = re.compile(r"xl/(calcChain\.xml|pivotCache/|media/)")
 _RECORD = re.compile(rb"<(?:\w+:)?(?:row|si)\b")  # what openpyxl parses one at a time
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row(?=[^<>]* hidden="(?:1|true)")[^<>]* r="(\d+)"')
@@ -66,10 +68,22 @@ def _first_sheet(content: bytes, archive: zipfile.ZipFile, path: Path, log: Log)
     # Read-only sheets do not say which rows are hidden.
     marked = set(map(int, _HIDDEN_ROW.findall(archive.read(sheet._worksheet_path))))
     if hidden := [line.number for line in lines if line.number in marked]:
-        log.warn(f"{path}: hidden or filtered rows are read too (line {listing(hidden)}).")
-    if any(_sheet_lines(other, path, most=1) for other in visible):
-        log.warn(f"{path} has several sheets; only the first, '{sheet.title}', was read.")
+        log.doubt(HiddenRows(f"{path}: line {listing(hidden)} is hidden or filtered out."))
+    for other in visible:
+        if start := _sheet_lines(other, path, most=_LINES_COMPARED):
+            only = f"Only the first sheet of {path}, '{sheet.title}', is read"
+            if _headers(start) & _headers(lines):
+                log.doubt(UnreadRows(f"{only}, but '{other.title}' has the same columns."))
+            else:
+                log.note(f"{only}.")
     return lines
+
+
+def _headers(lines: list[Line]) -> set[frozenset[str]]:
+    """The cells of those first lines that are full enough to be the header."""
+    start = lines[:_LINES_COMPARED]
+    fullest = max(line.filled for line in start)
+    return {frozenset(filter(None, line.cells)) for line in start if line.filled == fullest}
 
 
 def _sheet_lines(sheet: Any, path: Path, most: int | None = None) -> list[Line]:
@@ -85,7 +99,7 @@ def _sheet_lines(sheet: Any, path: Path, most: int | None = None) -> list[Line]:
             width = max(width, len(cells))
             characters += sum(map(len, cells))
             check_shape(path, len(lines), width)
-            check_size(path, max(map(len, cells)), "characters in a cell")
+            check_length(f"{path}: line {number}", max(cells, key=len), "characters in a cell")
             check_size(path, characters, "bytes when unpacked")
             lines.append(Line(number, cells))
         if len(lines) == most:

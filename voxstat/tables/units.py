@@ -26,7 +26,7 @@ def with_units(table: Table, numbers: list[str], bare: list[str], log: Log) -> T
             except InputError as error:
                 if not few or any(map(str.isdigit, cells)):
                     raise
-                log.warn(f"{error} As it stands, '{name}' is used as a factor.")
+                raise InputError(f"{error} For a factor, write C({name}).") from None
         elif all(duration_in_days(cell) is not None for cell in cells):
             if not few or any(":" in cell for cell in cells):  # '7 days' may name a group
                 units[column] = Unit(DAYS)
