@@ -16,19 +16,15 @@ from voxstat.findings.named_regions import NamedRegions
 from voxstat.findings.region_means import OF_ATLAS, region_means
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.odfs import read_options
+from voxstat.io.doubts import OF_AXES
 from voxstat.io.masks import read_mask
 from voxstat.messages import KeptLog, Log
 from voxstat.options.groups import HandlingOptions
 from voxstat.options.results import TableImages
 from voxstat.study.atlas import read_named_atlas
+from voxstat.study.axes_check import check_files
 from voxstat.study.failed_scans import doubt_failed_scans
-from voxstat.study.read import (
-    other_units,
-    read_row,
-    typical_size,
-    warn_of_doubts,
-    with_inflated_stack,
-)
+from voxstat.study.read import other_units, read_row, typical_size, with_inflated_stack
 from voxstat.study.rows import rows_with
 from voxstat.study.sources import (
     ImageSet,
@@ -72,6 +68,7 @@ def open_table_images(path: Path, asked: TableImages, log: Log) -> tuple[Table, 
     doubt_failed_scans(table, log)
     if asked.exclude:
         images = with_exclusions(images, asked.exclude, table)
+    check_files(images, log, harmless=OF_AXES)
     return table, images, np.arange(images.grid.size) if index is None else index
 
 
@@ -87,7 +84,6 @@ def extracted_from_table(
     """The table's own columns, and one for each region and measure."""
     measures = scalars_asked(measures, (), images.kind)
     regions = NamedRegions.of(read_named_atlas(atlas, atlas_names, log), images.grid, index, log)
-    warn_of_doubts(images, log)
     means = _means(images, index, regions, measures, log)
     ids = row_names(table)
     lacking = np.isnan(means[0])

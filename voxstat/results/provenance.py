@@ -119,6 +119,9 @@ def describe_run(study: Study, settings: Settings, workers: Workers) -> Started:
     resolved = {key_of(name): getattr(study.model, name) for name in declared(type(study.model))}
     if not study.is_voxelwise:
         resolved["solver"] = "tangent"
+    # With --exclude, no one value stands for the default. `Voxels.gaps` then has both.
+    if not settings.input.exclude:
+        resolved["max-missing"] = study.max_missing
     return Started(
         format_version=FORMAT_VERSION,
         command=settings.command_line(_table_argument(study, settings.input)),

@@ -8,6 +8,7 @@ from pathlib import Path
 from voxstat.declarations import split_name
 from voxstat.design.formula import Term, split_formula
 from voxstat.design.fsl import FslDesign
+from voxstat.design.references import read_references
 from voxstat.errors import InputError, collecting, raise_all
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType
@@ -136,7 +137,7 @@ def with_settled_units(table: Table, terms: list[Term], settings: Settings, log:
     """The table, ready to give dates and the like as numbers wherever the study needs numbers."""
     uses = [(name, factor.use) for term in terms for factor in term for name in factor.variables]
     factors = {name for name, use in uses if use == "factor"}
-    factors |= {entry.partition("=")[0].strip() for entry in settings.handling.reference}
+    factors |= set(read_references(settings.handling.reference, table))
     times = list(filter(None, [settings.fit.time, settings.fit.random_slope]))
     numbers = [name for name, use in uses if use == "number"]
     bare = [name for name, use in uses if use == "bare" and name not in factors]

@@ -15,6 +15,7 @@ from voxstat.io.conventions.odfs import read_options
 from voxstat.io.masks import read_mask
 from voxstat.messages import Log
 from voxstat.options.groups import HandlingOptions, InputOptions
+from voxstat.study.axes_check import check_files
 from voxstat.study.sources import ImageSet, find_images, source_columns, with_exclusions
 from voxstat.study.study import ImageVariable
 from voxstat.tables.table import Table
@@ -107,6 +108,7 @@ def open_image_variables(
                 images = replace(images, kinds=kinds)
             if options.exclude:
                 images = with_exclusions(images, options.exclude, table.select(rows))
+            check_files(images, log)
             variables.append(ImageVariable(images, mask))
     raise_all(problems)
     return variables
