@@ -34,11 +34,11 @@ class Batch:
     mixing: Array  # (B, q, q) float32, which makes each flip's columns orthonormal again
 
 
-def packed(scores: Array) -> dict[str, Array]:
+def packed(scores: Array, may_round: bool = True) -> dict[str, Array]:
     """(v, n, D) scores as (groups, D, n, LANES) numbers, and their (v,) scales."""
     voxels, rows, dim = scores.shape
     scales = (np.abs(scores).max((1, 2)) / _LARGEST_INTEGER).astype(np.float32)
-    rounds = dim > 1 and rows >= _FEWEST_ROWS_FOR_INTEGERS
+    rounds = may_round and dim > 1 and rows >= _FEWEST_ROWS_FOR_INTEGERS
     out = np.zeros((-(-voxels // LANES), dim, rows, LANES), np.int16 if rounds else np.float32)
     _pack(np.ascontiguousarray(scores), ratio(np.ones(1), scales.astype(float)), rounds, out)
     return {"packed scores": out, "scales": scales}
@@ -53,6 +53,28 @@ def explained(summary: Mapping[str, Array], batch: Batch, signed: bool) -> Array
     scores.flags.writeable = scales.flags.writeable = False
     _explain(scores, scales, batch.columns, batch.codes, batch.rows, batch.mixing, signed, out)
     return out
+
+
+def packed_own(own_nuisance: Array) -> dict[str, Array]:
+    """The (v, n, m) orthonormal nuisance columns U that some voxels have to themselves."""
+    return {f"own {key}": array for key, array in packed(own_nuisance, may_round=False).items()}
+
+
+def allow_for_own(values: Array, summary: Mapping[str, Array], batch: Batch) -> None:
+    """Correct the (B, v) values of one tested column, at the voxels with columns of their own.
+
+    The scores are orthogonal to U, so U only shortens Q_F, to a squared length of 1 − ‖Q_FᵀU‖².
+    """
+    own = {key: summary[f"own {key}"] for key in ("packed scores", "scales")}
+    _lengthen(values, np.array(summary["partial"]), explained(own, batch, signed=False))
+
+
+@kernel
+def _lengthen(values: Array, voxels: Array, overlaps: Array) -> None:
+    for flip in range(len(values)):
+        for at in range(len(voxels)):
+            left = np.float32(1) - overlaps[flip, at]
+            values[flip, voxels[at]] /= max(left, np.float32(1e-5))
 
 
 @kernel
