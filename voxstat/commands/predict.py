@@ -18,9 +18,11 @@ from voxstat.options.results import Predicting
 from voxstat.options.settings import Settings
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
+from voxstat.study.axes_check import check_files
 from voxstat.study.baselines import with_baselines
 from voxstat.study.cohort import as_sample
 from voxstat.study.grouping_terms import with_pairs
+from voxstat.study.missing_codes import with_missing_codes_of_fit
 from voxstat.study.read import other_units, read_row, typical_size
 from voxstat.study.sources import ImageSet, find_images
 from voxstat.study.study import row_names
@@ -35,9 +37,9 @@ _VOXELS_AT_ONCE = 256
 
 def write_predictions(asked: Predicting) -> None:
     results, out = asked.results, asked.out
-    log = asked.log()
-    tell_of_compiling(log.say)
     result = StoredResult(results)
+    log = result.log(asked.quiet, asked.accept)
+    tell_of_compiling(log.say)
     settings = result.record.settings
     if result.record.prediction:
         raise InputError(
@@ -51,7 +53,7 @@ def write_predictions(asked: Predicting) -> None:
         )
     saved = load_model(result)
     table = read_table(asked.table, re.findall(r"\w+", settings.input.formula or ""), log)
-    table = as_fitted(table, saved.units, saved.design.levels)
+    table = as_fitted(with_missing_codes_of_fit(table, settings), saved.units, saved.design.levels)
     table = _with_baselines(with_pairs(table, settings.fit.subject), settings, log)
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
     time = None
@@ -59,6 +61,8 @@ def write_predictions(asked: Predicting) -> None:
         time = read_numbers(table, settings.fit.time) - saved.time_centre
     new = saved.training.new_rows(matrix, time)
     predictor = _predictor_images(saved, table, asked.images)
+    if predictor:
+        check_files(predictor, log)
     kind = next(iter(saved.kinds.values()))
     ids = row_names(table)
     files = [stem + OUTPUT_SUFFIX for stem in numbered_slugs(ids)]

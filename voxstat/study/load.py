@@ -29,13 +29,20 @@ from voxstat.options.unused import warn_of_unused
 from voxstat.study.atlas import read_named_atlas
 from voxstat.study.baselines import with_baselines
 from voxstat.study.checks import advise, check_tests
+from voxstat.study.failed_scans import doubt_failed_scans
 from voxstat.study.grouping_terms import with_pairs, with_random_terms
 from voxstat.study.measures import asked_measures, measure_hypotheses
+from voxstat.study.missing_codes import with_missing_codes
 from voxstat.study.people import People, read_people
 from voxstat.study.prediction import check_prediction, is_outcome
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
 from voxstat.study.study import Outcome, RowColumns, Study, row_names
-from voxstat.study.variables import image_columns, open_image_variables, separate_images
+from voxstat.study.variables import (
+    image_columns,
+    image_sources,
+    open_image_variables,
+    separate_images,
+)
 from voxstat.tables.columns import read_groups, read_measurement, read_numbers
 from voxstat.tables.table import Table
 
@@ -46,7 +53,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     """The study, and the settings with those that the formula's random terms imply."""
     random_terms = split_random_terms(settings.input.formula or "")
     fsl = _fsl_design(settings.input)
-    whole_table = study_table(source, settings.input, fsl, log)
+    whole_table = with_missing_codes(study_table(source, settings.input, fsl, log), settings, log)
     settings, whole_table = with_random_terms(settings, random_terms, whole_table, log)
     model = build_model(settings.fit.model, settings.model_options)
     whole_table = with_pairs(whole_table, settings.fit.subject, settings.fit.family)
@@ -71,8 +78,10 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         )
     needed = image_columns(image_names, settings.input) + _covariate_columns(terms, settings)
     needed += [response] if has_outcome else []
-    rows = complete_rows(whole_table, needed, settings.handling.drop_incomplete, log)
+    sources = image_sources(image_names, settings.input)
+    rows = complete_rows(whole_table, needed, settings.handling.drop_incomplete, log, sources)
     table = with_settled_units(whole_table.select(rows), terms, settings, log)
+    doubt_failed_scans(table, log)
 
     # The design and the images are checked apart, so that one message has the problems of both.
     problems: list[str] = []
