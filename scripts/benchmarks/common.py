@@ -12,6 +12,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -21,6 +22,8 @@ from voxstat.options.simulating import Simulation
 DESIGN = ["--formula", "image ~ age + sex + group", "--test", "group"]
 STANDARD = [*DESIGN, "--type", "tensor-fsl"]
 BASELINE = "73aa574"  # version 0.2
+WITHOUT_GAPS = "72aad7e"  # the last to drop a voxel that one scan lacks
+COPIES = "--accept", "identical-images"  # for an enlarged table
 REPEATS = 3
 _SECONDS_BETWEEN_LOOKS = 0.05
 # For NumPy, numba and OpenBLAS. Most workstations have no more than AVX2.
@@ -58,6 +61,19 @@ def standard_study(folder):
     return study(Path(folder) / "standard", Simulation(subjects=100, voxel_size=2))
 
 
+def cropped(table):
+    """The table, with the lowest quarter of the brain's slices cut off its first scan."""
+    rows = pd.read_csv(table)
+    scan = nib.load(table.parent / rows["image"][0])
+    values = scan.get_fdata(dtype=np.float32)
+    slices = np.flatnonzero(nib.load(table.with_name("mask.nii.gz")).get_fdata().any((0, 1)))
+    values[:, :, : slices[len(slices) // 4]] = 0
+    rows.loc[0, "image"] = name = "cropped.nii.gz"
+    nib.save(nib.Nifti1Image(values, scan.affine, scan.header), table.with_name(name))
+    rows.to_csv(with_cropped := table.with_name("cropped.csv"), index=False)
+    return with_cropped
+
+
 def enlarged(table, subjects, visits=1):
     """A table of hard links to the same images, with new ages and groups. Each is read anew."""
     rows = pd.read_csv(table)
@@ -77,22 +93,23 @@ def enlarged(table, subjects, visits=1):
     return large
 
 
-def baseline(folder):
+def baseline(folder, commit=BASELINE):
     """A folder with that commit's code."""
-    code = Path(folder).resolve() / BASELINE
+    code = Path(folder).resolve() / commit
     if not code.exists():
         code.mkdir()
         root = Path(__file__).parents[2]
-        archive = subprocess.check_output(["git", "archive", BASELINE, "voxstat"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", commit, "voxstat"], cwd=root)
         subprocess.run(["tar", "x"], input=archive, cwd=code, check=True)
     return code
 
 
 def compile_kernels(*words, code=None):
-    """By the same command on a coarse grid, so that no timed run compiles."""
+    """By the same command on a coarse grid, also with gaps, so that no timed run compiles."""
     with tempfile.TemporaryDirectory() as scratch:
         table = study(Path(scratch) / "coarse", Simulation(subjects=100, voxel_size=8))
-        whole_run(table, Path(scratch) / "out", *STANDARD, *words, code=code)
+        for one in (table, cropped(table)):
+            whole_run(one, Path(scratch) / "out", *STANDARD, *words, code=code)
 
 
 def seconds(work, repeats=3):

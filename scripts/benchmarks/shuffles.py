@@ -13,6 +13,7 @@ import nibabel as nib
 import numpy as np
 
 from scripts.benchmarks.common import (
+    COPIES,
     DESIGN,
     REPEATS,
     STANDARD,
@@ -85,7 +86,7 @@ def subjects(folder):
     """At 4 mm, and with the tangent solver, which shortens the fit but not the shuffles."""
     compile_kernels()
     table = study(folder / "coarse", Simulation(subjects=SUBJECTS, voxel_size=4))
-    words = ["--no-report"]
+    words = ["--no-report", *COPIES]
     plain = [*STANDARD, "--solver", "tangent", *words]
     out = folder / "out"
     rounds = []

@@ -1,7 +1,7 @@
 """Whole runs of `voxstat fit`.
 
 Usage: python -m scripts.benchmarks.whole_runs FOLDER NAME ... [--avx2]
-The names are standard, demo, thousands, thesis and ixi.
+The names are standard, gaps, demo, thousands, thesis and ixi.
 `ixi` finds the real data through VOXSTAT_TEST_DATA. `thousands` and `thesis` need 15 GB of disk.
 """
 
@@ -15,10 +15,13 @@ import pandas as pd
 from scipy import ndimage
 
 from scripts.benchmarks.common import (
+    COPIES,
     REPEATS,
     STANDARD,
+    WITHOUT_GAPS,
     baseline,
     compile_kernels,
+    cropped,
     enlarged,
     measured,
     run_named,
@@ -60,6 +63,25 @@ def standard(folder):
                 "Default, over what it announced": new.seconds / new.announced,
             }
         )
+    show_ratios(rounds)
+
+
+def gaps(folder):
+    """The standard study, whole and with one scan cropped. The old code tests fewer voxels then."""
+    old_code = baseline(folder, WITHOUT_GAPS)
+    compile_kernels(code=old_code)
+    compile_kernels()
+    whole = standard_study(folder)
+    tables = {"whole": whole, "cropped": cropped(whole)}
+    rounds = []
+    for _ in range(REPEATS):
+        ratios, seconds = {}, {}
+        for name, table in tables.items():
+            words = table, folder / "out", *STANDARD
+            old = whole_run(*words, code=old_code).show(f"{WITHOUT_GAPS}, {name}")
+            seconds[name] = whole_run(*words).show(f"today, {name}").seconds
+            ratios[f"The {name} study, over {WITHOUT_GAPS}"] = seconds[name] / old.seconds
+        rounds.append(ratios | {"Cropped over whole": seconds["cropped"] / seconds["whole"]})
     show_ratios(rounds)
 
 
@@ -114,7 +136,7 @@ def thesis(folder):
     inner.flat[np.argsort(depth, axis=None)[-THESIS_VOXELS:]] = 1
     nib.save(nib.Nifti1Image(inner, brain.affine), mask := table.with_name("inner.nii.gz"))
     words = enlarged(table, THESIS_SUBJECTS), folder / "out", *STANDARD, "--memory", "8G"
-    new = whole_run(*words, "--permutations", 2048, mask=mask).show("today")
+    new = whole_run(*words, *COPIES, "--permutations", 2048, mask=mask).show("today")
     print(f"    20,000 shuffles, projected: {(new.seconds + 17_952 * new.shuffle) / 60:.0f} min")
 
 
@@ -134,4 +156,4 @@ def ixi(folder):
 
 
 if __name__ == "__main__":
-    run_named(standard, demo, thousands, thesis, ixi)
+    run_named(standard, gaps, demo, thousands, thesis, ixi)

@@ -69,16 +69,18 @@ class InputOptions(Group):
         "The voxels to analyse. Without it, all voxels with usable data are analysed. With "
         "a mask for each of two images, rcca and kernel relate the two regions.",
     )
-    exclude: str | None = option(
-        None,
-        COLUMN,
+    exclude: tuple[str, ...] = option(
+        (),
+        Texts("COL"),
         "A column or a pattern that gives each row a mask of voxels to leave out, such as a "
-        "lesion. The masks lie on the images' grid, and an empty cell means none.",
+        "lesion. The masks lie on the images' grid, and an empty cell means none. Repeat it for "
+        "several, whose masks are united.",
     )
     missing: tuple[str, ...] = option(
         (),
-        Texts("CODE"),
-        "A further value of the table that means missing, such as 999. Repeat it for several.",
+        Texts("[COL=]CODE"),
+        "A further value of the table that means missing, such as 999, or age=99 for one column. "
+        "Repeat it for several.",
     )
     directions: str | None = shared.directions(FILE)
     atlas: str | None = option(

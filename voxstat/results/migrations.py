@@ -70,6 +70,7 @@ def _from_format_3(run: Json) -> None:
     run.setdefault("accepted", {})  # a later report may have accepted some
     settings = run["settings"]
     settings |= {"accept": [], "missing": []}
+    settings["exclude"] = [settings["exclude"]] if settings["exclude"] else []
     if run["tests"] and settings["tfce"]:
         run["tfce_preset"] = settings["tfce-preset"]
     # Format 3 did not say whether anything was missing.

@@ -16,7 +16,6 @@ from voxstat.execution.workers import Workers
 from voxstat.io.components import inflated
 from voxstat.io.conventions.base import Points
 from voxstat.io.conventions.plausibility import checked_points
-from voxstat.io.doubts import check_headers
 from voxstat.io.fill import Repeats, emptied, fill_warning, find_repeats
 from voxstat.messages import Log
 from voxstat.study.sources import ImageSet, briefly
@@ -212,7 +211,6 @@ def read_all(stored: StoredImages, workers: Workers) -> Array:
     sizes, folded, contents = summaries.T
     refused = briefly([problem for problem in problems if problem], len(stored))
     raise_all(refused + briefly(other_units(stored.images, sizes), len(stored)))
-    warn_of_doubts(stored.images, workers.log)
     _check_copies(stored, np.where(np.isnan(sizes), np.nan, contents), workers.log)
     if filled:
         _remove_fills(stored, filled, workers.log)
@@ -237,10 +235,6 @@ def _remove_fills(stored: StoredImages, rows: list[int], log: Log) -> None:
         worst_first = sorted(counts, key=counts.__getitem__, reverse=True)
         where = listing((f"{stored.images.label(row)} ({counts[row]:,})" for row in worst_first), 3)
         log.warn(fill_warning(stored.images.kind, sum(counts.values()), where))
-
-
-def warn_of_doubts(images: ImageSet, log: Log) -> None:
-    check_headers(images.files, log, images.kinds)
 
 
 def _check_copies(stored: StoredImages, checksums: Array, log: Log) -> None:

@@ -24,6 +24,7 @@ from voxstat.study.read import (
 )
 from voxstat.study.screen import ScreeningTask, screen_all
 from voxstat.study.smoothing import Smoothing
+from voxstat.study.stack_order import doubt_stack_order
 from voxstat.study.study import CohortRequest
 
 # Stored images above either size make way for the scores, and are read again for the tables.
@@ -82,6 +83,7 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
         seed=request.seed,
         makes_way=makes_way,
     )
+    doubt_stack_order(request.design_matrix, cohort, workers.log)
     return _smooth(cohort, request, work, workers) if handling.smooth else cohort
 
 
