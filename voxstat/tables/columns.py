@@ -115,6 +115,8 @@ def read_numbers(table: Table, name: str) -> Array:
 def read_measurement(table: Table, name: str, log: Log) -> Array:
     """Numbers to fit, which raise a doubt if they may be something else."""
     values = read_numbers(table, name)
+    if name in table.computed:
+        return values
     codes.doubt_far_values(table, name, values, log)
     if table.find(name) not in table.units:
         codes.doubt_other_notations(table, name, log)

@@ -10,8 +10,8 @@ from voxstat.arrays import Array
 
 _MOST_AT_AN_END = 5  # different far values
 _FEWEST_FOR_A_SHAPE = 5  # different values that show how a column is spread
-_LEAST_STEPS = 4  # in a gap, of the usual steps between values; doses of 0, 3 and 9 have fewer
-_TAIL = 10, 30  # the fewest and the most values from which a tail's length is judged
+_LEAST_STEPS = 4  # in a gap, of the usual steps between values; doses of 1, 3 and 9 have fewer
+_TAIL = 6, 30  # the fewest and the most values from which a tail's length is judged
 
 
 class _Rule(NamedTuple):
@@ -25,13 +25,16 @@ class _Rule(NamedTuple):
 _SURE_CODE = _Rule(gap=0.25, chance=1, share=1)
 _CODES = {
     r"-?9{3,}(\.9+)?": _SURE_CODE,
-    r"-?99(\.9+)?": _Rule(gap=0.4, chance=0.01, share=0.5),
-    r"-?(9+[678]|([5-8])\2+)": _Rule(gap=1, chance=0.01, share=0.5),
+    r"-?99(\.9+)?": _Rule(gap=0.5, chance=0.1, share=0.5),
+    r"-?(99+[678]|([5-8])\2\2+)": _Rule(gap=1, chance=0.1, share=0.5),
+    r"-?(9[678]|77|88)": _Rule(gap=1, chance=0.01, share=0.5),
     r"-?[789]": _Rule(gap=1, chance=0.01, share=0.25),
 }
-_LONE_NEGATIVE = _Rule(gap=0.1, chance=0.003, share=0.5)
+# A column that has no other negative value probably cannot have any.
+_LONE_NEGATIVE = _Rule(gap=0.25, chance=0.3, share=0.5)
+_LEAST_GAP_TO_NEGATIVE = 9  # as from 0 to -9; a change of a score may well be -1
 _ZERO = _Rule(gap=2, chance=0.01, share=0.05)
-_ANY = _Rule(gap=5, chance=2e-4, share=0.05)
+_ANY = _Rule(gap=5, chance=1e-4, share=0.05)
 
 
 def is_written_as_code(value: float) -> bool:
@@ -77,8 +80,9 @@ class _Core(NamedTuple):
 
     def rule_for(self, value: float) -> _Rule:
         rule = _rule_of_code(value)
-        is_code = rule is not None or (value.is_integer() and value > -10)
-        if rule != _SURE_CODE and is_code and value < 0 <= self.values[0]:
+        is_code = rule is not None or value in (-1, -2, -3, -4)
+        is_lone = value < 0 <= self.values[0] and self.values[0] - value >= _LEAST_GAP_TO_NEGATIVE
+        if is_code and is_lone and rule != _SURE_CODE:
             return _LONE_NEGATIVE
         return rule or (_ANY if value else _ZERO)
 
@@ -90,7 +94,9 @@ class _Core(NamedTuple):
             return False
         if len(self.distinct) == 1:
             return rule == _SURE_CODE and not is_written_as_code(lowest)
-        if gap < _LEAST_STEPS * np.median(np.diff(self.distinct)) and rule != _SURE_CODE:
+        steps = np.diff(self.distinct)
+        step = max(np.median(steps), steps[-1 if value > highest else 0])
+        if gap < _LEAST_STEPS * step and rule != _SURE_CODE:
             return False
         if rule in (_ANY, _ZERO):
             # A dose or a ceiling is repeated too, so only a code gains from its repeats.

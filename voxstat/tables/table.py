@@ -37,6 +37,7 @@ class Table:
     levels: dict[str, list[str]] = field(default_factory=dict)  # declared factors
     commas_are_decimal: bool = False  # likely so, as in a file separated by semicolons
     units: dict[str, Unit] = field(default_factory=dict)
+    computed: frozenset[str] = frozenset()  # columns such as since(date), made from checked ones
 
     def __len__(self) -> int:
         return len(self.lines)
