@@ -3,10 +3,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from helpers import refused
 
 from voxstat import InputError
 from voxstat.findings.named_regions import NamedRegions
 from voxstat.io.grid import Grid
+from voxstat.io.masks import read_mask
 from voxstat.messages import KeptLog
 from voxstat.study.atlas import read_named_atlas
 
@@ -29,16 +31,19 @@ NAME_FILES = {
     "with sides": "index,hemisphere,region_name\n1,L,Left capsule\n2,R,Genu\n",
     "stray quote": '"A note\n1 Left capsule 1 2 3 0\n2 Genu 1 2 3 0\n',
     "no header": "1,Left capsule\n2,Genu\n",
+    "CAT12": "ROIid;ROIabbr;ROIname;Vgm\n1;lCap;Left capsule;0.1\n2;Gen;Genu;0.2\n",
+    "AAL's XML": "<atlas><data><label><index>1</index><name>Left capsule</name></label>"
+    "<label><index>2</index><name>Genu</name></label></data></atlas>",
     "spreadsheet": "Regions;\nIndex;Name\n1.0;Left capsule\n2,0;Genu\n",
 }
 
 
-def regions(folder, values, names=None, grid=None, affine=None):
+def regions(folder, values, names=None, grid=None, affine=None, accept=()):
     """Those of this atlas on a grid, by default its own; and what was said."""
     affine = np.eye(4) if affine is None else affine
     nib.save(nib.Nifti1Image(np.float32(values), affine), folder / "atlas.nii")
     grid = grid or Grid(np.shape(values)[:3], affine)
-    log = KeptLog(quiet=True)
+    log = KeptLog(quiet=True, accept=accept)
     atlas = read_named_atlas(folder / "atlas.nii", names and folder / names, log)
     return NamedRegions.of(atlas, grid, np.arange(grid.size), log), log
 
@@ -80,10 +85,48 @@ def test_names_that_count_from_zero_are_refused_and_the_advice_helps(tmp_path):
 
 def test_names_from_zero_are_doubted_even_where_every_label_has_one(tmp_path):
     (tmp_path / "names").write_text("0 Left\n1 Right\n2 Genu\n")
-    assert "neighbour's name" in regions(tmp_path, [[[1, 2]]], "names")[1].warnings[0]
+    with refused("atlas-names", match="Add 1 to each index"):
+        read_names(tmp_path)
+    with refused("atlas-names", match="more names than the 2 volumes"):
+        regions(tmp_path, np.eye(2)[:, None, None], "names")
+    found, _ = regions(tmp_path, [[[1, 2]]], "names", accept=("atlas-names",))
+    assert found.names.tolist() == ["Right", "Genu"]
+    (tmp_path / "names").write_text("1 Left\n2 Right\n3 Genu\n")
+    assert read_names(tmp_path) == ["Left", "Right"]
 
 
-@pytest.mark.parametrize("text", ["0 A\n1 B\n", "0 A\n1 B\n2 C\n", "0 Background\n1 A\n2 B\n"])
+@pytest.mark.parametrize("first", ["Anterior nuclear group", "Trochlear_L", "Tract No 1", "Aird"])
+def test_a_part_of_a_name_does_not_make_it_the_background(tmp_path, first):
+    (tmp_path / "names").write_text(f"index\tname\n0\t{first}\n1\tA\n2\tB\n")
+    with refused("atlas-names"):
+        read_names(tmp_path)
+
+
+@pytest.mark.parametrize("first", ["Clear Label", "ctx-lh-unknown", "???", "NoLabel", "BACKGROUND"])
+def test_the_background_has_many_names(tmp_path, first):
+    (tmp_path / "names").write_text(f"index\tname\n0\t{first}\n1\tA\n2\tB\n")
+    assert read_names(tmp_path) == ["A", "B"]
+
+
+def test_a_label_without_a_name_is_refused(tmp_path):
+    (tmp_path / "names").write_text("1 A\n3 B\n")
+    with refused("atlas-names", match="no name for 1 label .*: 2"):
+        read_names(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("gap", "names"),
+    [("   ", ["capsule", "genu"]), ("\t", ["capsule", "genu"]), (" ", ["L capsule", "R genu"])],
+)
+def test_an_abbreviation_in_its_own_column_is_no_part_of_the_name(tmp_path, gap, names):
+    lines = ["0 ??? Unknown 0 0 0 0", "1 L capsule 1 2 3 255", "2 R genu 1 2 3 255"]
+    (tmp_path / "names").write_text("\n".join(lines).replace(" ", gap))
+    assert read_names(tmp_path) == names
+
+
+@pytest.mark.parametrize(
+    "text", ["0 A\n1 B\n", "0 Background\n1 A\n2 B\n3 C\n", "0 Background\n1 A\n2 B\n"]
+)
 def test_the_first_volume_has_the_first_name(tmp_path, text):
     (tmp_path / "names").write_text(text)
     assert regions(tmp_path, np.eye(2)[:, None, None], "names")[0].names.tolist() == ["A", "B"]
@@ -103,14 +146,27 @@ def test_labels_are_found_in_world_coordinates(tmp_path):
     assert found.at([0, 1, 2, 3, 4]) == [None, "7", "7", "7", None]
 
 
-@pytest.mark.parametrize(
-    ("shape", "corner", "is_warned_of"),
-    [((8, 8, 8), [4, 4, 4], True), ((8, 8, 1), [0, 0, 3], False), ((30, 30, 30), [-9] * 3, False)],
-)
-def test_only_an_atlas_that_lies_elsewhere_is_warned_of(tmp_path, shape, corner, is_warned_of):
-    grid = Grid(shape, nib.affines.from_matvec(np.eye(3), corner))
-    _, log = regions(tmp_path, np.ones((8, 8, 8)), grid=grid)
-    assert ("overlaps the images poorly" in str(log.warnings)) == is_warned_of
+def test_only_an_atlas_that_lies_elsewhere_is_refused(tmp_path):
+    def on(shape, corner):
+        grid = Grid(shape, nib.affines.from_matvec(np.eye(3), corner))
+        return regions(tmp_path, np.ones((8, 8, 8)), grid=grid)[0].regions.sizes.tolist()
+
+    with refused("atlas-space", match="overlaps the images poorly"):
+        on((8, 8, 8), [4, 4, 4])
+    assert on((8, 8, 1), [0, 0, 3]) == [64]  # a slab
+    assert on((30, 30, 30), [-9, -9, -9]) == [512]
+    assert on((30, 30, 30), [-9, -9, 6]) == [128]  # a part that sticks out of a cropped brain
+
+
+def test_a_real_atlas_fits_its_template_and_not_a_head_in_the_scanner(real_data):
+    log = KeptLog(quiet=True)
+    atlas = read_named_atlas(
+        real_data / "hcp842/tracts.nii.gz", real_data / "hcp842/tracts.txt", log
+    )
+    found = NamedRegions.of(atlas, *read_mask(real_data / "eleven-heads/mask.nii.gz", log), log)
+    assert found.names[0] == "Acoustic_Radiation_L"
+    with refused("atlas-space", match="mm apart"):
+        NamedRegions.of(atlas, *read_mask(real_data / "one-head/ortho_mask.nii.gz", log), log)
 
 
 @pytest.mark.parametrize("certain", [1, 100])

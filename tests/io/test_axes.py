@@ -75,6 +75,12 @@ def opened(path, name):
     return TYPES[name].matched(file, ReadOptions()), file.read()
 
 
+def refusal(image, out, source, target):
+    run = run_cli("convert", image, out, "--from", source, "--to", target)
+    assert run.exit_code == 2 and not out.exists()
+    return run.output
+
+
 def advice(said):
     return re.search(r"They do with '([^']+)'", " ".join(said.split()))[1].split()
 
@@ -211,8 +217,7 @@ def test_following_the_advice_gives_the_right_tensors(tmp_path, real_data, codes
     world, affine = head(real_data, codes)
     file = store(tmp_path / "in.nii", world, affine, rule)
     words = (file, tmp_path / "out.nii", "tensor-dipy", "tensor-mrtrix")
-    _, said = convert(*words)
-    found, said = convert(*words, *advice(said))
+    found, said = convert(*words, *advice(refusal(*words)))
     assert ALARM not in said
     assert_allclose(found, entries(world), atol=1e-8)
 
@@ -220,7 +225,7 @@ def test_following_the_advice_gives_the_right_tensors(tmp_path, real_data, codes
 def test_the_advice_names_the_basis(tmp_path, real_data):
     file = real_data / "one-head/axis_fod-mrtrix.nii.gz"
     words = (file, tmp_path / "out.nii", "odf-dipy", "odf-mrtrix")
-    found, said = convert(*words, *advice(convert(*words)[1]))
+    found, said = convert(*words, *advice(refusal(*words)))
     assert ALARM not in said
     assert_allclose(found, load(file), atol=1e-5)
 
@@ -238,7 +243,7 @@ def test_check_and_resample_look_beyond_a_small_mask(tmp_path, real_data, rng):
     resample = ["resample", tmp_path / "0.nii", tmp_path / "o.nii", "--voxel-size", 3]
     for words in ([*check, *shared], [*resample, "--overwrite", *shared]):
         said = run_cli(*words).output
-        assert said.count(ALARM) == 1
+        assert said.count(ALARM) == 1 and "--accept wrong-axes" in said
         again = run_cli(*words, *advice(said))
         assert again.exit_code == 0
         assert ALARM not in again.output
@@ -265,7 +270,7 @@ def test_a_sidecar_gives_the_basis(tmp_path, rng):
 
 
 @pytest.mark.parametrize(
-    ("text", "warning"),
+    ("text", "fault"),
     [
         ("{", "cannot be read as JSON"),
         ('{"OrientationEncoding": {"Reference": [1]}}', "none of bvec"),
@@ -273,24 +278,16 @@ def test_a_sidecar_gives_the_basis(tmp_path, rng):
         ("[]", None),
     ],
 )
-def test_an_unusable_sidecar_leaves_the_types_axes(tmp_path, rng, text, warning):
+def test_an_unusable_sidecar_needs_axes(tmp_path, rng, text, fault):
     world = random_tensors(rng)
     file = store(tmp_path / "in.nii", world, oblique(), "fsl")
     (tmp_path / "in.json").write_text(text)
-    found, said = convert(file, tmp_path / "out.nii", "tensor-fsl", "tensor-mrtrix")
+    words = (file, tmp_path / "out.nii", "tensor-fsl", "tensor-mrtrix")
+    if fault:
+        assert fault in refusal(*words)
+    found, said = convert(*words, *(["--axes", "fsl"] if fault else []))
     assert_allclose(found, entries(world), atol=1e-9)
-    assert warning in said if warning else "in.json" not in said
-
-
-def test_smooth_hands_a_sidecar_on_and_a_stale_one_is_noticed(tmp_path, rng):
-    world = random_tensors(rng)
-    file = store(tmp_path / "in.nii", world, oblique(), "world")
-    state(file, Reference="xyz")
-    run_cli("smooth", file, tmp_path / "s.nii", "--type", "tensor-fsl", "--fwhm", 0.1)
-    found, _ = convert(tmp_path / "s.nii", tmp_path / "out.nii", "tensor-fsl", "tensor-mrtrix")
-    assert_allclose(found, entries(world), atol=1e-8)
-    _, said = convert(file, tmp_path / "s.nii", "tensor-fsl", "tensor-fsl")
-    assert "does not describe the new s.nii" in said
+    assert "in.json" not in said
 
 
 @pytest.mark.parametrize("by_sidecar", [False, True])

@@ -11,13 +11,11 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from containers import itk_affine, itk_field, save_nrrd
-from helpers import run_cli
-from images import SHAPE, TILT, load, oblique, save
+from images import SHAPE, TILT, oblique, save
 
-from voxstat.errors import InputError, VoxstatWarning
+from voxstat.errors import InputError
 from voxstat.io.formats import limits, storage
 from voxstat.io.images import open_image
-from voxstat.io.masks import read_mask
 
 NAMES = ["a.nii", "a.nii.gz", "a.mif", "a.mif.gz", "a.mgh", "a.mgz", "a.nrrd", "gz.nrrd", "a.h5"]
 MIF_HEADER = """mrtrix image
@@ -165,35 +163,6 @@ def test_a_forbidden_file_is_not_called_damaged(tmp_path, rng, name, monkeypatch
         patch.setattr(Path, "open", forbid)
         with pytest.raises(InputError, match="Check its permissions"):
             open_image(path)
-
-
-@pytest.mark.filterwarnings("error::voxstat.VoxstatWarning")
-def test_a_soft_mask(tmp_path, rng):
-    soft = rng.uniform(1e-7, 1e-6, (8, 8, 8))
-    soft[2:6, 2:6, 2:6] = 1
-    with pytest.warns(VoxstatWarning, match=r"448 of the 512 .* below 0\.001 .* at 0\.5"):
-        read_mask(save(tmp_path / "soft.nii", soft))
-    assert len(read_mask(save(tmp_path / "hard.nii", soft > 0.5))[1]) == 64
-    assert len(read_mask(save(tmp_path / "labels.nii", np.ceil(2035 * soft)))[1]) == 512
-
-
-@pytest.mark.parametrize(
-    ("qform", "sform", "warning"),
-    [
-        (oblique(flip=1), oblique(), "disagree in handedness"),
-        (None, None, "no orientation"),
-        (oblique(tilt=np.eye(3)), oblique(), None),
-        (None, oblique(flip=1), None),
-    ],
-)
-def test_doubtful_orientations(tmp_path, rng, qform, sform, warning):
-    image = nib.Nifti1Image(np.float32(rng.random(SHAPE)), None)
-    image.set_qform(qform, int(qform is not None))
-    image.set_sform(sform, int(sform is not None))
-    nib.save(image, path := tmp_path / "in.nii")
-    run = run_cli("convert", path, tmp_path / "out.nii", "--from", "scalar", "--to", "scalar")
-    assert warning in run.output if warning else "Warning" not in run.output
-    np.testing.assert_array_equal(load(tmp_path / "out.nii"), load(path))
 
 
 def test_a_misplaced_image_without_orientation_is_said_to_have_none(tmp_path):

@@ -64,7 +64,8 @@ def test_fsl_axes_survive_mrconvert_and_new_strides_are_doubted(tmp_path, rng):
     assert_allclose(kept, expected, atol=1e-9)
     assert "-strides" not in said
     changed = mrconvert(source, tmp_path / "b.mif", "-strides", "2,1,3,4")
-    assert "-strides" in convert(changed, out, "tensor-fsl", "tensor-mrtrix")[1]
+    words = ["convert", changed, out, "--from", "tensor-fsl", "--to", "tensor-mrtrix"]
+    assert "-strides" in run_cli(*words, "--overwrite").output
 
 
 @needs_mrconvert

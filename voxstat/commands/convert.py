@@ -42,7 +42,7 @@ def write_converted(asked: Conversion) -> None:
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
     source = source.matched(file, source.options)
     check_new_sidecar(asked.out, target, source)
-    check_headers([file], log, [source], _harmless(source, asked))
+    check_headers([file], log, [source], _harmless(source, target))
     # A mask on the template says nothing of where the within-subject warp is used.
     volume = _read(source, file, np.arange(file.grid.size) if template else index, log)
     report_sidecars([source], log)
@@ -136,11 +136,11 @@ def _with_moving(
     return replace(source, moving=moving), target
 
 
-def _harmless(source: ImageType, asked: Conversion) -> tuple[type[Doubt], ...]:
+def _harmless(source: ImageType, target: ImageType) -> tuple[type[Doubt], ...]:
     """The doubts that cannot change an output which has the input's header, and no axes."""
     if isinstance(source, Deformation):  # whose derivatives depend on where the voxels lie
         return ()
-    return (UnknownSides, *OF_AXES) if asked.to in MEASURES or not source.has_axes else ()
+    return () if target.has_axes else (UnknownSides, *OF_AXES)
 
 
 def _read(kind: ImageType, file: ImageFile, index: Array, log: Log) -> Volume:

@@ -19,8 +19,9 @@ def write_smoothed(asked: Averaging, kernel: Kernel) -> None:
     tell_of_compiling(log.say)
     file, kind = open_input(asked)
     check_new_image(asked.out, asked.overwrite, [*asked.inputs, *paths_of(file)])
-    # The output has the input's header, and so leaves left and right as open as that does.
-    image = read_input(asked, file, kind, log, harmless=(UnknownSides,))
+    # Stored as the input was, the output leaves left and right as open as that does.
+    harmless = (UnknownSides,) if kind.stored_as.category == kind.category else ()
+    image = read_input(asked, file, kind, log, harmless=harmless)
     if fwhm < file.grid.zooms.min():
         log.warn(f"--fwhm {fwhm:g} mm is less than a voxel ({file.grid}), so little will change.")
     voxels = VoxelSet(file.grid.coordinates(image.index))

@@ -17,6 +17,8 @@ from voxstat.messages import Log
 MOST_REGIONS = 5000
 _LEAST_PROBABILITY = 0.25  # as in the thresholded atlases that FSL ships
 _LEAST_OVERLAP = 0.5
+_MOST_SIZE_RATIO = 1.7
+_LEAST_OF_FIELD = 0.5  # of the width and the length of its grid, for a mask of a whole brain
 _LEAST_BRAIN_MM = (115, 145)  # the width and the length of an adult's
 _MOST_SHIFT_MM = 12
 
@@ -41,24 +43,39 @@ class Atlas:
                 "the images' template, though it may have another grid."
             )
         if grid.mismatch(self.grid):
-            self._check_place(positions, grid.zooms.max(), log)
+            self._check_place(positions, grid, log)
         shape = len(index), len(self.labels)
         return sparse.csr_array((found.data, (inside[found.row], found.col)), shape=shape)
 
-    def _check_place(self, mask: Array, voxel_mm: float, log: Log) -> None:
+    def _check_place(self, mask: Array, grid: Grid, log: Log) -> None:
         """Doubt an atlas that lies beside these positions of the mask's voxels."""
         labelled = self.grid.positions(np.flatnonzero(np.diff(self.members.indptr)))
-        margin = max(voxel_mm, self.grid.zooms.max()) / 2
-        # A slab lies within its atlas, and a tract within its mask, each along some of the axes.
-        nested = np.maximum(_within(labelled, mask, margin), _within(mask, labelled, margin))
+        margin = max(grid.zooms.max(), self.grid.zooms.max()) / 2
+        # A mask of one part, such as a hemisphere, may lie anywhere in the atlas or beside it.
+        field = np.abs(grid.affine[:2, :3]) @ grid.shape
+        is_part = np.any(np.ptp(mask, axis=0)[:2] + 2 * margin < _LEAST_OF_FIELD * field)
+        overlap = 1 if is_part else _overlap(labelled, mask, margin)
         shift = _shift_between_brains(labelled, mask)
-        if nested.prod() < _LEAST_OVERLAP:
-            how = f"at most about {nested.prod():.0%} of either lies within the extent of the other"
+        if overlap < _LEAST_OVERLAP:
+            how = f"at most about {overlap:.0%} of either lies within the extent of the other"
         elif shift > _MOST_SHIFT_MM:
             how = f"both span a brain, and they are at least {shift:.0f} mm apart"
         else:
             return
         log.doubt(AtlasElsewhere(f"The atlas {self.path} overlaps the images poorly: {how}."))
+
+
+def _overlap(points: Array, others: Array, margin: float) -> float:
+    """The share that two sets of like width and length have in common; 1 for unlike ones.
+
+    A slab lies within its atlas, and a tract within its mask, each along some of the axes. But
+    an atlas of one part, such as the cerebellum, may well stick out of a cropped brain.
+    """
+    sizes = np.array([np.ptp(points, axis=0), np.ptp(others, axis=0)])[:, :2] + 2 * margin
+    if np.any(sizes.max(0) > _MOST_SIZE_RATIO * sizes.min(0)):
+        return 1
+    nested = np.maximum(_within(points, others, margin), _within(others, points, margin))
+    return float(nested.prod())
 
 
 def _within(points: Array, others: Array, margin: float) -> Array:
