@@ -54,7 +54,8 @@ def test_fa_and_md_are_those_of_the_eigenvalues(tmp_path, rng, out):
     md, said = convert(file, out, "tensor-tortoise", "md")
     assert_allclose(md, values.mean(-1), rtol=1e-6)
     assert "multiplied by 1e-06" in said and "unlike tissue" not in said
-    assert "unlike tissue" in convert(file, out, "tensor-mrtrix", "tensor-dtitk")[1]
+    words = ["convert", file, out, "--from", "tensor-mrtrix", "--to", "tensor-dtitk"]
+    assert "--accept tensor-units" in run_cli(*words, "--overwrite").output
 
 
 def test_tensors_are_repaired_only_on_request(tmp_path, out):

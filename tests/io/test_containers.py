@@ -166,9 +166,11 @@ def test_nrrd_tensors_without_a_frame_are_in_the_space(tmp_path, rng):
     tensors = random_tensors(rng)
     values = entries(LPS @ tensors @ LPS, UPPER)
     path = save_nrrd(tmp_path / "a.nrrd", values, [*SPACE, "3D-symmetric-matrix"])
-    found, said = convert(path, tmp_path / "out.nii", "tensor-nrrd", "tensor-mrtrix")
+    out = tmp_path / "out.nii"
+    run = run_cli("convert", path, out, "--from", "tensor-nrrd", "--to", "tensor-mrtrix")
+    assert run.exit_code == 2 and "no measurement frame" in run.output
+    found, _ = convert(path, out, "tensor-nrrd", "tensor-mrtrix", "--accept", "unstated-axes")
     assert_allclose(found, entries(tensors), atol=1e-9)
-    assert "no measurement frame" in said
 
 
 def test_nothing_overrides_a_measurement_frame(tmp_path, rng):

@@ -168,7 +168,7 @@ def test_the_ripples_of_a_lesion_exclude_nothing(tmp_path, drawn_as):
     soft = interpolated_cube().ravel("F")
     path = save(tmp_path / "lesion.nii", drawn_as * interpolated_cube())
     excluded = read_excluded(path, open_image(path).grid, "the images")
-    assert excluded[soft > 0.65].all() and not excluded[soft < 0.5].any()
+    assert excluded[soft > 0.55].all() and not excluded[soft < 0.45].any()
     check_exclusions([path], log := Log(quiet=True))
     assert "--exclude" in log.notes[0]
 

@@ -28,7 +28,9 @@ def _edge(values: Array) -> float:
     largest = float(nonzero.max())
     if largest < 0 or np.mean(nonzero < _FAINT * largest) <= _MOST_FAINT_SHARE:
         return 0
-    return (largest if largest >= _LEAST_FULL_SCALE else min(largest, 1)) / 2
+    if largest < _LEAST_FULL_SCALE:
+        return min(largest, 1) / 2
+    return float(np.median(nonzero[nonzero > largest / 2])) / 2  # splines overshoot
 
 
 def _voxels_of(image: ImageFile, log: Log) -> Array:
