@@ -33,7 +33,7 @@ def check_files(images: ImageSet, log: Log, harmless: tuple[type[Doubt], ...] = 
     """Raise the doubts that show before any image is read."""
     with log.gathering_doubts():
         check_headers(images.files, log, images.kinds, harmless)
-        check_exclusions([path for path in images.exclusions or () if path], log)
+        check_exclusions([path for paths in images.exclusions or () for path in paths], log)
 
 
 def check_axes(all_stored: list[StoredImages], response: str, workers: Workers) -> None:
