@@ -147,7 +147,7 @@ def test_missing_covariates_are_refused_or_dropped_by_name(cohort):
     cohort.frame.loc[[3, 6], "age"] = ["n/a", ""]
     assert_refused(cohort.run(), r"lines 5 \(sub-03\), 8 \(sub-06\).*--drop-incomplete")
     dropped = cohort.fit(drop_incomplete=True)
-    assert "Dropped 2 of 16" in dropped.run["warnings"][0]
+    assert any("Dropped 2 of 16" in note for note in dropped.run["notes"])
     cohort.frame = cohort.frame.drop([3, 6])
     assert_same(dropped, cohort.fit())
 
@@ -193,7 +193,7 @@ def test_bad_voxels_are_excluded_counted_and_mapped(cohort):
     for row in range(ROWS):
         cohort.change(row, (3, 0, 0), lambda values: [1e-3, 0, 0, 1e-3, 0, 1e-3])
         cohort.change(row, (4, 0, 0), lambda values: -values)
-    result = cohort.fit()
+    result = cohort.fit(max_missing=0)
     excluded = result.array("excluded")
     assert excluded[:5, 0, 0].tolist() == [1, 1, 1, 2, 3] and np.count_nonzero(excluded) == 5
     assert np.array_equal(result.array("mask") == 0, excluded > 0)
@@ -204,7 +204,7 @@ def test_bad_voxels_are_excluded_counted_and_mapped(cohort):
 
 def test_a_voxel_with_a_missing_image_is_fitted_to_the_others(cohort):
     cohort.change(3, (1, 2, 3), lambda values: 0)
-    kept = cohort.fit(max_missing=0.1, mask=None)
+    kept = cohort.fit(mask=None)
     cohort.frame = cohort.frame.drop(3)
     without = cohort.fit()
     assert kept.array("mask").all()
@@ -234,12 +234,14 @@ def test_small_eigenvalues_are_raised_and_large_tensors_flagged(cohort):
     assert_same(cohort.fit(eig_floor=1e-6), result)
 
 
-def test_distant_and_copied_images_are_named(cohort):
-    cohort.change(7, ..., lambda values: values[..., [5, 4, 2, 3, 1, 0]])
+def test_copied_images_are_refused_by_name(cohort):
     shutil.copy(cohort.paths[1], cohort.paths[2])
-    run = cohort.run()
-    assert run.exit_code == 0 and re.findall(r"(sub-\d+) \S+ is far", run.output) == ["sub-07"]
-    assert re.search("sub-01.nii.gz, .*sub-02.nii.gz are the same", run.output)
+    assert_refused(cohort.run(), "sub-01.nii.gz, .*sub-02.nii.gz are the same", "identical-images")
+
+
+def test_a_distant_image_is_named(cohort):
+    cohort.change(7, ..., lambda values: values[..., [5, 4, 2, 3, 1, 0]])
+    assert re.findall(r"(sub-\d+) \S+ is far", cohort.run().output) == ["sub-07"]
 
 
 def test_an_axis_is_the_same_with_either_sign(cohort, rng):

@@ -94,7 +94,10 @@ class InputOptions(Group):
     fsl_con: str | None = option(None, FILE, "The t contrasts of that design, design.con.")
     fsl_fts: str | None = option(None, FILE, "The F tests of that design, design.fts.")
     fsl_grp: str | None = option(
-        None, FILE, "The exchangeability blocks of that design, design.grp."
+        None,
+        FILE,
+        "The exchangeability blocks of that design, design.grp. If they are sites, add "
+        "--strata fsl_grp.",
     )
 
     @property
@@ -181,8 +184,8 @@ class TestOptions(Group):
     blocks: str | None = option(
         None,
         COLUMN,
-        "A column of exchangeability blocks. Large blocks are taken as "
-        "--strata, and small ones as pairs or families.",
+        "The column of people, pairs or families within which rows are compared. Whole blocks "
+        "are flipped. For sites, use --strata.",
     )
     alternative: str = option(
         "auto",

@@ -73,6 +73,7 @@ class CohortRequest:
 class Study:
     table: Table  # the rows used
     table_path: Path | None
+    formula: str | None = None  # as the user wrote it; None for an FSL design
     ids: list[str]
     columns: RowColumns
     people: People
