@@ -168,7 +168,9 @@ class WeightedFlipTest(ScoreTest):
 
     def weighted_summary(self, residuals: NullResiduals) -> dict[str, Array]:
         values, summary = self.describe(residuals)
-        if "partial" in summary:
+        if "partial" in summary and self.tested.shape[1] == 1:
+            summary |= walsh.packed_own(summary.pop("own nuisance").transpose(2, 0, 1))
+        elif "partial" in summary:
             summary["partial scores"] = by_row(values[summary["partial"]])
         return summary | stored_scores(values, self._sandwich_ratios(values, residuals), self.rise)
 
@@ -196,8 +198,11 @@ class WeightedFlipTest(ScoreTest):
 
     def explained(self, summary: Summary, shuffled: Any) -> Array:
         explained = walsh.explained(summary, shuffled.batch, self.signed)
-        if len(partial := summary.get("partial", ())):
-            # Voxels with nuisance columns of their own need each flip's basis whole.
+        partial = summary.get("partial", ())  # the voxels with nuisance columns of their own
+        if len(partial) and self.tested.shape[1] == 1:
+            walsh.allow_for_own(explained, summary, shuffled.batch)
+        elif len(partial):
+            # With several tested columns, they need each flip's basis whole.
             apart = {
                 "scores": summary["partial scores"],
                 "partial": np.arange(len(partial)),
