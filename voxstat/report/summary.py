@@ -8,7 +8,7 @@ from voxstat.report.places import region_name
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.vocabulary import correction_name, subject_of, what_is_tested
 from voxstat.results.record import Prediction, Run, TestRecord, Voxels
-from voxstat.study.screen import CONSTANT, REASONS
+from voxstat.study.screen import CONSTANT, NOT_FINITE, REASONS
 
 _MOST_NAMES = 3
 
@@ -158,6 +158,7 @@ def _untested(run: Run) -> Iterator[str]:
     """In a map, a voxel that was left out looks like one without an effect."""
     for image, counts in voxel_counts(run).items():
         reasons = dict(counts.excluded)
+        reasons.pop(REASONS[NOT_FINITE], None)  # these lack a fit, but have their test
         of_what = f"of the mask of {image}" if image else "of the mask"
         if not run.settings.input.mask:
             reasons.pop(REASONS[CONSTANT], None)  # the background
