@@ -1,12 +1,14 @@
 """Predicted images for new rows, from a result folder alone."""
 
 import re
-from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from voxstat.arrays import Array, spans
 from voxstat.compiled import tell_of_compiling
+from voxstat.design.formula import split_call
+from voxstat.design.matrix import Design
 from voxstat.errors import InputError, counted, listing, raise_all
 from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
@@ -14,15 +16,15 @@ from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
+from voxstat.options.groups import FitOptions
 from voxstat.options.results import Predicting
-from voxstat.options.settings import Settings
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
 from voxstat.study.axes_check import check_files
-from voxstat.study.baselines import with_baselines
 from voxstat.study.cohort import as_sample
 from voxstat.study.grouping_terms import with_pairs
 from voxstat.study.missing_codes import with_missing_codes_of_fit
+from voxstat.study.person_columns import with_baselines, with_own_means
 from voxstat.study.read import other_units, read_row, typical_size
 from voxstat.study.sources import ImageSet, find_images
 from voxstat.study.study import row_names
@@ -54,7 +56,9 @@ def write_predictions(asked: Predicting) -> None:
     saved = load_model(result)
     table = read_table(asked.table, re.findall(r"\w+", settings.input.formula or ""), log)
     table = as_fitted(with_missing_codes_of_fit(table, settings), saved.units, saved.design.levels)
-    table = _with_baselines(with_pairs(table, settings.fit.subject), settings, log)
+    table = _with_person_columns(
+        with_pairs(table, settings.fit.subject), saved.design, settings.fit, log
+    )
     matrix = saved.design.centred(len(table), saved.design.read_new_rows(table, log))
     time = None
     if settings.fit.time:
@@ -94,15 +98,24 @@ def write_predictions(asked: Predicting) -> None:
     log.say(f"Wrote {counted(len(files), 'image')} of type {kind.stored_as.name} to {out}.")
 
 
-def _with_baselines(given: Table, settings: Settings, log: Log) -> Table:
-    """A result does not hold people's first visits, so the new table must."""
-    table = with_baselines(given, settings, log)
-    if added := [name for name in table.columns if name not in given.columns]:
-        people = table.cells(str(settings.fit.subject))
-        tell = log.warn if 1 in Counter(people).values() else log.note
-        tell(
-            f"Each person's first row in {table.source} is taken as their first visit. If it is "
-            f"not, add that visit, or give the table its own columns {listing(added)}."
+def _with_person_columns(given: Table, design: Design, fit: FitOptions, log: Log) -> Table:
+    """A result holds neither people's first visits nor their means, so the new table must."""
+    names = [*design.training, *filter(None, [fit.time])]
+    # A few new rows say less about the order of visits than those of the fit did.
+    calls = [split_call(name) for name in design.training if name not in given.columns]
+    clocks = [
+        column
+        for function, column in calls
+        if function == "since" and np.min(design.training.get(f"since({column})", -1)) >= 0
+    ]
+    if not fit.time and len(clocks) == 1:
+        fit = replace(fit, time=clocks[0])
+    cure = "Give the table its own columns under those names, such as since(age)."
+    table = with_own_means(with_baselines(given, names, fit, log, cure), names, fit, log)
+    if added := [name for name in dict.fromkeys(names) if name in table.computed]:
+        log.note(
+            f"Each person's rows in {table.source} are taken as all of their visits. If they are "
+            f"not, add the others, or give the table its own columns {listing(added)}."
         )
     return table
 

@@ -5,9 +5,11 @@ arithmetic and the functions listed here.
 """
 
 import ast
+import contextlib
+import inspect
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,60 +17,27 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.design import limits
+from voxstat.design.transforms import TRANSFORMS, usage
 from voxstat.errors import InputError, listing
 from voxstat.tables.table import Use
 
 Variables = Mapping[str, Array]
 
 _SPACE = r"[\s\u200b\u2060\ufeff]"  # with the no-break and invisible ones of pasted text
-_SPLINE_DEGREE = 3
-_DEGREES = range(1, 21)  # of poly(), and the df of bs()
 _TOO_DEEP = (RecursionError, MemoryError)  # as Python's parser reports it
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+# Functions of a person's rows. Each call stands for a column that is added to the table.
+FROM_FIRST_VISIT = ("baseline", "since")
+FROM_OWN_MEAN = ("between", "within")
+
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
     ast.USub: operator.neg,
-}
-
-
-def _polynomials(x: Array, training: Array, degree: float) -> Array:
-    from formulaic.transforms import poly
-
-    state: dict[str, Any] = {}
-    poly(training, int(degree), _state=state)
-    return np.asarray(poly(x, int(degree), _state=state))
-
-
-def _splines(x: Array, training: Array, df: float) -> Array:
-    """Cubic B-splines with knots at quantiles, less the first, which the intercept replaces."""
-    from scipy.interpolate import BSpline
-
-    if df < _SPLINE_DEGREE:
-        raise ValueError(f"df must be at least {_SPLINE_DEGREE}")
-    # k knots carry k + degree - 1 splines, and df + 1 are needed.
-    knots = np.quantile(training, np.linspace(0, 1, int(df) + 2 - _SPLINE_DEGREE))
-    clamped = np.pad(knots, _SPLINE_DEGREE, "edge")
-    basis = BSpline.design_matrix(x, clamped, _SPLINE_DEGREE, extrapolate=True)
-    return basis.toarray()[:, 1:]
-
-
-# Each takes new values and the training values, so that predictions use the training rows' state.
-TRANSFORMS: dict[str, Callable[..., Array]] = {
-    "I": lambda x, training: x,
-    "log": lambda x, training: np.log(x),
-    "log2": lambda x, training: np.log2(x),
-    "log10": lambda x, training: np.log10(x),
-    "exp": lambda x, training: np.exp(x),
-    "sqrt": lambda x, training: np.sqrt(x),
-    "abs": lambda x, training: np.abs(x),
-    "center": lambda x, training: x - training.mean(),
-    "scale": lambda x, training: (x - training.mean()) / training.std(ddof=1),
-    "poly": _polynomials,
-    "bs": _splines,
 }
 
 
@@ -88,8 +57,12 @@ class Factor:
         return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), self.code)
 
     @property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    @property
     def use(self) -> Use:
-        tree = ast.parse(self.code, mode="eval").body
+        tree = self.tree
         if isinstance(tree, ast.Name):
             return "bare"
         return "factor" if _function(tree) == "C" else "number"
@@ -103,7 +76,7 @@ class Factor:
             return variables[self.variables[0]]
         try:
             with np.errstate(all="ignore"):
-                return self._value(ast.parse(self.code, mode="eval").body, variables, training)
+                return self._value(self.tree, variables, training)
         except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"Cannot compute '{self.label}' in the formula: {error}.") from None
 
@@ -117,13 +90,13 @@ class Factor:
             return self._value(child, variables, training)
 
         if isinstance(node, ast.UnaryOp):
-            return _OPERATORS[type(node.op)](value_of(node.operand))
+            return OPERATORS[type(node.op)](value_of(node.operand))
         if isinstance(node, ast.BinOp):
-            return _OPERATORS[type(node.op)](value_of(node.left), value_of(node.right))
+            return OPERATORS[type(node.op)](value_of(node.left), value_of(node.right))
         x, *rest = map(value_of, node.args)
         named = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
-        if not all(np.ndim(n) == 0 and n in _DEGREES for n in (*rest, *named.values())):
-            raise ValueError(f"a degree or df must be a whole number from 1 to {_DEGREES[-1]}")
+        if any(map(np.ndim, [*rest, *named.values()])):
+            raise ValueError(f"write {usage(_function(node))}")
         fitted_on = x if variables is training else self._value(node.args[0], training, training)
         return TRANSFORMS[_function(node)](x, fitted_on, *rest, **named)
 
@@ -133,6 +106,34 @@ Term = tuple[Factor, ...]
 
 def term_label(term: Term) -> str:
     return ":".join(factor.label for factor in term)
+
+
+def variables_of(terms: list[Term]) -> list[str]:
+    """The columns that the terms use, each once."""
+    names = (name for term in terms for factor in term for name in factor.variables)
+    return list(dict.fromkeys(names))
+
+
+def split_call(name: str) -> tuple[str, str]:
+    """Splits the name 'since(age)' into 'since' and 'age'. A plain column has the function ''."""
+    function, _, rest = name.partition("(")
+    if function in (*FROM_FIRST_VISIT, *FROM_OWN_MEAN) and rest.endswith(")"):
+        return function, bare_name(rest[:-1])
+    return "", name
+
+
+def source_column(name: str) -> str:
+    """The column of the user's table behind a name: 'date' for 'within(since(date))'."""
+    function, column = split_call(name)
+    return source_column(column) if function else name
+
+
+def as_written(name: str) -> str:
+    """A variable's name with the backticks that it needs in a formula."""
+    function, column = split_call(name)
+    if function:
+        return f"{function}({as_written(column)})"
+    return name if _is_plain(name) else f"`{name}`"
 
 
 def split_formula(formula: str) -> tuple[str, str]:
@@ -150,46 +151,55 @@ def bare_name(text: str) -> str:
 
 def parse_terms(text: str, column_names: Collection[str]) -> list[Term]:
     """The terms of a right-hand side, without the intercept."""
+    terms, has_intercept = parse_with_intercept(text, column_names)
+    if not has_intercept:
+        raise InputError(f"'{text}' removes the intercept, but the base point is always fitted.")
+    return terms
+
+
+def parse_with_intercept(text: str, column_names: Collection[str]) -> tuple[list[Term], bool]:
+    """The terms of a right-hand side, and whether it keeps the intercept."""
     from formulaic import Formula
-    from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    plain, quoted = _with_placeholders(text, column_names)
-    limits.check_text(re.sub(r"_[0-9a-f]+_", "x", plain))  # a name's own brackets do not count
-    plain = re.sub(_SPACE, " ", plain).replace("^", "**")
+    plain, written = with_placeholders(text, column_names)
+    quoted = {key: name.strip("`") for key, name in written.items()}
+    plain = plain.replace("^", "**")
     plain = re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", plain)  # as R spells it
     if "|" in plain:
         raise InputError(f"'{text}': a random term stands in brackets in --formula, as (1 | id).")
-    if _raises_one_factor(plain):
-        raise InputError(
-            f"'{text}': outside I(), a power only crosses terms and would change nothing here. "
-            "Write I(age**2), or poly(age, 2)."
-        )
     formula = "_ ~ " + re.sub(r"\b(np|numpy)\.", "", plain)
-    try:
-        limits.check_expansion(DefaultFormulaParser().get_ast(formula))
+    with reading(text):
+        tree = DefaultFormulaParser().get_ast(formula)
+        _check_powers(tree, text)
+        limits.check_expansion(tree)
         terms = list(Formula(formula).rhs)
-    except InputError:
-        raise
-    except (FormulaicError, SyntaxError, AttributeError, ValueError, *_TOO_DEEP) as error:
-        reason = str(error).split("\n")[0]
-        raise InputError(f"Cannot read the terms '{text}': {reason}") from None
-    if "1" not in terms:
-        raise InputError(f"'{text}' removes the intercept, but the base point is always fitted.")
     try:
-        return [
-            tuple(_factor(factor.expr, quoted) for factor in term.factors)
-            for term in terms
-            if term != "1"
-        ]
+        _check_removals(tree, quoted, text)
+        codes = [[factor.expr for factor in term.factors] for term in terms if term != "1"]
+        return [tuple(_factor(code, quoted) for code in term) for term in codes], "1" in terms
     except _TOO_DEEP:
         raise InputError(
             "A term of the formula has too much arithmetic. Compute it as a column of the table."
         ) from None
 
 
-def _with_placeholders(text: str, column_names: Collection[str]) -> tuple[str, dict[str, str]]:
-    """The text with an identifier for each name that is not one, and the name behind each.
+@contextlib.contextmanager
+def reading(text: str) -> Iterator[None]:
+    """Turn whatever formulaic raises on these terms into an InputError."""
+    from formulaic.errors import FormulaicError
+
+    try:
+        yield
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, AttributeError, ValueError, *_TOO_DEEP) as error:
+        reason = str(error).split("\n")[0]
+        raise InputError(f"Cannot read the terms '{text}': {reason}") from None
+
+
+def with_placeholders(text: str, column_names: Collection[str]) -> tuple[str, dict[str, str]]:
+    """The text with an identifier for each name that is not one, and what was written for each.
 
     Such names are found with or without their backticks.
     """
@@ -197,15 +207,20 @@ def _with_placeholders(text: str, column_names: Collection[str]) -> tuple[str, d
     longest_first = sorted(awkward, key=len, reverse=True)
     any_spaces = (re.escape(name).replace(r"\ ", _SPACE) for name in longest_first)
     patterns = ["`[^`]+`", *(rf"(?<!\w){name}(?!\w)" for name in any_spaces)]
-    quoted: dict[str, str] = {}
+    written: dict[str, str] = {}
 
     def placeholder(match: re.Match[str]) -> str:
-        name = match[0].strip("`")
-        key = f"_{name.encode().hex()}_"
-        quoted[key] = name
+        key = _key(match[0].strip("`"))
+        written.setdefault(key, match[0])
         return key
 
-    return re.sub("|".join(patterns), placeholder, text), quoted
+    plain = re.sub("|".join(patterns), placeholder, text, flags=re.IGNORECASE)
+    limits.check_text(re.sub(r"_[0-9a-f]+_", "x", plain))  # a name's own brackets do not count
+    return re.sub(_SPACE, " ", plain), written
+
+
+def _key(name: str) -> str:
+    return f"_{name.encode().hex()}_"
 
 
 def _is_plain(name: str) -> bool:
@@ -213,21 +228,78 @@ def _is_plain(name: str) -> bool:
     return name.isidentifier() and bool(re.fullmatch(r"\w+", name))
 
 
-def _raises_one_factor(text: str) -> bool:
-    """Whether a power stands on a lone column or transform, as in 'age**2'."""
-    previous = None
-    while text != previous:
-        previous = text
-        # A call, braces, or a bracketed name is one operand.
-        text = re.sub(r"\w+\([^()]*\)|\{[^{}]*\}|\(\s*\w+\s*\)", "x", text)
-        # Brackets inside a call, which the pattern above cannot see past.
-        text = re.sub(r"(\w\([^()]*)\([^()]*\)", r"\1x", text)
-    return bool(re.search(r"\w\s*\*\*", text))
+def _operations(tree: Any, symbol: str) -> list[Any]:
+    """The nodes of formulaic's syntax tree that have this operator."""
+    nodes = limits.nodes_of(tree)
+    return [node for node in nodes if hasattr(node, "operator") and node.operator.symbol == symbol]
+
+
+def _check_powers(tree: Any, text: str) -> None:
+    if any(hasattr(power.args[0], "token") for power in _operations(tree, "**")):
+        raise InputError(
+            f"'{text}': outside I(), a power only crosses terms and would change nothing here. "
+            "Write I(age**2), or poly(age, 2)."
+        )
+
+
+def _check_removals(tree: Any, quoted: dict[str, str], text: str) -> None:
+    """Refuse a minus that removes nothing, as in 'age-onset'."""
+    removed = [one for minus in _operations(tree, "-") for one in limits.nodes_of(minus.args[-1])]
+    places = set(map(id, removed))
+    kept = {str(node) for node in _tokens(limits.nodes_of(tree)) if id(node) not in places}
+    for token in _tokens(removed):
+        if str(token) not in kept and str(token) != "1":
+            raise InputError(
+                f"'{text}': outside I(), a minus removes a term, and the formula has no term "
+                f"'{_factor(str(token), quoted).label}'. For a difference, write I(a - b). If "
+                "the minus is part of a column's name, check its spelling in the table."
+            )
+
+
+def _tokens(nodes: list[Any]) -> list[Any]:
+    return [node for node in nodes if hasattr(node, "token")]
 
 
 def _function(node: Any) -> str:
     """The name that the node calls, or "" if it is no plain call."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+class _CallsAsColumns(ast.NodeTransformer):
+    """Replaces each call such as since(age) by a key, and adds its name to `quoted`."""
+
+    def __init__(self, quoted: dict[str, str]) -> None:
+        self.quoted = quoted
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        function = _function(node)
+        if function not in (*FROM_FIRST_VISIT, *FROM_OWN_MEAN):
+            return node
+        match node:
+            case ast.Call(args=[ast.Name(id=key)], keywords=[]):
+                column = self.quoted.get(key, key)
+                inner = split_call(column)[0]
+                if not inner or (function in FROM_OWN_MEAN and inner in FROM_FIRST_VISIT):
+                    name = f"{function}({column})"
+                    self.quoted[_key(name)] = name
+                    return ast.Name(_key(name))
+        raise InputError(
+            f"{function}() takes one column. Put any arithmetic around it, as in "
+            f"I({function}(date) / 365.25)."
+        )
+
+
+def _check_arguments(call: ast.Call) -> None:
+    function = _function(call)
+    signature = inspect.signature(TRANSFORMS[function])
+    words = {str(word.arg): None for word in call.keywords}
+    try:
+        signature.bind(None, *call.args, **words)
+    except TypeError:
+        unknown = [f"'{word}'" for word in words if word not in signature.parameters]
+        fault = f"has no argument {listing(unknown)}" if unknown else "takes other arguments"
+        raise InputError(f"In a formula, {function}() {fault}. Write {usage(function)}.") from None
 
 
 def _factor(code: str, quoted: dict[str, str]) -> Factor:
@@ -241,28 +313,31 @@ def _factor(code: str, quoted: dict[str, str]) -> Factor:
         if isinstance(node, ast.Constant):
             return type(node.value) in (int, float)
         if isinstance(node, ast.UnaryOp):
-            return type(node.op) in _OPERATORS and allowed(node.operand)
+            return type(node.op) in OPERATORS and allowed(node.operand)
         if isinstance(node, ast.BinOp):
-            return type(node.op) in _OPERATORS and allowed(node.left) and allowed(node.right)
+            return type(node.op) in OPERATORS and allowed(node.left) and allowed(node.right)
         if _function(node) not in TRANSFORMS or not node.args:
             return False
+        _check_arguments(node)
         return all(map(allowed, [*node.args, *(word.value for word in node.keywords)]))
 
     try:
-        tree: Any = ast.parse(code, mode="eval").body
+        tree: Any = _CallsAsColumns(quoted).visit(ast.parse(code, mode="eval").body)
     except SyntaxError:
         if not code.isidentifier():
             raise InputError(
                 f"Cannot read '{code}'; put `backticks` around a column's name."
             ) from None
         return Factor(f"_{code}_", ((f"_{code}_", code),))  # a column named like a keyword
+    code = ast.unparse(tree)
     is_factor = _function(tree) == "C" and len(tree.args) == 1 and not tree.keywords
     if is_factor and isinstance(tree.args[0], ast.Name):
         tree = tree.args[0]
     if not allowed(tree) or not columns:
+        functions = [*TRANSFORMS, *FROM_FIRST_VISIT, *FROM_OWN_MEAN]
         raise InputError(
-            f"'{Factor(code, tuple(columns.items())).label}' is not allowed in a formula. Use "
-            "columns, C(column), baseline(column), since(column), arithmetic inside I(), and "
-            f"{listing(TRANSFORMS, 20)}. Choose a reference level with --reference."
+            f"'{Factor(code, tuple(quoted.items())).label}' is not allowed in a formula. Use "
+            f"columns, C(column), arithmetic inside I(), and {listing(functions, 20)}. Choose a "
+            "reference level with --reference."
         )
     return Factor(code, tuple(columns.items()))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, with_intercept
+from voxstat.design.contrasts import contrast_rows
 from voxstat.design.formula import Term, bare_name, parse_terms, term_label
 from voxstat.design.matrix import Design
 from voxstat.errors import InputError, listing, suggest
@@ -88,39 +89,11 @@ def contrast_hypothesis(text: str, covariates: Covariates) -> Hypothesis:
     name, colon, expression = (part.strip() for part in text.partition(":"))
     if not (colon and name and expression and covariates.names):
         raise InputError(f"--contrast '{text}' should look like 'BvsC: group.B - group.C'.")
-    rows = _contrast_rows(name, expression, covariates.names)
+    rows = contrast_rows(name, expression, covariates.names)
     tested, remainder = partition(covariates.matrix, rows, name)
     involved = np.flatnonzero(rows.any(0)).tolist()
     of_columns = Hypothesis.of_columns(slug(name), name, covariates.matrix, involved)
     return replace(of_columns, tested=tested, remainder=remainder)
-
-
-def _contrast_rows(name: str, expression: str, names: tuple[str, ...]) -> Array:
-    """(q, P) weights of the design columns, whose `names` the expression uses."""
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
-
-    # formulaic reads only identifiers.
-    keys = {column: f"_c{index}_" for index, column in enumerate(names)}
-    pattern = "|".join(re.escape(column) for column in sorted(names, key=len, reverse=True))
-    coded = re.sub(
-        rf"(?<![\w.])({pattern})(?![\w.])",
-        lambda found: keys[found[0]],
-        expression.replace(":", "_x_"),
-    )
-    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*", coded):
-        if word not in keys.values():
-            raise InputError(
-                f"--contrast '{name}': '{word}' is not a design column. The columns are "
-                f"{listing(names, 30)}; a reference level has none, as its coefficient is 0."
-            )
-    try:
-        found = LinearConstraints.from_spec(coded, variable_names=list(keys.values()))
-    except (FormulaicError, RuntimeError, ValueError, ArithmeticError):
-        raise InputError(f"--contrast '{name}' must be a sum of numbers times columns.") from None
-    if np.any(found.constraint_values):
-        raise InputError(f"--contrast '{name}' can only be compared with 0; drop its constant.")
-    return np.asarray(found.constraint_matrix, dtype=float)
 
 
 def partition(matrix: Array, contrast: Array, name: str) -> tuple[Array, Array]:
@@ -160,11 +133,14 @@ def warn_of_collinearity(covariates: Covariates, nulls: list[NullModel], log: Lo
     if inflation.max() < HIGH_INFLATION:
         return
     suffering = [null.label for null in nulls if _is_inflated(null)]
-    effect = f"The test of {listing(suffering)} loses power." if suffering else "No test suffers."
-    log.warn(
+    fact = (
         f"The columns {listing(np.array(covariates.names)[inflation >= HIGH_INFLATION])} are "
-        f"nearly collinear (variance inflation up to {inflation.max():.0f}). {effect}"
+        f"nearly collinear (variance inflation up to {inflation.max():.0f})."
     )
+    if suffering:
+        log.warn(f"{fact} The test of {listing(suffering)} loses power.")
+    else:
+        log.note(f"{fact} No test suffers.")
 
 
 def _is_inflated(null: NullModel) -> bool:

@@ -32,7 +32,7 @@ def check_text(text: str) -> None:
 def check_expansion(tree: Any) -> None:
     """Refuse formulaic's syntax tree if it would multiply out to too many terms."""
     terms: dict[int, int] = {}
-    for node in reversed(_nodes(tree)):
+    for node in reversed(nodes_of(tree)):
         sizes = [terms[id(child)] for child in getattr(node, "args", ())]
         terms[id(node)] = _most_terms(node, *sizes) if len(sizes) == 2 else max(sizes, default=1)
         if terms[id(node)] > MOST_PRODUCTS:
@@ -42,7 +42,7 @@ def check_expansion(tree: Any) -> None:
             )
 
 
-def _nodes(tree: Any) -> list[Any]:
+def nodes_of(tree: Any) -> list[Any]:
     """Parents before children. A long sum is too deep for recursion."""
     nodes = [tree]
     for node in nodes:
@@ -53,7 +53,7 @@ def _nodes(tree: Any) -> list[Any]:
 def _most_terms(node: Any, left: int, right: int) -> int:
     symbol = node.operator.symbol
     if symbol == "**":
-        words = [getattr(part, "token", "") for part in _nodes(node.args[1])]
+        words = [getattr(part, "token", "") for part in nodes_of(node.args[1])]
         power = max((float(word) for word in words if word.isdecimal()), default=1)
         return int(max(left, 2) ** int(min(power, _HIGHEST_POWER)))
     if symbol == ":":

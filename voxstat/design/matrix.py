@@ -3,13 +3,14 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scales
 from voxstat.design.formula import Factor, Term, Variables, term_label
+from voxstat.design.powers import centred_powers
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
 from voxstat.io.files import distinct_slugs, slug, within_name_limit
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
@@ -45,6 +46,8 @@ class Design:
     terms: list[Term]
     training: Variables
     levels: dict[str, list[str]]  # of each factor, the reference first
+    # By a factor's code, that which is evaluated in its place, such as a power about the mean.
+    rewritten: dict[str, str] = field(default_factory=dict)
 
     def columns(self, variables: Variables | None = None) -> list[Column]:
         """The columns for these variables, by default those of the training rows."""
@@ -100,7 +103,7 @@ class Design:
         level is left out, and centring a number does not change the model; it makes the
         lower-order term an effect at this number's mean.
         """
-        values = factor.evaluate(variables, self.training)
+        values = self._values(factor, variables)
         name = slug(factor.label)
         if _is_text(values):
             levels = self.levels[factor.variables[0]]
@@ -111,11 +114,15 @@ class Design:
                 for level, level_name in zip(levels, distinct_slugs(levels), strict=True)
             ]
         if marginal and centre:
-            values = values - factor.evaluate(self.training, self.training).mean(0)
+            values = values - self._values(factor, self.training).mean(0)
         if values.ndim == 1:
             return [(name, values)]
         stem = slug(re.sub(r",[^,]*$", "", factor.label))  # without the degree or df
         return [(f"{stem}.{index}", column) for index, column in enumerate(values.T, 1)]
+
+    def _values(self, factor: Factor, variables: Variables) -> Array:
+        code = self.rewritten.get(factor.code, factor.code)
+        return replace(factor, code=code).evaluate(variables, self.training)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -168,6 +175,7 @@ class Design:
             ],
             "training": {name: values.tolist() for name, values in self.training.items()},
             "levels": self.levels,
+            "rewritten": self.rewritten,
         }
 
     @classmethod
@@ -177,7 +185,7 @@ class Design:
             for term in stored["terms"]
         ]
         training = {name: np.array(values) for name, values in stored["training"].items()}
-        return cls(terms, training, stored["levels"])
+        return cls(terms, training, stored["levels"], stored.get("rewritten", {}))
 
 
 def build_design(
@@ -198,6 +206,7 @@ def build_design(
     _check_size(design, len(table))
     _check_finite(design.columns(), table)
     _check_names(design.names)
+    design = _with_centred_powers(design, len(table), log)
     _check_rank(design, table)
     _explain_interactions(design, log)
     return design
@@ -245,6 +254,36 @@ def _levels(training: Variables, table: Table, references: dict[str, str]) -> di
             )
         levels[name] = [level, *(other for other in levels[name] if other != level)]
     return levels
+
+
+def _with_centred_powers(design: Design, rows: int, log: Log) -> Design:
+    """The same model, in which 'age' beside I(age**2) is the slope at the mean age, not at 0."""
+    for powers in centred_powers(design.terms, design.training):
+        candidates = (replace(design, rewritten=design.rewritten | one) for one in powers.forms)
+        same = next((one for one in candidates if _spans(design, one, rows)), None)
+        design = same or design
+        if lower := listing(powers.lower):
+            log.note(
+                f"With {listing(powers.labels)} in the model, the slope of {lower} is that at "
+                f"{'the mean' if same else 0}."
+            )
+    return design
+
+
+def _spans(design: Design, other: Design, rows: int) -> bool:
+    """Whether the other's columns are combinations of this design's, and a constant."""
+    own, others = (_standardised(one, rows) for one in (design, other))
+    return bool(np.abs(others - own @ np.linalg.lstsq(own, others)[0]).max() < COLLINEAR)
+
+
+def _standardised(design: Design, rows: int) -> Array:
+    """Centred columns of unit size, or of zeros where they are constant."""
+    centred = design.centred(rows)
+    scales = column_scales(centred)
+    spreads = np.where(centred.any(0), scales, 0)
+    # What centring leaves of a constant is rounding error, which scaling must not blow up.
+    constant = spreads <= _CONSTANT * column_scales(design.matrix(rows))
+    return np.where(constant, 0, centred) / scales
 
 
 def _check_size(design: Design, rows: int) -> None:
@@ -301,20 +340,44 @@ def _check_rank(design: Design, table: Table) -> None:
         )
     if not names:
         return
-    centred = design.centred(rows)
-    scales = column_scales(centred)
-    spreads = np.where(centred.any(0), scales, 0)
-    # What centring leaves of a constant is rounding error, which scaling must not blow up.
-    constant = spreads <= _CONSTANT * column_scales(design.matrix(rows))
-    standardised = np.where(constant, 0, centred) / scales
-    _, singular, directions = np.linalg.svd(standardised, full_matrices=False)
+    _, singular, directions = np.linalg.svd(_standardised(design, rows), full_matrices=False)
     null_space = directions[singular <= COLLINEAR * singular[0]]
     involved = (np.abs(null_space) > _LEAST_LOADING).any(0)
-    if involved.any():
-        raise InputError(
-            f"The design columns {listing(np.array(names)[involved], 20)} are collinear or "
-            "constant: one follows from the others and the intercept. Drop one of their terms."
-        )
+    if not involved.any():
+        return
+    terms = dict.fromkeys(column.term for column in itertools.compress(design.columns(), involved))
+    raise_all([cause for term in terms if (cause := _fault_of_interaction(design, term))][:1])
+    raise InputError(
+        f"The design columns {listing(np.array(names)[involved], 20)} are collinear or "
+        "constant: one follows from the others and the intercept. Drop one of their terms."
+    )
+
+
+def _fault_of_interaction(design: Design, term: Term) -> str | None:
+    """Why these rows cannot estimate a term, if its factors' levels are the cause."""
+    factors = [factor for factor in term if factor.variables[0] in design.levels]
+    if len(term) < 2 or not factors:
+        return None
+    label = term_label(term)
+    if len(factors) == len(term) and not any(set(other) < set(term) for other in design.terms):
+        crossed = " * ".join(factor.label for factor in term)
+        return f"{label} alone has a mean for each cell, beside the intercept. Write {crossed}."
+    names = [factor.variables[0] for factor in factors]
+    numbers = [factor for factor in term if factor not in factors]
+    for cell in itertools.product(*(design.levels[name] for name in names)):
+        pairs = list(zip(names, cell, strict=True))
+        rows = np.all([design.training[name] == level for name, level in pairs], axis=0)
+        where = " and ".join(f"{name} is {level}" for name, level in pairs)
+        cure = f"so {label} cannot be estimated. Join its parts with '+' instead"
+        if not rows.any():
+            return f"There is no row where {where}, {cure}, or merge levels."
+        for number in numbers:
+            if not np.ptp(number.evaluate(design.training, design.training)[rows], axis=0).any():
+                return (
+                    f"'{number.label}' has only one value where {where}, {cure}: the slope of "
+                    f"'{number.label}' is then that of the other rows."
+                )
+    return None
 
 
 def _explain_interactions(design: Design, log: Log) -> None:

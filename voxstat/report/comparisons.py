@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxstat.design.formula import Factor, Term
+from voxstat.design.formula import FROM_OWN_MEAN, Factor, Term, source_column, split_call
 from voxstat.design.matrix import Column, Design
 from voxstat.tables.table import DAYS
 
@@ -107,7 +107,9 @@ def of_intercept(no_effect: str) -> Compared:
 
 def of_whole_test(label: str, design: Design | None) -> Compared:
     is_factor = design is not None and label.removeprefix("C(").removesuffix(")") in design.levels
-    return Compared(label, f"between the levels of {label}" if is_factor else f"with {label}")
+    return Compared(
+        label, f"between the levels of {label}" if is_factor else f"with {_in_words(label)}"
+    )
 
 
 def of_columns(design: Design, units: dict[str, str], has_curves: bool) -> dict[str, Compared]:
@@ -122,12 +124,14 @@ def _of_column(design: Design, column: Column, units: dict[str, str], has_curves
     pairs, within = _levels_of(design, column)
     where = "".join(f" in {level}" for level in within)
     interacting = _interacting(design, term)
-    where += "".join(f" at the mean {one.label}" for one in interacting if _is_number(design, one))
+    where += "".join(
+        f" at the mean {_in_words(one.label)}" for one in interacting if _is_number(design, one)
+    )
     if numbers and (has_curves or any(_is_curved(design, factor) for factor in numbers)):
         variables = ":".join(factor.variables[0] for factor in term)
         return Compared(column.name, f"with {variables}, along a curve")
-    number = " × ".join(factor.label for factor in numbers)
-    per = _per(number, units)
+    number = " × ".join(_in_words(factor.label) for factor in numbers)
+    per = f"per {_unit(numbers, units)} of {number}"
     if not pairs:
         return Slope(f"{per}{where}", f"with {number}{where}", per, not within)
     level, reference = pairs[-1]
@@ -189,7 +193,15 @@ def _level_name(variable: str, level: str) -> str:
     return f"{variable} = {level}" if _CODE.fullmatch(level) else str(level)
 
 
-def _per(number: str, units: dict[str, str]) -> str:
-    variable = re.sub(r"^(?:baseline|since|center)\((.*)\)$", r"\1", number)
+def _in_words(label: str) -> str:
+    """'within(age)' becomes 'age within people'."""
+    function, column = split_call(label)
+    is_one_call = not re.search("[:+]", column)  # unlike within(a):within(b)
+    return f"{column} {function} people" if function in FROM_OWN_MEAN and is_one_call else label
+
+
+def _unit(numbers: list[Factor], units: dict[str, str]) -> str:
+    label = " × ".join(factor.label for factor in numbers)
+    variable = source_column(re.sub(r"^center\((.*)\)$", r"\1", label))
     unit = units.get(variable.casefold(), "unit")
-    return f"per {'day' if unit == DAYS else unit} of {number}"
+    return "day" if unit == DAYS else unit

@@ -1,31 +1,34 @@
 """What the groups of a formula's random terms are: sites, families or people."""
 
 import re
+import shlex
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import Array, constant_within
+from voxstat.arrays import Array, constant_within, first_of_each
 from voxstat.declarations import flag
-from voxstat.design.random_terms import FORMS, Group, RandomTerms
-from voxstat.errors import InputError
-from voxstat.inference.adjusting import FEWEST_WHOLE_BLOCKS, LARGEST_WHOLE_BLOCK
+from voxstat.design.random_terms import FORMS, Group, split_random_terms
+from voxstat.doubts.formulas import FewGroups
+from voxstat.doubts.people import RepeatedIds
+from voxstat.errors import InputError, counted, listing
 from voxstat.messages import Log
 from voxstat.options.groups import FitOptions
 from voxstat.options.settings import Settings
 from voxstat.tables.table import Table
 
-# Many small sites look just like families, and only their name tells.
-_SITE = re.compile(r"(?<![a-z])(site|scanner|cent(er|re))s?(?![a-z])", re.IGNORECASE)
+# Many small sites look just like families, and a few people like sites. Only the name tells.
+# But hospital_number and clinic_id name people.
+_SITE = re.compile(r"\b(site|scanner|cent(er|re))s?(id)?\b|^(clinic|hospital|institution)s?$")
 _PERSON = re.compile(r"sub|partic|person|patient|fam|twin", re.IGNORECASE)
+_FEWEST_TO_FLIP = 6  # the least two-sided p of 5 groups is 2/32
 _OF_MIXED = {"loss", "mixing_rate"}  # options that only that model has
 
 
-def with_random_terms(
-    settings: Settings, terms: RandomTerms, table: Table, log: Log
-) -> tuple[Settings, Table]:
+def with_random_terms(settings: Settings, table: Table, log: Log) -> tuple[Settings, Table]:
     """The options that the terms stand for, and the table with any columns that those name."""
+    terms = split_random_terms(settings.input.formula or "", table.columns)
     if not terms.groups:
         return settings, table
     column_of = {}
@@ -43,7 +46,12 @@ def with_random_terms(
     if sloped and sloped != levels[-1]:
         raise InputError(f"Only '{levels[-1]}' can have a slope, not '{sloped}' above it.")
     if len(levels) > 2:
-        raise InputError(f"The formula has more levels than sites, families and people. {FORMS}")
+        cure = FORMS
+        if not site:
+            cure = f"If '{levels[0]}' holds sites, add --strata {shlex.quote(levels[0])}."
+        raise InputError(f"The random terms have more levels than families and people. {cure}")
+    if levels and settings.tests.permutations:
+        _check_top_level(table, levels[0], log)
     people = dict(zip(("subject", "family"), reversed(levels), strict=False))
     of_fit = _agreed(table, settings.fit, **people, random_slope=terms.slope)
     of_tests = _agreed(table, settings.tests, strata=site)
@@ -72,13 +80,44 @@ def _with_column(table: Table, group: Group, log: Log) -> tuple[Table, str]:
     *outer, inner = group
     if all(constant_within(_codes(table, name), _codes(table, inner)) for name in outer):
         return table, inner
-    tell = log.warn if table.find(inner) == table.id_column else log.note
-    tell(
-        f"The same '{inner}' under another '{outer[-1]}' counts as someone else, as in lme4. If "
-        f"people move between those, write (1 | {outer[-1]}) + (1 | {inner})."
-    )
     name = ":".join(group)
-    return with_pairs(table, name), name
+    table = with_pairs(table, name)
+    fact = f"The same '{inner}' under another '{outer[-1]}' counts as someone else, as in lme4."
+    advice = f"If people move between those, write (1 | {outer[-1]}) + (1 | {inner})."
+    if table.find(inner) == table.id_column and (movers := _movers(table, group, name)):
+        evidence = f"{fact} But nothing in the table tells them apart: {listing(movers, 3)}."
+        log.doubt(RepeatedIds(evidence, advice))
+    else:
+        log.note(f"{fact} {advice}")
+    return table, name
+
+
+def _movers(table: Table, group: Group, name: str) -> list[str]:
+    """The IDs under several outer levels, unless the table shows that each level numbers anew."""
+    ids, pairs = _codes(table, group[-1]), _codes(table, name)
+    rows = np.flatnonzero(np.bincount(ids[first_of_each(pairs)])[ids] > 1)
+    ids, pairs, outer = ids[rows], pairs[rows], _codes(table, group[-2])[rows]
+    others = (_codes(table, one)[rows] for one in table.columns if one != table.find(group[-1]))
+    columns = [one for one in others if not constant_within(one, outer)]
+    if _count(pairs) == len(rows):  # nobody has two visits, unless they moved
+        have_moved = any(constant_within(one, ids) for one in columns) and _count(ids) > _count(
+            outer
+        )
+    else:
+        have_moved = not any(_tells_apart(one, ids, pairs) for one in columns)
+    return sorted({table.cells(group[-1])[row] for row in rows}) if have_moved else []
+
+
+def _tells_apart(column: Array, ids: Array, pairs: Array) -> bool:
+    """Whether an ID's pairs differ in a trait, such as sex, or have the same visit twice."""
+    if constant_within(column, pairs):
+        return not constant_within(column, ids)
+    return _count(column, ids) < _count(column, pairs) == len(column)
+
+
+def _count(*codes: Array) -> int:
+    """How many different combinations the rows have."""
+    return len(np.unique(np.column_stack(codes), axis=0))
 
 
 def with_pairs(table: Table, *names: str | None) -> Table:
@@ -95,27 +134,35 @@ def with_pairs(table: Table, *names: str | None) -> Table:
 
 
 def _site_among(levels: list[str], table: Table, settings: Settings) -> str | None:
-    """The levels are the coarsest first. But travelling heads visit more sites than they number."""
-    is_mixed = settings.fit.model == "mixed" or _OF_MIXED & set(settings.model_options)
-    if len(levels) == 1 and is_mixed and _codes(table, levels[0]).max() + 1 >= FEWEST_WHOLE_BLOCKS:
+    """The level that is named as sites. Travelling heads visit more sites than they number."""
+    fit = settings.fit
+    strata = table.find(settings.tests.strata or "")
+    if given := [level for level in levels if table.find(level) == strata]:
+        return given[0]
+    is_mixed = fit.model == "mixed" or _OF_MIXED & set(settings.model_options)
+    if len(levels) == 1 and is_mixed and not fit.subject:
         return None  # the model that was asked for needs its groups
-    for level in levels:
-        own_name = level.rpartition(":")[2]
-        if _SITE.search(own_name) and not _PERSON.search(own_name):
-            return level
-    return levels[0] if _is_site(table, *levels) else None
+    of_people = {table.find(name) for name in filter(None, [fit.subject, fit.family])}
+    others = [level for level in levels if table.find(level) not in of_people]
+    return next(filter(_names_sites, others), None)
 
 
-def _is_site(table: Table, top: str, *finer: str) -> bool:
-    if len(finer) > 1:
-        return True
-    codes = _codes(table, top)
-    levels = codes.max() + 1
-    if not finer:  # its rows may be one person's visits
-        return bool(levels < FEWEST_WHOLE_BLOCKS and len(codes) / levels > LARGEST_WHOLE_BLOCK)
-    people = _codes(table, finer[0])
-    members = len(np.unique(np.column_stack([codes, people]), axis=0)) / levels
-    return bool(members > LARGEST_WHOLE_BLOCK)
+def _names_sites(level: str) -> bool:
+    own_name = level.rpartition(":")[2]
+    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", own_name)).lower()
+    return bool(_SITE.search(words) and not _PERSON.search(words))
+
+
+def _check_top_level(table: Table, level: str, log: Log) -> None:
+    groups = sorted(set(table.cells(level)))
+    if len(groups) < _FEWEST_TO_FLIP:
+        log.doubt(
+            FewGroups(
+                f"'{level}' has only {counted(len(groups), 'group')} ({listing(groups)}), too few "
+                "for a test of a random effect to reach p ≤ 0.05.",
+                f"If they are sites or batches, add --strata {shlex.quote(level)}.",
+            )
+        )
 
 
 def _agreed(table: Table, options: object, **columns: str | None) -> dict[str, Any]:

@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.design import hypotheses
-from voxstat.design.formula import Term, parse_terms, split_formula
+from voxstat.design.formula import Factor, Term, parse_terms, split_formula, variables_of
 from voxstat.design.fsl import FSL_GROUPS, FslDesign, read_blocks, read_vest
 from voxstat.design.limits import MOST_VALUES_OF_TESTS
 from voxstat.design.matrix import Design, build_design
-from voxstat.design.random_terms import split_random_terms
 from voxstat.design.references import read_references
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
@@ -26,14 +25,15 @@ from voxstat.options.combinations import check_combination
 from voxstat.options.groups import FitOptions, InputOptions
 from voxstat.options.settings import Settings
 from voxstat.options.unused import warn_of_unused
+from voxstat.study import times
 from voxstat.study.atlas import read_named_atlas
-from voxstat.study.baselines import with_baselines
 from voxstat.study.checks import advise, check_tests
 from voxstat.study.failed_scans import doubt_failed_scans
 from voxstat.study.grouping_terms import with_pairs, with_random_terms
 from voxstat.study.measures import asked_measures, measure_hypotheses
 from voxstat.study.missing_codes import with_missing_codes
 from voxstat.study.people import People, read_people
+from voxstat.study.person_columns import before_means, with_baselines, with_own_means
 from voxstat.study.prediction import check_prediction, is_outcome
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
 from voxstat.study.study import Outcome, RowColumns, Study, row_names
@@ -50,14 +50,12 @@ FSL_RESPONSE = "image"
 
 
 def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tuple[Study, Settings]:
-    """The study, and the settings with those that the formula's random terms imply."""
-    random_terms = split_random_terms(settings.input.formula or "")
+    """The study, and the settings as fitted: random terms as options, and times as terms."""
     fsl = _fsl_design(settings.input)
     whole_table = with_missing_codes(study_table(source, settings.input, fsl, log), settings, log)
-    settings, whole_table = with_random_terms(settings, random_terms, whole_table, log)
+    settings, whole_table = with_random_terms(settings, whole_table, log)
     model = build_model(settings.fit.model, settings.model_options)
     whole_table = with_pairs(whole_table, settings.fit.subject, settings.fit.family)
-    whole_table = with_baselines(whole_table, settings, log)
     response, right_side = _formula(settings.input, fsl)
     all_terms = parse_terms(right_side, whole_table.columns)
     terms, image_names = separate_images(all_terms, response, settings.input)
@@ -73,22 +71,38 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         and settings.fit.model == "mmglm"
         and settings.model_options.get("solver") == "geodesic"
     ):
-        log.warn(
+        log.note(
             "With an image as a term, the tangent solver is used in place of the geodesic one."
         )
-    needed = image_columns(image_names, settings.input) + _covariate_columns(terms, settings)
+    absent_times = times.absent_times(terms, whole_table, settings.fit)
+    slope = times.slope_arithmetic(whole_table, settings.fit)
+    of_times = parse_terms(" + ".join(absent_times.values()) or "1", whole_table.columns)
+    variables = _variables([*terms, *of_times], slope, settings.fit)
+    whole_table = with_baselines(whole_table, variables, settings.fit, log)
+    needed = image_columns(image_names, settings.input)
+    needed += [before_means(name, whole_table) for name in variables] + _groups(settings)
     needed += [response] if has_outcome else []
     sources = image_sources(image_names, settings.input)
     rows = complete_rows(whole_table, needed, settings.handling.drop_incomplete, log, sources)
-    table = with_settled_units(whole_table.select(rows), terms, settings, log)
+    table = with_own_means(whole_table.select(rows), variables, settings.fit, log)
+    if slope:
+        table = times.with_slope(table, str(settings.fit.random_slope), slope, log)
+    table = with_settled_units(table, terms, settings, log)
     doubt_failed_scans(table, log)
 
     # The design and the images are checked apart, so that one message has the problems of both.
     problems: list[str] = []
     with collecting(problems):
-        references = read_references(settings.handling.reference, table)
-        design = build_design(terms, table, references, log, settings.fit.time)
+        design = _design(terms, table, settings, log)
         people = read_people(table, settings.fit)
+        for option, term in absent_times.items():
+            column = getattr(settings.fit, option)
+            if times.lacks_time(design, table, column, people.subject, model):
+                settings = times.with_time_term(settings, option, term, log)
+                # Parsed as a whole, for the order of terms that the recorded command will have.
+                all_terms = parse_terms(_formula(settings.input, fsl)[1], table.columns)
+                terms = separate_images(all_terms, response, settings.input)[0]
+                design = _design(terms, table, settings, log)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
         asked = _asked_hypotheses(design, covariates, image_term, table, settings, fsl, log)
         strata = _partition(table, settings.tests.strata)
@@ -186,9 +200,22 @@ def _row_columns(settings: Settings) -> RowColumns:
     )
 
 
-def _covariate_columns(terms: list[Term], settings: Settings) -> list[str]:
-    in_formula = [name for term in terms for factor in term for name in factor.variables]
-    return [*in_formula, *filter(None, [*_row_columns(settings), settings.regions.interaction])]
+def _variables(terms: list[Term], slope: Factor | None, fit: FitOptions) -> list[str]:
+    """Those of the terms, of --time and of the random slope."""
+    of_slope = slope.variables if slope else [fit.random_slope]
+    return [*variables_of(terms), *filter(None, [fit.time, *of_slope])]
+
+
+def _groups(settings: Settings) -> list[str]:
+    """The columns that options sort the rows by."""
+    fit, tests = settings.fit, settings.tests
+    names = [fit.family, fit.subject, tests.strata, tests.blocks, settings.regions.interaction]
+    return list(filter(None, names))
+
+
+def _design(terms: list[Term], table: Table, settings: Settings, log: Log) -> Design:
+    references = read_references(settings.handling.reference, table)
+    return build_design(terms, table, references, log, settings.fit.time)
 
 
 def _covariates(

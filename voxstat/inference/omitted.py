@@ -1,0 +1,74 @@
+"""How far the estimate of a test would move if its model had some further columns.
+
+The check is Hausman's. If the model is right, the estimates with and without those columns differ
+only by noise, whose size follows from flipping whole units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voxstat.arrays import Array, project_out, ratio
+from voxstat.inference.residuals import null_residuals, residual_basis, sums_of_squares, unit_sums
+from voxstat.inference.schemes.base import Test
+from voxstat.models.data import Sample
+
+_FLIPS = 10_000
+_FLIPS_AT_ONCE = 1000
+_CHANCE = 0.0003
+_HARMFUL_SHIFT = 0.5  # of the typical voxel's z
+_LEAST_RATIO = 1.5  # of the squared gaps to those of noise, which is itself only estimated
+_MOST_VOXELS = 256
+_ROUNDING = 1e-6  # among columns of unit size
+
+
+class Bias(NamedTuple):
+    """A shift that is both sure and harmful."""
+
+    kept: float  # the share of the effect that remains with the columns; below 0, it is reversed
+
+
+def bias_without(omitted: Array, test: Test, pilot: Sample) -> Bias | None:
+    """The bias from the lack of these (N, k) columns, if the images show one."""
+    added = residual_basis(test.model.like_scores(omitted, test.null), test.nuisance)
+    adjusted = project_out(test.tested, added)
+    size = np.linalg.norm(adjusted, 2)
+    if size < _ROUNDING:
+        return None
+    full = np.hstack([test.nuisance, test.tested])
+    # The rows' weights in the gap between the adjusted estimate and the test's own.
+    gaps = project_out(np.linalg.pinv(adjusted, rcond=_ROUNDING / size).T, full)
+    if np.linalg.norm(gaps) < _ROUNDING:
+        return None
+    scores = test.scores(pilot)
+    residuals = null_residuals(scores, full)
+    some = np.flatnonzero(residuals.varies)[:: len(residuals.values) // _MOST_VOXELS + 1]
+    if not len(some):
+        return None
+    sds = np.sqrt(sums_of_squares(residuals.values[some]) / residuals.freedom[some])[:, None, None]
+    scaled = ratio(residuals.values[some], sds)
+    if not _is_shifted(scaled, gaps, full, test.null.units):
+        return None
+    estimates = test.tested.T @ ratio(null_residuals(scores, test.nuisance).values[some], sds)
+    return Bias(float(1 + np.sum(estimates * (gaps.T @ scaled)) / np.sum(estimates**2)))
+
+
+def _is_shifted(residuals: Array, gaps: Array, fitted: Array, unit_of_row: Array) -> bool:
+    """From (v, n, D) residuals of unit size. Flipping whole units allows for correlated voxels."""
+    terms = [unit_sums(gap[:, None] * residuals, unit_of_row).swapaxes(0, 1) for gap in gaps.T]
+    by_unit = np.hstack([one.reshape(len(one), -1) for one in terms]) / np.sqrt(len(residuals))
+    observed = np.sum(by_unit.sum(0) ** 2)
+    # The fit has taken a part of each unit's noise, which the flips would lack.
+    taken = sum(np.sum(unit_sums(gap[:, None] * fitted, unit_of_row) ** 2) for gap in gaps.T)
+    by_unit /= np.sqrt(max(1 - taken / np.sum(gaps**2), _ROUNDING))
+    of_noise = np.sum(by_unit**2)
+    if observed < max(of_noise + _HARMFUL_SHIFT**2, _LEAST_RATIO * of_noise):
+        return False
+    rng = np.random.default_rng(0)
+    as_large = 1
+    for _ in range(_FLIPS // _FLIPS_AT_ONCE):
+        signs = rng.choice([-1.0, 1.0], (_FLIPS_AT_ONCE, len(by_unit)))
+        as_large += np.sum(np.sum((signs @ by_unit) ** 2, axis=1) >= observed)
+        if as_large > _CHANCE * _FLIPS:
+            return False
+    return True
