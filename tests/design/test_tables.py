@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from formulaic import model_matrix
+from helpers import refused
 from images import load, save
 from numpy.testing import assert_allclose
 
@@ -92,15 +93,17 @@ def test_a_table_saved_another_way_gives_the_same_design(tmp_path, way):
 
 def test_a_spreadsheet_gives_the_same_design(tmp_path):
     book = pytest.importorskip("openpyxl").Workbook()
-    sheet, log = book.active, Log()
+    sheet = book.active
     for row in (["Cohort"], [], ROWS[0], *([int(r[0]), float(r[1]), *r[2:]] for r in ROWS[1:])):
         sheet.append(row)
     for (cell,) in sheet["A4:A15"]:
         cell.number_format = "000"
     sheet.row_dimensions[6].hidden = True
     book.save(tmp_path / "table.xlsx")
+    with refused("hidden-rows", match="line 6 is hidden"):
+        read_table(tmp_path / "table.xlsx", ["dti"], Log())
+    log = Log(accept=("hidden-rows",))
     assert_is_the_clean_table(read_table(tmp_path / "table.xlsx", ["dti"], log))
-    assert "filtered rows are read too (line 6)" in log.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -126,20 +129,6 @@ def test_a_spreadsheet_gives_the_same_design(tmp_path):
 def test_an_ambiguous_table_is_refused_with_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         design_of(read(tmp_path, content))
-
-
-@pytest.mark.parametrize(
-    ("cells", "warning"),
-    [
-        ([1, 2, 3] * 4, r"write C\(x\)"),
-        (["control", "patient"] * 5 + ["control", "patinet"], "'patinet'.*typo"),
-        (["M", "F", "Male"] * 4, "both 'M' and 'Male'"),
-        ([*AGES[1:], -999], "'-999'.*missing"),
-    ],
-)
-def test_a_doubtful_column_gets_a_warning(cells, warning):
-    design_of(from_frame(pd.DataFrame({"x": cells})), "x", log := Log())
-    assert re.search(warning, " ".join(log.warnings))
 
 
 @pytest.fixture

@@ -79,6 +79,31 @@ def test_what_lies_in_a_lesion_changes_nothing_even_when_smoothed(study, tmp_pat
     pd.testing.assert_frame_equal(again, clean.extract(), rtol=1e-5)
 
 
+def test_the_masks_of_several_options_are_united_in_every_command(study, tmp_path):
+    table, values, lesions = study
+    artefact = np.indices(SHAPE)[2] == 0
+    nib.save(stack(artefact), tmp_path / "artefact.nii")
+    has_artefact = np.isin(range(ROWS), (0, 7))
+    rows = pd.read_csv(table).assign(artefact=np.where(has_artefact, "artefact.nii", ""))
+    rows.to_csv(table, index=False)
+    united = lesions | (artefact[..., None] & has_artefact)
+    options = {"exclude": ["given", "artefact"], "out": tmp_path / "out"}
+    result = fit(table, **options)
+    np.testing.assert_array_equal(result.array("present"), ROWS - united.sum(-1))
+
+    expected = np.nanmean(np.where(united, np.nan, values)[:4], axis=(0, 1, 2))
+    atlas = ["--atlas", tmp_path / "atlas.nii"]
+    reading = ["--images", "fa", "--type", "scalar", "--exclude", "given", "--exclude", "artefact"]
+    for means in (extract(result.folder, *atlas), extract(table, *atlas, *reading)):
+        np.testing.assert_allclose(means.iloc[:, -2], expected, rtol=1e-5)
+
+    with pytest.raises(voxstat.InputError, match=r"artefact\.nii is no longer used"):
+        fit(table, out=tmp_path / "out", resume=True)
+    nib.save(stack(~artefact), tmp_path / "artefact.nii")
+    with pytest.raises(voxstat.InputError, match=r"artefact\.nii has changed"):
+        fit(table, **options, resume=True)
+
+
 def test_a_changed_lesion_is_noticed_on_resume(study, tmp_path):
     table, _, lesions = study
     fit(table, out=tmp_path / "out")

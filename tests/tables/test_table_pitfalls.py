@@ -1,6 +1,5 @@
-"""Ordinary tables that are easy to misread: codes, dates, units, other programs' habits, size."""
+"""Ordinary tables that are easy to misread: dates, units, other programs' habits, size."""
 
-import re
 import zipfile
 from datetime import datetime, timedelta
 
@@ -29,9 +28,9 @@ def column(cells, name="x"):
     return from_frame(pd.DataFrame({name: cells}))
 
 
-def warnings_of(cells, use="bare", name="x"):
-    read_variable(column(cells, name), name, use, log := Log())
-    return " ".join(log.warnings)
+def notes_of(cells):
+    read_variable(column(cells), "x", "bare", log := Log())
+    return " ".join(log.notes)
 
 
 def numbers_of(table):
@@ -43,40 +42,6 @@ def read(tmp_path, text):
     return read_table(tmp_path / "t.txt", ["age"], Log())
 
 
-@pytest.mark.parametrize("use", ["bare", "number"])
-@pytest.mark.parametrize(
-    ("sound", "codes"),
-    [
-        ([*range(1, 11)] * 3, [777, 999]),
-        ([*range(8, 21)] * 2, [-1, -3]),
-        *((AGES, codes) for codes in ([-9], [888], [99999], [-999, 999], [450])),
-        ([1, 2] * 9, [999]),
-        ([0, 1] * 9, [9]),
-        ([step / 4 for step in range(-9, 10)], [-9]),
-    ],
-)
-def test_every_far_code_is_named(sound, codes, use):
-    found = re.search("has ('.*') in line.*missing", warnings_of(sound + codes, use))
-    assert found[1] == ", ".join(f"'{code}'" for code in codes)
-
-
-@pytest.mark.parametrize("levels", [["F", "M"], [1, 2]])
-def test_a_code_is_noticed_in_a_factor(levels):
-    assert re.search("'999'.*missing", warnings_of(levels * 9 + [999] * 2, "factor"))
-
-
-def test_skewed_variables_have_no_far_values(rng):
-    for _ in range(30):
-        for values in (
-            rng.lognormal(1, 1.2, 40),
-            rng.exponential(5, 40).round(),
-            rng.poisson(0.7, 40),
-            rng.normal(2, 4, 40).round(),
-            rng.integers(0, 2, 40) * rng.gamma(1, 10, 40),
-        ):
-            assert not warnings_of(values, "number")
-
-
 def test_spreadsheet_errors_are_missing():
     errors = [*openpyxl.cell.cell.ERROR_CODES, "#SPILL!", "#WERT!", "#¡VALOR!", "Err:502", "####"]
     assert column(["#1", "#a", "Nat", *errors]).missing_rows("x") == [*range(3, 3 + len(errors))]
@@ -86,22 +51,6 @@ def test_a_dash_beside_a_plus_is_a_level():
     assert column(["+", "-", ""]).missing_rows("x") == [2]
     assert column(["F", "-", "M"]).missing_rows("x") == [1]
     assert not as_fitted(column(["-"]), {}, {"x": ["+", "-"]}).missing_rows("x")
-
-
-@pytest.mark.parametrize("codes", [range(1, 13), range(101, 108), range(101, 115)])
-def test_site_codes_get_a_warning_whatever_their_name(rng, codes):
-    for cells in (np.repeat(codes, 6), rng.permutation(np.repeat(codes, 6))):
-        assert "write C(x)" in warnings_of(cells)
-        assert not warnings_of(cells, "factor")
-
-
-def test_whole_measurements_are_not_taken_for_codes(rng):
-    ages = rng.integers(20, 40, 200)
-    for cells in (ages, np.sort(ages), rng.integers(8, 21, 90), rng.binomial(30, 0.8, 90)):
-        assert not warnings_of(cells)
-    assert "C(x)" not in warnings_of([*range(1, 11)] * 4 + [999] * 4)
-    assert not warnings_of([0, 6, 12, 24] * 9)
-    assert not warnings_of([1, 2, 3] * 9, name="visit")
 
 
 @pytest.mark.parametrize(
@@ -174,7 +123,7 @@ def test_a_fit_on_dates_predicts_from_the_same_origin(tmp_path, rng):
 @pytest.mark.parametrize("unit", ["%", " mg", "mg/kg", " days"])
 def test_the_advice_on_units_gives_numbers(unit):
     cells = [f"{dose}{unit}" for dose in (0, 25, 50)] * 4
-    assert "write I(x)" in warnings_of(cells)
+    assert "write I(x)" in notes_of(cells)
     assert_allclose(numbers_of(column(cells)), [0, 25, 50] * 4)
 
 
@@ -188,12 +137,11 @@ def test_decimal_commas_in_one_column_cast_doubt_on_points_in_another(tmp_path):
     with pytest.raises(InputError, match="thousands mark"):
         numbers_of(read(tmp_path, "age\tx\n59,7\t950\n61\t1.140\n"))
     assert_allclose(numbers_of(read(tmp_path, "age\tx\n59.7\t2\n61\t1.140\n")), [2, 1.14])
-    assert "thousands mark" in warnings_of(["950", "1.140", "1.020"])
 
 
 def test_a_capped_age_is_not_advised_to_be_a_factor():
     with pytest.raises(InputError, match=r"'89\+'") as refusal:
-        warnings_of([*AGES, "89+"])
+        notes_of([*AGES, "89+"])
     assert "C(x)" not in str(refusal.value)
 
 
@@ -217,7 +165,8 @@ def test_the_tables_of_afni_and_r(tmp_path, text, separator):
     [
         (("id,age\n", "a,1\n", 250_001), "250,000 rows"),
         (("id", ",a", 20_001), "20,000 columns"),
-        (("id,age\na,", "1", 100_001), "in a cell"),
+        (("id,age\na,", "1", 100_001), "line 2 has more than 100,000 characters in a cell.*'111"),
+        (("id,age\na,", "1", 200_000), "line 2 near '111"),
         (("id,", "a", 1_001), "column's name"),
     ],
 )

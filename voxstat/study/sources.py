@@ -272,7 +272,6 @@ def exclusion_masks(sources: Sequence[str], table: Table) -> list[tuple[Path, ..
 
 def with_exclusions(images: ImageSet, sources: Sequence[str], table: Table) -> ImageSet:
     """`table` has the images' rows. The masks' headers are checked."""
-    sources = [sources] if isinstance(sources, str) else sources
     exclusions = exclusion_masks(sources, table)
     masks = [(row, path) for row, paths in enumerate(exclusions) for path in paths]
     problems: list[str] = []

@@ -6,6 +6,7 @@ The IDs alone cannot tell, since such a stack may as well have been made row by 
 import itertools
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -38,16 +39,22 @@ def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
         sample = cohort.spread_sample(voxels)
         values = _standardised(sample.predictor if number and sample.predictor else sample)
         order = better_order(basis, _in_places(values, images.places, len(ids)), ids, orders)
-        if order is not None:
-            first = np.flatnonzero(order != np.arange(len(ids)))[0]
-            log.doubt(
-                StackOrder(
-                    f"The images of {images.files[0].path} fit the design far better in the order "
-                    f"of a wildcard ({listing((ids[row] for row in order), 4)}) than in that of "
-                    f"the table. Image {first + 1} would then be {ids[order[first]]}, and not "
-                    f"{ids[first]}."
-                )
+        if order is None:
+            log.note(
+                f"The images of {images.files[0].path} are read in the order of the rows. A "
+                "wildcard sorts these IDs otherwise, but the images show no sign of that."
             )
+        else:
+            log.doubt(StackOrder(_evidence(images.files[0].path, ids, order)))
+
+
+def _evidence(stack: Path, ids: list[str], order: Array) -> str:
+    first = next(place for place, row in enumerate(order) if ids[row] != ids[place])
+    return (
+        f"The images of {stack} fit the design far better in the order of a wildcard "
+        f"({listing((ids[row] for row in order), 4)}) than in that of the table. Image {first + 1} "
+        f"would then be {ids[order[first]]}, and not {ids[first]}."
+    )
 
 
 def wildcard_orders(ids: list[str]) -> list[Array]:
