@@ -91,11 +91,15 @@ def test_the_masks_of_several_options_are_united_in_every_command(study, tmp_pat
     result = fit(table, **options)
     np.testing.assert_array_equal(result.array("present"), ROWS - united.sum(-1))
 
-    expected = np.nanmean(np.where(united, np.nan, values)[:4], axis=(0, 1, 2))
     atlas = ["--atlas", tmp_path / "atlas.nii"]
-    reading = ["--images", "fa", "--type", "scalar", "--exclude", "given", "--exclude", "artefact"]
-    for means in (extract(result.folder, *atlas), extract(table, *atlas, *reading)):
-        np.testing.assert_allclose(means.iloc[:, -2], expected, rtol=1e-5)
+    reading = [*atlas, "--images", "fa", "--type", "scalar", "--exclude", "given"]
+    (tmp_path / "one").mkdir()
+    expected = extract(write_study(tmp_path / "one", values, united), *reading).iloc[:, -2:]
+    for means in (
+        extract(result.folder, *atlas),
+        extract(table, *reading, "--exclude", "artefact"),
+    ):
+        np.testing.assert_allclose(means.iloc[:, -2:], expected, rtol=1e-5)
 
     with pytest.raises(voxstat.InputError, match=r"artefact\.nii is no longer used"):
         fit(table, out=tmp_path / "out", resume=True)

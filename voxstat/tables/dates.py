@@ -9,6 +9,7 @@ from voxstat.tables.table import Table
 DAY = timedelta(days=1)
 ADVICE = "Write dates as 2020-01-31"
 
+_EPOCHS = {datetime(year, 1, 1) for year in (1904, 1960, 1970)}  # day 0 of Excel, SAS and Unix
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CENTURY = r"(?P<year>(?:19|20)\d\d)"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
@@ -51,7 +52,7 @@ def possible_dates(cell: str) -> set[date]:
 
 def is_placeholder(moment: datetime) -> bool:
     """Whether databases write such a date for an unknown one, as with 1900-01-01 or 9999-12-31."""
-    return not 1900 < moment.year < 2099
+    return not 1900 < moment.year < 2099 or moment in _EPOCHS
 
 
 def read_dates(table: Table, name: str) -> list[datetime]:

@@ -11,6 +11,7 @@ from voxstat.arrays import Array
 _MOST_AT_AN_END = 5  # different far values
 _FEWEST_FOR_A_SHAPE = 5  # different values that show how a column is spread
 _LEAST_STEPS = 4  # in a gap, of the usual steps between values; doses of 1, 3 and 9 have fewer
+_NARROW = 5  # the ratio of the ends of a narrow column, such as the ages of adults
 _TAIL = 6, 30  # the fewest and the most values from which a tail's length is judged
 
 
@@ -25,7 +26,7 @@ class _Rule(NamedTuple):
 _SURE_CODE = _Rule(gap=0.25, chance=1, share=1)
 _CODES = {
     r"-?9{3,}(\.9+)?": _SURE_CODE,
-    r"-?99(\.9+)?": _Rule(gap=0.5, chance=0.1, share=0.5),
+    r"-?99(\.9+)?": _Rule(gap=0.6, chance=0.05, share=0.5),
     r"-?(99+[678]|([5-8])\2\2+)": _Rule(gap=1, chance=0.1, share=0.5),
     r"-?(9[678]|77|88)": _Rule(gap=1, chance=0.01, share=0.5),
     r"-?[789]": _Rule(gap=1, chance=0.01, share=0.25),
@@ -98,11 +99,14 @@ class _Core(NamedTuple):
         step = max(np.median(steps), steps[-1 if value > highest else 0])
         if gap < _LEAST_STEPS * step and rule != _SURE_CODE:
             return False
-        if rule in (_ANY, _ZERO):
-            # A dose or a ceiling is repeated too, so only a code gains from its repeats.
-            has_shape = len(self.distinct) >= _FEWEST_FOR_A_SHAPE
-            return has_shape and self._chance_of_gap(value, 1) <= rule.chance
-        return self._chance_of_gap(value, ties) <= rule.chance
+        if rule not in (_ANY, _ZERO):
+            return self._chance_of_gap(value, ties) <= rule.chance
+        if len(self.distinct) < _FEWEST_FOR_A_SHAPE:
+            return False
+        if highest <= _NARROW * lowest and value > _NARROW * highest > 0:
+            return True  # as 450 for 45; a measure with a long tail has a wider range
+        # A dose or a ceiling is repeated too, so only a code gains from its repeats.
+        return self._chance_of_gap(value, 1) <= rule.chance
 
     def _chance_of_gap(self, value: float, ties: int) -> float:
         """How often a tail that falls as a power leaves so wide a gap. Lighter tails do it less.
