@@ -13,7 +13,7 @@ from voxstat.doubts.files import UnknownSides
 from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.components import open_as, paths_of
 from voxstat.io.conventions import TYPES, image_type
-from voxstat.io.conventions.axes_warnings import check_fibres, report_sidecars
+from voxstat.io.conventions.axes_messages import check_fibres, report_sidecars
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.new_sidecars import check_new_sidecar, write_sidecar
 from voxstat.io.conventions.odfs import read_options

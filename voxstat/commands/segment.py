@@ -65,6 +65,4 @@ def write_clusters(asked: Segmentation) -> None:
         f"split R̂ {r_hat:.2f}."
     )
     if not fit.converged[0]:
-        log.warn(
-            "The chain has not settled, so another --seed may give other labels. Raise --iterations."
-        )
+        log.warn("The chain has not settled, so the labels depend on --seed. Raise --iterations.")

@@ -13,7 +13,7 @@ from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError, counted
 from voxstat.io.components import open_as
 from voxstat.io.conventions import image_type
-from voxstat.io.conventions.axes_warnings import check_fibres, report_sidecars
+from voxstat.io.conventions.axes_messages import check_fibres, report_sidecars
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.mixtures import from_mixture
 from voxstat.io.conventions.new_sidecars import check_new_sidecar, write_sidecar

@@ -14,7 +14,7 @@ from voxstat.doubts.files import WrongAxes
 from voxstat.errors import listing
 from voxstat.execution.workers import Workers
 from voxstat.io.conventions.alignment import Mismatch, can_be_judged, find_mismatch
-from voxstat.io.conventions.axes_warnings import note_how_results_are_stored, report_sidecars
+from voxstat.io.conventions.axes_messages import note_how_results_are_stored, report_sidecars
 from voxstat.io.doubts import check_headers
 from voxstat.io.masks import check_exclusions
 from voxstat.messages import Log
