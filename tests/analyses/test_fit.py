@@ -116,7 +116,8 @@ def test_scalar_maps_agree_with_statsmodels_where_images_are_missing(tmp_path):
         "formula": "image ~ age * group + sex",
         "test": ["group", "age + sex"],
     }
-    assert fit(frame, mask=tmp_path / "mask.nii.gz", **options).array("excluded")[voxel] == 1
+    strict = fit(frame, mask=tmp_path / "mask.nii.gz", max_missing=0, **options)
+    assert strict.array("excluded")[voxel] == 1
     result = fit(frame, max_missing=0.2, contrast="slope: age + age:group.patient", **options)
     data = frame.assign(
         y=[one.get_fdata()[voxel] for one in frame["image"]], age=frame.age - frame.age.mean()

@@ -241,7 +241,8 @@ def _check_copies(stored: StoredImages, checksums: Array, log: Log) -> None:
     rows_of_content = defaultdict(list)
     for row, checksum in enumerate(checksums.tolist()):
         rows_of_content[checksum].append(row)
-    copies, by_chance = [], []
+    copies: list[str] = []
+    by_chance: list[str] = []
     for rows in rows_of_content.values():
         if len(rows) > 1:
             values = np.unique(checkpoints.load(stored.path(rows[0]), "points")["points"])
