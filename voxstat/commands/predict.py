@@ -10,7 +10,7 @@ from voxstat.compiled import tell_of_compiling
 from voxstat.design.formula import split_call
 from voxstat.design.matrix import Design
 from voxstat.errors import InputError, counted, listing, raise_all
-from voxstat.io.conventions.axes_warnings import note_how_results_are_stored
+from voxstat.io.conventions.axes_messages import note_how_results_are_stored
 from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log

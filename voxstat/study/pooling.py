@@ -11,7 +11,7 @@ from voxstat.design.formula import Factor, Term, as_written, split_call, variabl
 from voxstat.design.powers import is_linear_in
 from voxstat.doubts.formulas import GroupAsSlope, WithinBetween
 from voxstat.errors import listing
-from voxstat.inference.omitted import bias_without
+from voxstat.inference.omitted import CHANCE, bias_without
 from voxstat.inference.residuals import residual_basis, unit_means
 from voxstat.inference.schemes.base import Test
 from voxstat.messages import Log
@@ -22,7 +22,8 @@ from voxstat.study.study import Study
 _MOST_GROUPS = 8  # of a column that may part patients from controls
 _FEWEST_IN_A_GROUP = 4  # people; fewer may share a value by chance
 _MOST_ASSIGNED_VALUES = 6  # of a dose or a stage, besides that of the group without one
-_MOSTLY_THE_GROUP = 0.8  # of a measured number's variance
+_MOSTLY_THE_GROUP = 0.85  # of a measured number's variance
+_CHANCE_OF_A_SCORE = 0.01  # few sound studies have a measure that one group lacks
 _LEAST_KEPT = 0.5  # of a slope that still holds among the others
 
 
@@ -103,7 +104,8 @@ def _evidence_against(group: _FlatGroup, values: Array, test: Test, pilot: Sampl
     is_measured = len(np.unique(values[~group.rows])) > _MOST_ASSIGNED_VALUES
     if is_measured and share > _MOSTLY_THE_GROUP:
         return f"That gap is {share:.0%} of its variation"
-    bias = bias_without(indicator, test, pilot)
+    is_a_score = is_measured and test.null.people is None
+    bias = bias_without(indicator, test, pilot, _CHANCE_OF_A_SCORE if is_a_score else CHANCE)
     if bias and bias.kept < _LEAST_KEPT:
         return "The images of that group lie off the line of the others"
     return None
