@@ -10,6 +10,7 @@ import numpy as np
 from voxstat.arrays import (
     MOST_COLUMNS,
     Array,
+    classes_of,
     column_scales,
     independent_columns,
     orthonormal_basis,
@@ -23,7 +24,9 @@ from voxstat.messages import Log
 from voxstat.models.null_model import Hypothesis
 
 FSL_GROUPS = "the FSL groups"  # what the blocks of design.grp are called
+FSL_GROUPS_COLUMN = "fsl_grp"  # and their column in the table, which --strata can name
 _ROUNDING = 1e-6  # FSL writes seven digits
+_MOST_CODES = 3  # of an EV that marks rows: 0 and 1, or also −1
 _LEAST_WEIGHT = 1e-4  # of an EV that is part of the intercept
 
 
@@ -72,6 +75,25 @@ def read_blocks(path: Path, rows: int, log: Log) -> Array:
     if labels.any() and not labels.all():
         log.note(f"Block 0 of {path} is shuffled like the others; randomise would leave it still.")
     return labels[:, 0]
+
+
+def levels_of_evs(evs: Array) -> Array:
+    """Codes of the smallest sets of rows to which the EVs give means of their own.
+
+    With an EV for each person or site, in any coding, the sets are those people or sites.
+    """
+    basis = orthonormal_basis(with_intercept(evs))
+    candidates = [np.ones(len(evs), dtype=bool)]
+    for column in evs.T:
+        values = classes_of(column[:, None])
+        if values.max() < _MOST_CODES:
+            candidates += [values == value for value in range(values.max() + 1)]
+    codes = np.full(len(evs), -1)
+    for rows in sorted(candidates, key=np.sum):
+        rest = rows & (codes < 0)
+        if rest.sum() > 1 and np.abs(project_out(rest[:, None], basis)).max() < _ROUNDING:
+            codes[rest] = codes.max() + 1
+    return np.unique(codes, return_inverse=True)[1]
 
 
 def _spans_constant(columns: Array) -> bool:
@@ -207,7 +229,7 @@ def _read_contrasts(con: Path, fts: Path | None, columns: int, log: Log) -> dict
             if not np.any(selection == 1):
                 raise InputError(f"{place} selects no contrast. Write 1 for each one to include.")
             if not np.isin(selection, (0, 1)).all():
-                log.warn(
+                log.note(
                     f"{place} has entries other than 0 and 1. As in randomise, only a 1 selects "
                     "a contrast."
                 )

@@ -1,6 +1,6 @@
 """From a study's strata, blocks and people to the null model of each test.
 
-This is the one place that decides what --blocks means.
+This is the one place that decides what --blocks means. No size of theirs makes them sites.
 """
 
 from dataclasses import dataclass, replace
@@ -8,8 +8,6 @@ from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from voxstat.arrays import (
     MOST_COLUMNS,
@@ -27,23 +25,16 @@ from voxstat.errors import InputError
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import unit_means
 from voxstat.models.base import Model
-from voxstat.models.data import Covariates
+from voxstat.models.block_means import split_by_blocks
+from voxstat.models.data import Covariates, joined
 from voxstat.models.null_model import Hypothesis, NullModel, Partition
-
-# Blocks up to this size are pairs, families or visits, and are flipped whole. Larger ones are
-# strata such as sites, of which there are too few to flip.
-LARGEST_WHOLE_BLOCK = 6
-# Fewer blocks than this have too few flips, and count as strata unless they are pairs.
-FEWEST_WHOLE_BLOCKS = 12
-_ROUNDING = 1e-7  # among columns of unit size
 
 
 class Role(Enum):
     """What blocks are taken for."""
 
-    STRATA = auto()
-    MATCHED = auto()
-    WHOLE = auto()
+    MATCHED = auto()  # each has its own mean
+    WHOLE = auto()  # they are only kept together
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +49,23 @@ class Adjusting:
     def covariates(self) -> Covariates:
         """What is fitted: the design, and columns with which its slopes compare as the tests do.
 
-        For matched blocks, their means of the design's columns do that as well as a column for each
-        block would (Mundlak 1978).
+        Matched blocks bring their means of the design's columns, which take up how the slopes
+        differ between blocks (Mundlak 1978). `models/block_means.py` fits the blocks' own means.
         """
         matrix = self.design.matrix
-        role = self._role(self.blocks, _people(self.design.units))
-        for strata in filter(None, [self.strata, self.blocks if role is Role.STRATA else None]):
-            matrix = _extended(matrix, _centred_indicators(strata, matrix), strata)
-        if self.blocks and role is Role.MATCHED:
+        if self.strata:
+            matrix = _extended(matrix, _centred_indicators(self.strata, matrix), self.strata)
+        matched = self._role(self.blocks, _people(self.design.units)) is Role.MATCHED
+        if self.blocks and matched:
             codes = self.blocks.codes
             means = unit_means(self.design.matrix / column_scales(self.design.matrix), codes)
             matrix = _extended(matrix, means[codes], self.blocks)
         return replace(
-            self.design, matrix=matrix, unnamed=matrix.shape[1] - self.design.matrix.shape[1]
+            self.design,
+            matrix=matrix,
+            unnamed=matrix.shape[1] - self.design.matrix.shape[1],
+            blocks=self.blocks.codes if self.blocks else None,
+            matched=matched and not self.model.traits.repeated_measures,
         )
 
     def null_model(self, hypothesis: Hypothesis) -> NullModel:
@@ -84,8 +79,7 @@ class Adjusting:
         role = Role.WHOLE if is_between_blocks else self._role(blocks, people)
         if role is Role.WHOLE or hypothesis.on_subjects:
             self._check_subjects_are_whole()
-        given = self.strata and self.strata.rows(rows)
-        strata = tuple(filter(None, [given, blocks if role is Role.STRATA else None]))
+        strata = (self.strata.rows(rows),) if self.strata else ()
 
         terms = np.hstack([design.matrix[:, hypothesis.others], hypothesis.remainder])[rows]
         nothing = terms[:, :0]
@@ -102,7 +96,7 @@ class Adjusting:
             matched=blocks if role is Role.MATCHED else None,
             whole=blocks if role is Role.WHOLE else None,
             people=people,
-            units=_units(len(rows), people, None if role is Role.STRATA else blocks),
+            units=joined(len(rows), people, blocks.codes if blocks else None),
         )
         return self.model.with_curves(null)
 
@@ -123,8 +117,6 @@ class Adjusting:
             return None
         if self.procedure.shuffle == "flip" and self.procedure.permutations:
             return Role.WHOLE
-        if _are_large(blocks, people):
-            return Role.STRATA
         if people is None or self.procedure.compares_distances:
             return Role.MATCHED
         # A mixed model has its own way to compare a person with themselves.
@@ -135,24 +127,6 @@ class Adjusting:
 
 def _people(units: Array | None) -> Array | None:
     return None if units is None or units.max() + 1 == len(units) else units
-
-
-def _are_large(blocks: Partition, people: Array | None) -> bool:
-    members = np.arange(len(blocks.codes)) if people is None else people
-    block_of_member = np.unique(np.column_stack([blocks.codes, members]), axis=0)[:, 0]
-    size_of_own_block = np.bincount(block_of_member)[block_of_member]
-    few = blocks.levels < FEWEST_WHOLE_BLOCKS
-    return bool(size_of_own_block.mean() > (2 if few else LARGEST_WHOLE_BLOCK))
-
-
-def _units(count: int, people: Array | None, blocks: Partition | None) -> Array:
-    """The smallest sets of rows that keep each person, family and block whole."""
-    if blocks is None:
-        return np.arange(count) if people is None else people
-    if people is None:
-        return blocks.codes
-    shared = sparse.csr_array((np.ones(count), (blocks.codes, people)))
-    return connected_components(shared @ shared.T, directed=False)[1][blocks.codes]
 
 
 def _centred_indicators(strata: Partition, design: Array) -> Array:
@@ -170,13 +144,10 @@ def _centred_indicators(strata: Partition, design: Array) -> Array:
 def _extended(matrix: Array, added: Array, levels: Partition) -> Array:
     """The design with those `added` columns, constant within the levels, that it lacks.
 
-    A term that is itself constant within the levels, as the vendor is within sites, would lose its
+    A term that is itself constant within the levels, as the group is within people, would lose its
     meaning. So the added columns lose their part along it, which leaves its slope as it was.
     """
-    basis = orthonormal_basis(matrix)
-    within = basis - unit_means(basis, levels.codes)[levels.codes]
-    _, sizes, axes = np.linalg.svd(within, full_matrices=False)
-    between = basis @ axes[sizes < _ROUNDING].T
+    between = split_by_blocks(matrix, levels.codes)[1]
     scaled = matrix / column_scales(matrix)
     slopes_of_between = orthonormal_basis(np.linalg.lstsq(scaled, between)[0])
     slopes = np.linalg.lstsq(scaled, added)[0]

@@ -55,6 +55,10 @@ class Model(Scoring, Diagnosing, ABC):
             )
         return self
 
+    def flat_columns(self, covariates: Covariates) -> Array:
+        """Columns on which a linear regression comes near to this model."""
+        return covariates.matrix
+
     def for_regions(self) -> "Model":
         """If it `predicts_from_regions`, the `RegionPredictor` that does so."""
         return self

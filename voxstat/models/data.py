@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from voxstat.arrays import Array, squared_norms
 from voxstat.manifolds import Manifold
@@ -98,6 +100,8 @@ class Covariates:
     time_scale: TimeScale = field(default=TimeScale())
     interactions: tuple[int, ...] = ()  # the columns of `matrix` that are products
     unnamed: int = 0  # how many, at its end, adjust for strata or blocks; they get no maps
+    blocks: Array | None = None  # (N,) codes of pairs or other blocks
+    matched: bool = False  # whether each of those has a mean of its own
 
     @property
     def named(self) -> Array:
@@ -111,6 +115,11 @@ class Covariates:
     def units(self) -> Array | None:
         """The codes of the rows that depend on each other: families, or else subjects."""
         return self.subject if self.family is None else self.family
+
+    @property
+    def independent_units(self) -> Array:
+        """The codes of the smallest sets of rows that keep each person, family and block whole."""
+        return joined(len(self.matrix), self.units, self.blocks)
 
     def rows(self, chosen: Array) -> "Covariates":
         def numbers(values: Array | None) -> Array | None:
@@ -126,6 +135,7 @@ class Covariates:
             time=numbers(self.time),
             family=codes(self.family),
             slope=numbers(self.slope),
+            blocks=codes(self.blocks),
         )
 
     def new_rows(self, named: Array, time: Array | None = None) -> "Covariates":
@@ -138,3 +148,13 @@ class Covariates:
         return replace(
             self, matrix=matrix, names=names, time_columns=(), interactions=(), unnamed=0
         )
+
+
+def joined(count: int, people: Array | None, blocks: Array | None) -> Array:
+    """Codes for `count` rows, equal where a chain of people and blocks links two of them."""
+    if blocks is None:
+        return np.arange(count) if people is None else people
+    if people is None:
+        return blocks
+    shared = sparse.csr_array((np.ones(count), (blocks, people)))
+    return connected_components(shared @ shared.T, directed=False)[1][blocks]

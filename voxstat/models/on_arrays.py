@@ -13,7 +13,6 @@ from voxstat.arrays import Array, orthonormal_basis, weighted_mean
 from voxstat.errors import InputError
 from voxstat.manifolds import Manifold
 from voxstat.manifolds.arguments import real_array, require_finite, whole_number
-from voxstat.messages import warn
 from voxstat.models.base import Model
 from voxstat.models.curves.weiszfeld import spatial_medians, vardi_zhang_start
 from voxstat.models.data import Covariates, Sample, TimeScale
@@ -143,7 +142,8 @@ def fit(
     model : str, default "mmglm"
         Any model of `voxstat.fit`.
     subject : array_like, (N,), optional
-        A label for each row's subject, which the mixed models need.
+        A label for each row's subject, which the mixed models need. Models that choose a setting
+        by cross-validation keep each subject in one fold. The others refuse it.
     time : array_like, (N,), optional
         The time of each visit, for "mixed-nonlinear", whose `x` is None.
     predictor : (Manifold, array_like), optional
@@ -167,12 +167,7 @@ def fit(
     0.0173
     """
     chosen = build_model(str(model), options, spell=str)
-    _check_inputs(chosen, model, x=x, time=time, predictor=predictor)
-    if subject is not None and not chosen.uses_subjects:
-        warn(
-            f"subject= has no effect on {model}, which takes the rows as independent. "
-            "For repeated measures use model='mixed'."
-        )
+    _check_inputs(chosen, model, x=x, subject=subject, time=time, predictor=predictor)
     seed = whole_number(seed, "seed", least=0)
     batch, points, present = _packed(space, y, weights=None, name="y")
     rows = points.shape[1]
@@ -314,8 +309,15 @@ def _with_arguments(message: str) -> str:
     return message.replace("in the formula", "in x")
 
 
-def _check_inputs(model: Model, name: str, *, x: object, time: object, predictor: object) -> None:
+def _check_inputs(
+    model: Model, name: str, *, x: object, subject: object, time: object, predictor: object
+) -> None:
     """Refuse what the model would ignore, or cannot do without."""
+    if subject is not None and not model.uses_subjects:
+        raise InputError(
+            f"{name} takes the rows as independent, and would ignore subject=. For repeated "
+            "measures use model='mixed'. Otherwise leave subject= out."
+        )
     if model.traits.fits_time_alone:
         if x is not None or time is None:
             raise InputError(f"{name} fits time alone: pass x=None and time=.")

@@ -1,4 +1,4 @@
-"""Cross-validation that keeps each subject's visits, and each family, in one fold."""
+"""Cross-validation that keeps each subject's visits, each family and each block in one fold."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.models.base import Model
+from voxstat.models.block_means import fit_within_blocks
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Map, explained
 
@@ -14,9 +15,7 @@ TUNING_FOLDS = 5  # wherever a model chooses a setting of its own by cross-valid
 
 def assign_folds(covariates: Covariates, folds: int, seed: int) -> Array:
     """The fold of each row. It depends on the seed alone, so all models and voxels share it."""
-    unit_of_row = covariates.units
-    if unit_of_row is None:
-        unit_of_row = np.arange(len(covariates.matrix))
+    unit_of_row = covariates.independent_units
     rng = np.random.default_rng([seed, folds])
     fold_of_unit = rng.permutation(unit_of_row.max() + 1) % folds
     return fold_of_unit[unit_of_row]
@@ -31,7 +30,7 @@ def held_out_distances(model: Model, sample: Sample, covariates: Covariates, fol
         centred = replace(covariates, matrix=covariates.matrix - covariates.matrix[~held].mean(0))
         training = centred.rows(~held)
         held_out = sample.rows(held)
-        state = model.fit(sample.rows(~held), training).state
+        state = fit_within_blocks(model, sample.rows(~held), training).state
         predicted = model.predict(
             sample.space, state, training, centred.rows(held), held_out.predictor
         )

@@ -6,10 +6,13 @@ import numpy as np
 
 from voxstat.arrays import Array, constant_within
 from voxstat.errors import InputError, listing
-from voxstat.inference.adjusting import FEWEST_WHOLE_BLOCKS, LARGEST_WHOLE_BLOCK
 from voxstat.options.groups import FitOptions
 from voxstat.tables.columns import read_groups
 from voxstat.tables.table import Table
+
+FEWEST_TO_FLIP = 6  # of people, families or blocks; fewer cannot give a two-sided p of 0.05
+# The rows of pairs and triples may be exchanged. More rows can show a person's own response.
+MOST_EXCHANGEABLE_ROWS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ def read_people(table: Table, options: FitOptions) -> People:
     if not options.family:
         return People(names, subject)
     families, family = read_groups(table, options.family)
-    _refuse_sites(options.family, family, subject)
+    _refuse_too_few(options.family, family, subject)
     if subject is None or len(names) == len(table):
         if options.random_slope or options.time:
             raise InputError(
@@ -46,12 +49,12 @@ def read_people(table: Table, options: FitOptions) -> People:
     return People(names, subject, family if len(families) < len(names) else None, len(families))
 
 
-def _refuse_sites(column: str, codes: Array, subject: Array | None) -> None:
+def _refuse_too_few(column: str, codes: Array, subject: Array | None) -> None:
     """A few large groups tell little of a variance, and have hardly any sign flips."""
     groups = codes.max() + 1
     members = len(codes) if subject is None else subject.max() + 1
-    if groups < FEWEST_WHOLE_BLOCKS and members / groups > LARGEST_WHOLE_BLOCK:
+    if groups < FEWEST_TO_FLIP and members > MOST_EXCHANGEABLE_ROWS * groups:
         raise InputError(
-            f"'{column}' has only {groups} levels, as sites do, which is too few for a random "
-            f"effect. Give it to --strata, or put C({column}) in the formula, in place of --family."
+            f"'{column}' has only {groups} levels, which is too few for a random effect. If they "
+            "are sites, give the column to --strata in place of --family."
         )

@@ -10,7 +10,7 @@ from voxstat.arrays import Array
 from voxstat.tables.table import Table, is_missing
 
 _COLUMNS_SEARCHED = 30  # from the left, where IDs and visits stand
-_FEWEST_PEOPLE = 5
+_FEWEST_PEOPLE = 4
 _MOST_UNNUMBERED_VISITS = 6  # on average; larger groups are sites, unless a column counts visits
 _MOST_MISSING_IDS = 0.2  # of the rows
 _MOST_RESCANS = 0.1  # of the later rows, which repeat a visit's name
@@ -54,8 +54,13 @@ def repeated_id_column(table: Table, in_design: Collection[str]) -> str | None:
     return max(labelled or found, key=lambda name: people[name].max(), default=None)
 
 
+def could_be_people(codes: Array) -> bool:
+    """Whether some codes repeat, and they are too many to be a study's groups."""
+    return bool(max(_FEWEST_PEOPLE, np.sqrt(len(codes)) / 2) <= codes.max() + 1 < len(codes))
+
+
 def _could_be_ids(table: Table, name: str, ids: Array) -> bool:
-    if not max(_FEWEST_PEOPLE, np.sqrt(len(ids)) / 2) <= ids.max() + 1 < len(ids):
+    if not could_be_people(ids):
         return False
     return len(table.missing_rows(name)) <= _MOST_MISSING_IDS * len(ids)
 

@@ -10,6 +10,7 @@ from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, Span, norms, ratio
 from voxstat.execution import checkpoints
 from voxstat.io.files import slug
+from voxstat.models.block_means import fit_within_blocks
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Fit, Map, standard_maps
 from voxstat.models.validation import validation_maps
@@ -50,7 +51,7 @@ def fit_tiles(tiled: TiledFit, tiles: list[Span]) -> None:
 def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
     study = tiled.study
     kind = study.response.kind
-    fit = tiled.model.fit(sample, study.covariates)
+    fit = fit_within_blocks(tiled.model, sample, study.covariates)
     names = _placeholders(study)
     maps = standard_maps(sample, fit, study.covariates)
     maps = {name.format(**names): values for name, values in maps.items()}

@@ -15,6 +15,7 @@ from voxstat.analyses.voxelwise.peak_axes import (
 )
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, column_scales, orthonormal_basis, project_out, with_intercept
+from voxstat.models.block_means import fit_within_blocks
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit
 from voxstat.models.null_model import NullModel
@@ -75,7 +76,7 @@ def describe_peak(tiled: TiledFit, null: NullModel, index: int) -> dict[str, Any
     study = tiled.study
     sample = next(tiled.cohort.samples([np.array([index])]))
     frame = sample.tangent()[0] if null.intercept else _origin_frame(sample)
-    voxel = _Voxel(tiled, sample, tiled.model.fit(sample, study.covariates), frame)
+    voxel = _Voxel(tiled, sample, fit_within_blocks(tiled.model, sample, study.covariates), frame)
     axis = choose_axis(study, null, sample)
     values, present = _tested_values(voxel, null)
     effect = _isolate_effect(voxel, null, axis, values, present)

@@ -37,6 +37,11 @@ class Nonparametric(Model):
         """Of its regressions in the tangent space."""
         return Loss()
 
+    def flat_columns(self, covariates: Covariates) -> Array:
+        named = covariates.named
+        curves = affordable_curves(named, MOST_NUISANCE_CURVES)
+        return np.hstack([named, curves, covariates.adjusting])
+
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
         if not covariates.unnamed:
             return self.fit_curve(sample, covariates)
@@ -48,13 +53,11 @@ class Nonparametric(Model):
         return replace(fit, state=fit.state | {f"strata {key}": strata[key] for key in strata})
 
     def _slopes_of_strata(self, sample: Sample, covariates: Covariates) -> Array:
-        named = covariates.named
-        curves = affordable_curves(named, MOST_NUISANCE_CURVES)
-        design = np.hstack([with_intercept(named), curves, covariates.adjusting])
+        design = with_intercept(self.flat_columns(covariates))
         scales = column_scales(design)
         design = design / scales
         if sample.predictor:
-            image = whiten(sample.predictor.coordinates(), len(named) // ROWS_PER_CURVE)
+            image = whiten(sample.predictor.coordinates(), len(design) // ROWS_PER_CURVE)
             shared = np.broadcast_to(design, (len(image), *design.shape))
             design = np.concatenate([image, shared], axis=-1)
         loss, tolerance = self.flat_loss(sample), step_tolerance(sample)
