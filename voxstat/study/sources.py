@@ -145,11 +145,13 @@ def find_images(
 
 
 def _ids(table: Table) -> list[str] | None:
-    """The column of IDs; or else the first, if it tells the rows apart."""
+    """The column of IDs; or else the first, if it tells the rows apart and is no measurement."""
     if table.id_column:
         return table.cells(table.id_column)
     first = next(iter(table.columns.values()), [])
-    return first if len(set(first)) == len(table) else None
+    counts_up = first == [str(number) for number in range(1, len(table) + 1)]
+    has_names = len(set(first)) == len(table) and not any(map(is_number, first))
+    return first if counts_up or has_names else None
 
 
 def briefly(problems: list[str], images: int) -> list[str]:

@@ -28,7 +28,7 @@ def without_codes(
     A code without a column applies to all that are `used`. Where it could as well be a true value,
     it is kept in the columns of `ids`, and refused in the others.
     """
-    blanks = defaultdict(list)
+    blanks: Found = defaultdict(list)
     for entry in entries:
         column, code = _split(entry, table)
         found = _find(table, code, [column] if column else used)
