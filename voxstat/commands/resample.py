@@ -7,20 +7,17 @@ import numpy as np
 from voxstat.arrays import unit
 from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
+from voxstat.doubts.transforms import ReversedChain
 from voxstat.errors import InputError, counted
 from voxstat.io.components import paths_of
+from voxstat.io.doubts import check_headers
 from voxstat.io.images import ImageFile, check_new_image, open_image
 from voxstat.messages import Log
 from voxstat.options.images import Averaging
 from voxstat.options.transforms import Destination, TransformFiles
-from voxstat.resampling.anatomy import (
-    BETTER_IN_REVERSE,
-    at_probes,
-    is_better_in_reverse,
-    native_anatomy,
-    probes_of,
-)
+from voxstat.resampling.anatomy import at_probes, is_better_in_reverse, native_anatomy, probes_of
 from voxstat.resampling.averaging import OPTIONS_OF_SOME_TYPES, InputImage, open_input, read_input
+from voxstat.resampling.chain_doubts import check_transform
 from voxstat.resampling.chains import check_chain
 from voxstat.resampling.labels import LABELS, write_moved_labels
 from voxstat.resampling.moving import check_turning, plan_resampling, resampled
@@ -38,18 +35,22 @@ def write_resampled(asked: Averaging, files: TransformFiles, destination: Destin
     )
     if kind:
         check_turning(destination, kind)
-    transform, grid = plan_resampling(file, files, destination, log)
-    inputs = [*asked.inputs, *paths_of(file), destination.like, *files.paths]
-    check_new_image(asked.out, asked.overwrite, inputs)
-    if kind is None:
-        count = write_moved_labels(asked.out, file, transform.pull(grid, log))
+    with log.gathering_doubts():
+        transform, grid = plan_resampling(file, files, destination, log)
+        inputs = [*asked.inputs, *paths_of(file), destination.like, *files.paths]
+        check_new_image(asked.out, asked.overwrite, inputs)
+        check_transform(transform, log)
+        image = read_input(asked, file, kind, log) if kind else None
+        pull = transform.pull(grid, log)
+        if image is None:
+            check_headers([file], log)
+        elif destination.like and (in_reverse := transform.pull_in_reverse(grid)):
+            _check_order(image, pull, in_reverse, open_image(destination.like), log)
+    if image is None:
+        count = write_moved_labels(asked.out, file, pull)
         log.say(f"Wrote {asked.out}: {grid}, {count:,} of them with a label.")
         return
 
-    image = read_input(asked, file, kind, log)
-    pull = transform.pull(grid, log)
-    if destination.like and (in_reverse := transform.pull_in_reverse(grid)):
-        _warn_if_reversed(image, pull, in_reverse, open_image(destination.like), log)
     result = resampled(image, pull, destination, log)
     if result.folded:
         warps = " with ".join(str(warp.path) for warp in transform.warps)
@@ -66,7 +67,7 @@ def _open_labels(asked: Averaging, destination: Destination) -> ImageFile:
     return open_image(asked.image)
 
 
-def _warn_if_reversed(
+def _check_order(
     image: InputImage, pull: Pull, in_reverse: Pull, like: ImageFile, log: Log
 ) -> None:
     """The template may have another contrast, or be a mask, so outlines are compared too."""
@@ -78,7 +79,17 @@ def _warn_if_reversed(
     samples = np.array(
         [template, *(at_probes(anatomy, image.grid, one) for one in (pull, in_reverse))]
     )
+    correlations = []
     for values in (samples, 1.0 * (samples != 0)):
         target, *moved = unit(values - values.mean(1, keepdims=True))
-        if is_better_in_reverse(*(float(one @ target) for one in moved)):
-            log.warn(BETTER_IN_REVERSE)
+        correlations.append([float(one @ target) for one in moved])
+    if any(is_better_in_reverse(reverse, given) for given, reverse in correlations):
+        return  # one of the two clearly favours the order given
+    for given, reverse in correlations:
+        if is_better_in_reverse(given, reverse):
+            evidence = (
+                f"The transforms fit {like.path} clearly better in the reverse order "
+                f"(r = {reverse:.2f}, against {given:.2f})."
+            )
+            log.doubt(ReversedChain(evidence))
+            return

@@ -19,7 +19,10 @@ _MATLAB_DTYPES = {0: "<f8", 10: "<f4"}
 _MATLAB_HEADER_BYTES = 20
 
 
-def read_affine(path: Path, convention: str | None, source: Grid, like: Grid | None) -> Array:
+def read_affine(
+    path: Path, convention: str | None, source: Grid, like: Grid | None, inverted: bool = False
+) -> Array:
+    """The 4×4 map from `source` to `like`. If `inverted`, the file holds the opposite map."""
     if convention is None:
         raise InputError(
             "--affine needs --affine-type, since a matrix does not tell its direction or its "
@@ -35,6 +38,8 @@ def read_affine(path: Path, convention: str | None, source: Grid, like: Grid | N
     matrix = _itk_matrix(path, content) if convention == "ants" else _plain_matrix(path, content)
     if not is_invertible(matrix):
         raise InputError(f"The affine in {path} cannot be inverted. Check how it was made.")
+    if inverted:
+        matrix = np.linalg.inv(matrix)
     if convention == "in-to-out":
         return matrix
     if convention != "fsl":
@@ -122,7 +127,7 @@ def _itk_binary(content: bytes) -> list[tuple[str, Array, Array]]:
     found = []
     while content:
         code, rows, columns, _, name_bytes = np.frombuffer(content, "<i4", 5).tolist()
-        if code not in _MATLAB_DTYPES or columns != 1 or min(rows, name_bytes) < 1:
+        if code not in _MATLAB_DTYPES or columns != 1 or rows < 0 or name_bytes < 1:
             raise ValueError("not a vector of floats")
         start = _MATLAB_HEADER_BYTES + name_bytes
         name = content[_MATLAB_HEADER_BYTES : start - 1].decode()  # it ends in a zero byte

@@ -1,7 +1,6 @@
 """Weighted means over neighbouring voxels, on the manifold. Absent voxels never contribute."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -120,13 +119,25 @@ class VoxelSet:
                 around = replace(around, weights=around.weights * _similarity(squared, edge_scale))
             yield around
 
+    def boxes(
+        self, field: Field, positions: Array, widths: Array | float = 1.0
+    ) -> Iterator[Neighbours]:
+        """Around (v, 3) fractional voxel coordinates, each of which must touch some voxel.
+
+        A voxel weighs as much as it overlaps a box of these `widths`, in voxels. With a width of
+        1, those are the trilinear weights.
+        """
+        halves = np.broadcast_to(widths, 3) / 2
+        counts = np.minimum(np.ceil(2 * halves).astype(int) + 1, self._rows.shape)
+        steps = np.indices(counts).reshape(3, -1).T
+        for part in _parts(len(positions), len(steps) * field.width):
+            low, high = positions[part, None] - halves, positions[part, None] + halves
+            cells = np.maximum(np.floor(low + 0.5).astype(int), self._corner) + steps
+            overlaps = np.minimum(cells + 0.5, high) - np.maximum(cells - 0.5, low)
+            yield self._neighbours(part, cells, overlaps.clip(min=0).prod(-1))
+
     def trilinear(self, field: Field, positions: Array) -> Iterator[Neighbours]:
-        """Around (v, 3) fractional voxel coordinates, each of which must touch some voxel."""
-        corners = np.array(list(itertools.product((0, 1), repeat=3)))
-        for part in _parts(len(positions), len(corners) * field.width):
-            cell = np.floor(positions[part, None]).astype(int) + corners
-            weights = np.prod(1 - np.abs(positions[part, None] - cell), -1)
-            yield self._neighbours(part, cell, weights)
+        return self.boxes(field, positions)
 
     def _neighbours(self, part: slice, coordinates: Array, weights: Array) -> Neighbours:
         rows = self.rows(coordinates)

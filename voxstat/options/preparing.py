@@ -8,7 +8,15 @@ from typing import Any
 from voxstat.declarations import REQUIRED, PathValue, Texts, argument, option
 from voxstat.options import shared
 from voxstat.options.shared import COLUMN, SWITCH, Messages
-from voxstat.options.transforms import TransformFiles, TransformTypes, affines, transforms, warps
+from voxstat.options.transforms import (
+    Link,
+    TransformFiles,
+    TransformTypes,
+    affines,
+    split_inversion,
+    transforms,
+    warps,
+)
 
 CHAIN = ("affine", "warp", "transform")
 _COLUMNS = Texts("COL")
@@ -25,21 +33,26 @@ class Sources:
     mask: str | None = option(
         None, COLUMN, "The voxels of the scan to use. By default, all voxels with data are used."
     )
-    exclude: str | None = option(
-        None,
-        COLUMN,
-        "The voxels of the scan to leave out, such as a lesion. An empty cell means none.",
+    exclude: tuple[str, ...] = option(
+        (),
+        _COLUMNS,
+        "The voxels of the scan to leave out, such as a lesion. An empty cell means none. Repeat "
+        "it to leave out several masks.",
     )
 
     @property
     def needed(self) -> list[tuple[str, str]]:
         """The option and the source of each file that every row has."""
-        chain = [(role, source) for role in CHAIN for source in getattr(self, role)]
+        chain = [(role, split_inversion(one)[0]) for role in CHAIN for one in getattr(self, role)]
         return [("images", self.images), *chain, *([("mask", self.mask)] if self.mask else [])]
 
     def chain(self, types: TransformTypes, path_of: Callable[[str], Path]) -> TransformFiles:
-        paths: dict[str, Any] = {role: tuple(map(path_of, getattr(self, role))) for role in CHAIN}
-        return TransformFiles(**vars(types), **paths)
+        def link(entry: str) -> Link:
+            source, inverted = split_inversion(entry)
+            return Link(path_of(source), inverted)
+
+        links: dict[str, Any] = {role: tuple(map(link, getattr(self, role))) for role in CHAIN}
+        return TransformFiles(**vars(types), **links)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,44 @@
 """The options of `resample` and `prepare` that say where an image goes."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from voxstat.declarations import Choice, Paths, PathValue, Text, Texts, ValueType, option
+from voxstat.declarations import Choice, PathValue, Text, Texts, ValueType, option
 
 FINITE_STRAIN, PRINCIPAL_DIRECTION = "finite-strain", "principal-direction"
-_FILES = Paths("FILE")
+_BRACKETED = re.compile(r"\[\s*(.+?)\s*(?:,\s*([01])\s*)?\]")
+
+
+class Link(NamedTuple):
+    """One file of a chain."""
+
+    path: Path
+    inverted: bool = False
+
+
+def split_inversion(entry: str) -> tuple[str, bool]:
+    """FILE, and whether to invert it, from FILE or from ANTs' [FILE,0] and [FILE,1]."""
+    parts = _BRACKETED.fullmatch(entry.strip())
+    return (parts[1], parts[2] == "1") if parts else (entry, False)
+
+
+@dataclass(frozen=True)
+class Links(Texts):
+    """The files of a chain, each of which may be written as [FILE,1]."""
+
+    is_path = True
+
+    def parse(self, value: Any, name: str) -> Any:
+        entries = map(split_inversion, super().parse(value, name))
+        return tuple(Link(PathValue().parse(text, name), inverted) for text, inverted in entries)
+
+    def anchored(self, value: tuple[Link, ...], folder: Path) -> tuple[Link, ...]:
+        return tuple(Link(folder / path, inverted) for path, inverted in value)
+
+
+_FILES = Links("FILE")
 
 
 def affines(type: ValueType) -> Any:
@@ -15,7 +46,8 @@ def affines(type: ValueType) -> Any:
         (),
         type,
         "A matrix, which moves the scan before any warp. Repeat it for several, in the order "
-        "in which they move the scan: the reverse of that of antsApplyTransforms.",
+        "in which they move the scan: the reverse of that of antsApplyTransforms. "
+        "Write '[FILE,1]' for its inverse.",
     )
 
 
@@ -60,15 +92,17 @@ class TransformTypes:
 class TransformFiles(TransformTypes):
     """Affines and then warps; or else `transform`, in which they may alternate."""
 
-    affine: tuple[Path, ...] = affines(_FILES)
-    warp: tuple[Path, ...] = warps(_FILES)
-    transform: tuple[Path, ...] = transforms(_FILES)
+    affine: tuple[Link, ...] = affines(_FILES)
+    warp: tuple[Link, ...] = warps(_FILES)
+    transform: tuple[Link, ...] = transforms(_FILES)
+
+    @property
+    def links(self) -> list[Link]:
+        return [*self.affine, *self.warp, *self.transform]
 
     @property
     def paths(self) -> list[Path]:
-        """A file that is given twice in a row counts once."""
-        paths = [*self.affine, *self.warp, *self.transform]
-        return [path for path, before in zip(paths, [None, *paths], strict=False) if path != before]
+        return [link.path for link in self.links]
 
     def in_reverse(self) -> "TransformFiles":
         return TransformFiles(**{name: values[::-1] for name, values in vars(self).items()})

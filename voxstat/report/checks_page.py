@@ -5,6 +5,7 @@ from typing import Any
 
 from voxstat.errors import counted
 from voxstat.io.conventions.base import ImageType
+from voxstat.messages import Log
 from voxstat.report.elements import CaptionedTable
 from voxstat.report.formatting import millimetres
 from voxstat.report.strips import Strip
@@ -13,12 +14,12 @@ from voxstat.report.templates import template
 _MOST_ROWS = 8
 # By the word in scans.tsv.
 _REMEDIES = {
-    "wrong axes": "Check --type and --axes, and the b-vectors of this scan.",
     "warp reversed": "Give the warp that moves the scan to the template, and not its inverse.",
     "warp of another scan": "Check that its row names its own warp.",
-    "poor match": "Check that it has its own affine; or register it again.",
+    "out of place": "Check that it has its own affine; or register it again.",
     "fibres turned": "Check its affine, and that its b-vectors followed any oblique slices.",
-    "little coverage": "Leave it out, or fit with --max-missing.",
+    "little coverage": "For a larger mask, threshold the map of coverage; or leave the scan out.",
+    "poor match": "Check that its anatomy follows the outline. It may only be noisier.",
     "warp folds": "Register it again, with a smoother warp.",
 }
 
@@ -28,6 +29,7 @@ class CheckedScan:
     row: dict[str, Any]  # of scans.tsv
     messages: list[str]
     picture: bytes
+    is_left_out: bool  # of the mean and the masks
 
 
 def checks_page(
@@ -36,19 +38,21 @@ def checks_page(
     mean_picture: bytes,
     outline: bytes,
     kind: ImageType,
-    warnings: list[str],
+    log: Log,
 ) -> str:
     faulty = [scan.row for scan in scans if scan.row["problem"]]
     return template("checks_page.html").render(
         scans=scans,
-        verdict=_verdict(faulty, len(scans), warnings),
+        verdict=_verdict(faulty, len(scans), log.warnings),
         problems=[_problems(faulty)] if faulty else [],
         cuts=[(f"{cut.axis} = {millimetres(cut.mm)}", cut.width) for cut in strip.cuts],
         grid=strip.grid,
         mean_picture=mean_picture,
         outline=outline,
         kind=kind,
-        warnings=warnings,
+        warnings=log.warnings,
+        accepted=log.accepted,
+        left_out=[scan.row["id"] for scan in scans if scan.is_left_out],
     )
 
 

@@ -7,14 +7,13 @@ from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.manifolds.filtering import PointField
 from voxstat.resampling.averaging import InputImage
-from voxstat.resampling.chains import ORDER
 from voxstat.resampling.transforms import Pull
 
 _PROBES = 100_000  # at most, of which a brain holds about a quarter
 # A chain fits better in reverse if that leaves so much of its mismatch, 1 − r, and fits well.
 _CLEARLY_LESS = 0.8
 _LEAST_CORRELATION = 0.5
-BETTER_IN_REVERSE = f"The transforms fit clearly better in the reverse order. {ORDER}"
+LEAST_MISMATCH = 0.02  # below it, differences are those of interpolation
 
 
 def native_anatomy(image: InputImage) -> Array:
@@ -37,7 +36,8 @@ def at_probes(anatomy: Array, source: Grid, pull: Pull) -> Array:
 
 def is_better_in_reverse(as_given: float, in_reverse: float) -> bool:
     """From the correlations of both orders with the template, or with the other scans."""
-    return in_reverse > _LEAST_CORRELATION and 1 - in_reverse < _CLEARLY_LESS * (1 - as_given)
+    mismatch = max(1 - in_reverse, LEAST_MISMATCH)
+    return in_reverse > _LEAST_CORRELATION and mismatch < _CLEARLY_LESS * (1 - as_given)
 
 
 def probes_of(grid: Grid) -> Array:

@@ -1,8 +1,11 @@
 """The files of a chain of transforms, in the order in which they move an image."""
 
+import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -12,9 +15,10 @@ from voxstat.io.affines import holds_affine, is_itk, read_affine
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.base import ReadOptions
 from voxstat.io.conventions.warps import Warp, refuse_full_warp, type_in_header
-from voxstat.io.grid import Grid
-from voxstat.io.images import ImageFile, open_image
-from voxstat.options.transforms import TransformFiles
+from voxstat.io.formats.itk_h5 import ItkTransform, inner_displacements, outer_matrix
+from voxstat.io.grid import LPS_FROM_RAS, Grid
+from voxstat.io.images import ImageFile, Volume, open_image
+from voxstat.options.transforms import Link, TransformFiles
 
 WARP_TYPES = {name: kind for name, kind in TYPES.items() if isinstance(kind, Warp)}
 ORDER = (
@@ -42,12 +46,16 @@ class AffineStep:
     matrix: Array  # 4×4, from world coordinates onwards
     convention: str = ""
     path: Path | None = None  # none where it only leads between a header's two forms
+    inverted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class WarpStep:
     file: ImageFile
     kind: Warp
+    # The affine with which a composite file of ITK ends. It is a step of its own, because the
+    # file's field need not cover the places to which that affine leads.
+    outer: AffineStep | None = None
 
     @property
     def convention(self) -> str | None:
@@ -57,8 +65,25 @@ class WarpStep:
     def path(self) -> Path:
         return self.file.path
 
+    def read(self) -> Volume:
+        if self.outer:
+            return Volume(inner_displacements(self.path), self.file.grid, self.file.intent)
+        return self.file.read()
+
 
 Step = AffineStep | WarpStep
+
+
+def leading_affines(steps: list[Step]) -> list[AffineStep]:
+    """The affines with which these steps begin."""
+    affines = itertools.takewhile(lambda step: isinstance(step, AffineStep), steps)
+    return cast(list[AffineStep], list(affines))
+
+
+def product(steps: list[Step] | list[AffineStep]) -> Array:
+    """The 4×4 matrix of all the affines among these steps."""
+    matrices = [step.matrix for step in steps if isinstance(step, AffineStep)]
+    return functools.reduce(lambda so_far, matrix: matrix @ so_far, matrices, np.eye(4))
 
 
 def open_steps(files: TransformFiles, image: ImageFile, like: ImageFile | None) -> list[Step]:
@@ -77,31 +102,35 @@ def _own_steps(files: TransformFiles, source: Grid, like: Grid | None) -> Iterat
 
     But it cancels, so the last known grid stands in for it.
     """
-    paths = files.paths
+    links = files.links
     is_affine = [
-        path in files.affine or (path not in files.warp and holds_affine(path)) for path in paths
+        link in files.affine or (link not in files.warp and holds_affine(link.path))
+        for link in links
     ]
     affine_types = _types("--affine-type", files.affine_type, sum(is_affine))
-    warp_types = _types("--warp-type", files.warp_type, len(paths) - sum(is_affine))
+    warp_types = _types("--warp-type", files.warp_type, len(links) - sum(is_affine))
     warps = {
-        place: _open_warp(path, warp_types.pop(0))
-        for place, path in enumerate(paths)
+        place: _open_warp(link, warp_types.pop(0))
+        for place, link in enumerate(links)
         if not is_affine[place]
     }
     grid = source
     previous: Step | None = None
-    for place, path in enumerate(paths):
+    for place, (path, inverted) in enumerate(links):
         step: Step
         if place in warps:
             step = replace(warps[place], kind=replace(warps[place].kind, moving=grid))
             grid = step.file.grid
         else:
             convention = affine_types.pop(0) or _likely_convention(path, place, warps)
-            target = like if place == len(paths) - 1 else grid
-            step = AffineStep(read_affine(path, convention, grid, target), str(convention), path)
+            target = like if place == len(links) - 1 else grid
+            matrix = read_affine(path, convention, grid, target, inverted)
+            step = AffineStep(matrix, str(convention), path, inverted)
         _check_pair(previous, step)
         previous = step
         yield step
+        if isinstance(step, WarpStep) and step.outer:
+            yield step.outer
 
 
 def _types(flag: str, given: tuple[str, ...], count: int) -> list[str | None]:
@@ -123,7 +152,13 @@ def _likely_convention(path: Path, place: int, warps: dict[int, WarpStep]) -> st
     return None if nearest is None else warps[nearest].convention
 
 
-def _open_warp(path: Path, name: str | None) -> WarpStep:
+def _open_warp(link: Link, name: str | None) -> WarpStep:
+    path = link.path
+    if link.inverted:
+        raise InputError(
+            f"Only an affine can be inverted, and {path} is a warp. Give the inverse that the "
+            "registration wrote, such as ANTs' 1InverseWarp."
+        )
     file = open_image(path)
     refuse_full_warp(file)
     name = name or type_in_header(file)
@@ -135,6 +170,13 @@ def _open_warp(path: Path, name: str | None) -> WarpStep:
     kind = WARP_TYPES[name].matched(file, ReadOptions())
     if kind.affine_type == "ants" and file.itk_grid:
         file = replace(file, grid=file.itk_grid)
+    kind = replace(kind, may_be_inverse=True)  # the chain as a whole is judged
+    if (
+        path.name.lower().endswith(ItkTransform.suffixes)
+        and (outer := outer_matrix(path)) is not None
+    ):
+        matrix = np.linalg.inv(LPS_FROM_RAS @ outer @ LPS_FROM_RAS)
+        return WarpStep(replace(file, doubts=()), kind, AffineStep(matrix, "ants", path, True))
     return WarpStep(file, kind)
 
 

@@ -1,4 +1,4 @@
-"""One trilinear mean on the manifold for each voxel, then reorientation."""
+"""One weighted mean on the manifold for each voxel, then reorientation."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from voxstat.arrays import Array, norms, spans
 from voxstat.errors import InputError, counted
 from voxstat.execution.resources import allotted_memory, size_text
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.doubts import warn_of_headers
+from voxstat.io.doubts import check_headers
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, open_image
 from voxstat.manifolds.filtering import PointField, VoxelSet
@@ -27,11 +27,13 @@ from voxstat.resampling.transforms import Pull, Transform, open_transform
 _DECIMALS = 4  # of a voxel; headers hold float32, so finer offsets are rounding
 _LEAST_VOXEL_SIZE, _MOST_VOXEL_SIZE = 1e-4, 1e4  # mm
 _LEAST_OVERLAP = 0.8
-_LONGEST_STEP = 2.01  # in input voxels; trilinear means reach one voxel to either side
+_LIKE_SIZE = 1.5  # an output voxel of up to so many input voxels across is interpolated
 _FOLDED = 1e-6  # a determinant, beside that of the affine
 _VOXELS_AT_ONCE = 2**14  # whose arrays stay in the cache
-_REMEDY = "Check that the transforms are this image's, their types and direction, and any --like."
-NOTHING_ARRIVES = f"None of the image falls on the output grid. {_REMEDY}"
+NOTHING_ARRIVES = (
+    "None of the image falls on the output grid. Check that the transforms are this image's, their "
+    "types and direction, and any --like."
+)
 
 
 def turning_rule(destination: Destination, kind: ImageType, has_warp: bool) -> str:
@@ -65,8 +67,8 @@ def plan_resampling(
         _check_placed(file)
         _check_placed(reference)
     if like:
-        warn_of_headers([like], log)
-    grid = (reference or file).grid
+        check_headers([like], log)
+    grid = transform.reference
     if destination.voxel_size:
         grid = _with_voxel_size(grid, destination.voxel_size)
     if (needed := resampling_bytes(grid, file)) > allotted_memory():
@@ -86,7 +88,7 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
     voxels = VoxelSet(image.grid.coordinates(image.index))
     index, coordinates = _covered(pull, image.grid, voxels)
     jacobians = pull.jacobians(index)
-    # An affine that mirrors is warned of, and is no fold.
+    # An affine that mirrors is no fold.
     volumes = determinants(jacobians) / pull.scaling
     folded = np.count_nonzero(volumes <= _FOLDED)
     if pull.displacement is not None:
@@ -99,9 +101,19 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
         index, coordinates, jacobians = index[usable], coordinates[usable], jacobians[usable]
     if not len(index):
         raise InputError(NOTHING_ARRIVES)
-    _check_sampling(image, coordinates, jacobians, pull.grid, log)
+    steps = _steps(image.grid, jacobians, pull.grid)
+    overlap = _arrivals_for_each_voxel(image, coordinates) * np.abs(determinants(steps)).mean()
+    if overlap < _LEAST_OVERLAP:
+        log.warn(f"Only about {overlap:.0%} of the image falls on the output grid, and is kept.")
 
-    points, totals = image.interpolated(voxels, coordinates, log.quiet)
+    widths = _box_widths(steps)
+    if (widths > 1).any():
+        sizes = "×".join(f"{width:.2g}" for width in widths)
+        log.note(f"The new voxels are larger, so each is the mean of {sizes} of the input's.")
+        boxes = voxels.boxes(image.field, coordinates, widths)
+        points, totals = image.averaged(boxes, len(coordinates), log.quiet)
+    else:
+        points, totals = image.interpolated(voxels, coordinates, log.quiet)
     if pull.displacement is not None or not np.array_equal(pull.back, np.eye(4)):
         rule = turning_rule(destination, image.kind, has_warp=pull.displacement is not None)
         _reorient(image.kind.stored_as, points, jacobians, rule)
@@ -142,7 +154,7 @@ def _with_voxel_size(grid: Grid, text: str) -> Grid:
     new = np.maximum(np.ceil(np.round(old / steps, 3)), 1).astype(int)
     to_old = np.diag([*steps, 1.0])
     to_old[:3, 3] = (old - 1 - steps * (new - 1)) / 2
-    return Grid(tuple(new.tolist()), grid.affine @ to_old, grid.codes)
+    return grid.resized(tuple(new.tolist()), to_old)
 
 
 def _covered(pull: Pull, source: Grid, voxels: VoxelSet) -> tuple[Array, Array]:
@@ -168,13 +180,17 @@ def _arrivals_for_each_voxel(image: InputImage, coordinates: Array) -> float:
     return len(coordinates) / len(image.index)
 
 
-def _check_sampling(
-    image: InputImage, coordinates: Array, jacobians: Array, grid: Grid, log: Log
-) -> None:
+def _steps(source: Grid, jacobians: Array, grid: Grid) -> Array:
+    """(some, 3, 3): the edges of output voxels, as columns in the source's voxel coordinates."""
     some = jacobians[:: len(jacobians) // _VOXELS_AT_ONCE + 1]
-    steps = np.linalg.inv(image.grid.affine[:3, :3]) @ some @ grid.affine[:3, :3]
-    overlap = _arrivals_for_each_voxel(image, coordinates) * np.abs(determinants(steps)).mean()
-    if overlap < _LEAST_OVERLAP:
-        log.warn(f"Only about {overlap:.0%} of the image falls on the output grid. {_REMEDY}")
-    if np.median(norms(steps.mT), axis=0).max() > _LONGEST_STEP:
-        log.warn("Voxels over twice as large skip some of the input. Smooth it first.")
+    return np.linalg.inv(source.affine[:3, :3]) @ some @ grid.affine[:3, :3]
+
+
+def _box_widths(steps: Array) -> Array:
+    """Over how many input voxels to average along each of their axes, so that none is skipped.
+
+    The width rises without a jump from 1 to that of an output voxel, which it reaches at 2. A jump
+    would smooth large heads more than slightly smaller ones.
+    """
+    across = np.round(np.median(norms(steps), axis=0), _DECIMALS)
+    return np.where(across >= 2, across, np.interp(across, [_LIKE_SIZE, 2], [1, 2]))

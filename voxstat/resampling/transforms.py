@@ -5,30 +5,32 @@ and taken through each affine's inverse.
 """
 
 import contextlib
-import functools
-import itertools
 from dataclasses import dataclass
-from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from voxstat.arrays import Array, squared_norms, with_intercept
+from voxstat.doubts.transforms import AffineTwice
 from voxstat.errors import InputError
-from voxstat.io.affines import read_affine
 from voxstat.io.conventions.warps import Warp, deformation_tensors, jacobians_at
-from voxstat.io.doubts import warn_of_headers
 from voxstat.io.grid import Grid, transform
 from voxstat.io.images import ImageFile
-from voxstat.messages import KeptLog, Log
+from voxstat.messages import Log
 from voxstat.options.transforms import TransformFiles
-from voxstat.resampling.chains import WARP_TYPES, AffineStep, Step, WarpStep, open_steps
+from voxstat.resampling.chains import (
+    WARP_TYPES,
+    AffineStep,
+    Step,
+    WarpStep,
+    leading_affines,
+    open_steps,
+    product,
+)
 
 _VOXELS_TO_JUDGE = 20_000
 # A warp includes an affine that moves points this far, if its trend comes this near to it.
 _LEAST_MOVEMENT_MM = 3
 _NEAR = 0.3
-_SAME_STRETCH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,8 @@ class Transform:
     files: TransformFiles
     steps: list[Step]
     reversed_steps: list[Step] | None  # of the files in reverse, if those make another chain
+    source: Grid  # of the image
+    like: Grid | None
 
     @property
     def warps(self) -> list[WarpStep]:
@@ -81,15 +85,19 @@ class Transform:
         last = [step for step in self.steps if step.path][-1:]
         return last[0].file if last and isinstance(last[0], WarpStep) else None
 
+    @property
+    def reference(self) -> Grid:
+        """The grid on which the chain ends."""
+        return self.like or (self.last_warp.grid if self.last_warp else self.source)
+
     def pull(self, grid: Grid, log: Log) -> Pull:
-        _tell_of_affines(self.steps, log)
         return _pull(self.steps, grid, log)
 
     def pull_in_reverse(self, grid: Grid) -> Pull | None:
         if self.reversed_steps is None:
             return None
         try:
-            return _pull(self.reversed_steps, grid, KeptLog(quiet=True))
+            return _pull(self.reversed_steps, grid, Log(quiet=True, accept=(AffineTwice.name,)))
         except InputError:
             return None
 
@@ -97,28 +105,17 @@ class Transform:
 def open_transform(files: TransformFiles, image: ImageFile, like: ImageFile | None) -> Transform:
     steps = open_steps(files, image, like)
     reversed_steps = None
-    if files.in_reverse().paths != files.paths:
+    if files.in_reverse().links != files.links:
         with contextlib.suppress(InputError):
             reversed_steps = open_steps(files.in_reverse(), image, like)
-    return Transform(files, steps, reversed_steps)
-
-
-def _tell_of_affines(steps: list[Step], log: Log) -> None:
-    for step in steps:
-        if not step.path:
-            log.note(
-                "A header's qform and sform differ. The transforms are applied by the qform, as "
-                "ANTs and ITK do."
-            )
-        elif isinstance(step, AffineStep) and np.linalg.det(step.matrix) < 0:
-            log.warn(f"{step.path} mirrors the image, which exchanges left and right.")
+    return Transform(files, steps, reversed_steps, image.grid, like.grid if like else None)
 
 
 def _pull(steps: list[Step], grid: Grid, log: Log) -> Pull:
     """The affines before the first warp stay a matrix, and the rest becomes one displacement."""
-    leading = _affines_from(steps)
-    back = np.linalg.inv(_product(leading))
-    scaling = 1 / np.linalg.det(_product([one for one in steps if isinstance(one, AffineStep)]))
+    leading = leading_affines(steps)
+    back = np.linalg.inv(product(leading))
+    scaling = 1 / np.linalg.det(product(steps))
     if len(leading) == len(steps):
         return Pull(grid, back, None, scaling)
     here = grid.all_positions()
@@ -129,7 +126,7 @@ def _pull(steps: list[Step], grid: Grid, log: Log) -> Pull:
         if isinstance(step, AffineStep):
             displacement = transform(np.linalg.inv(step.matrix), at) - here
             continue
-        own = _read_warp(step, _affines_from(steps[:place][::-1])[::-1], log)
+        own = _read_warp(step, leading_affines(steps[:place][::-1])[::-1], log)
         if displacement is None and grid.is_identical(step.file.grid):
             displacement = own
         else:
@@ -137,23 +134,10 @@ def _pull(steps: list[Step], grid: Grid, log: Log) -> Pull:
     return Pull(grid, back, displacement, scaling)
 
 
-def _affines_from(steps: list[Step]) -> list[AffineStep]:
-    """Those with which the steps begin."""
-    affines = itertools.takewhile(lambda step: isinstance(step, AffineStep), steps)
-    return cast(list[AffineStep], list(affines))
-
-
-def _product(affines: list[AffineStep]) -> Array:
-    return functools.reduce(lambda matrix, step: step.matrix @ matrix, affines, np.eye(4))
-
-
 def _read_warp(step: WarpStep, before: list[AffineStep], log: Log) -> Array:
     """Its (voxels, 3) displacement. `before` are the affines that lead up to it."""
     kind = step.kind
-    warn_of_headers([step.file], log, kind.frame)
-    if doubt := kind.doubt(step.file):
-        log.warn(doubt)
-    volume = step.file.read()
+    volume = step.read()
     some = np.arange(0, volume.grid.size, volume.grid.size // _VOXELS_TO_JUDGE + 1)
     displacement = kind.displacement(volume)
     if np.isnan(displacement[some]).all():
@@ -165,15 +149,8 @@ def _read_warp(step: WarpStep, before: list[AffineStep], log: Log) -> Array:
     if given:
         pull = Pull(volume.grid, np.linalg.inv(given[-1].matrix), displacement, scaling=1)
         if _includes_affine(pull, kind, some):
-            log.warn(
-                f"{step.path} seems to include {given[-1].path} already, as the fields of "
-                "fnirt --fout and ANTs' composite files do. If so it acts twice; drop --affine."
-            )
-    if affine := _forgotten_affine(step, given):
-        log.warn(
-            f"ANTs wrote {affine} with this warp, which does not include it. Unless the image "
-            "has been moved by it already, give it as --affine."
-        )
+            evidence = f"{step.path} seems to include {given[-1].path}, which would act twice."
+            log.doubt(AffineTwice(evidence))
     return displacement
 
 
@@ -184,25 +161,6 @@ def _includes_affine(pull: Pull, kind: Warp, index: Array) -> bool:
     movement = _root_mean_square(by_affine - unmoved)
     gap = _root_mean_square(by_affine - here - pull.trend(index))
     return movement > _LEAST_MOVEMENT_MM and gap < _NEAR * movement
-
-
-def _forgotten_affine(warp: WarpStep, given: list[AffineStep]) -> Path | None:
-    """Nothing in a field tells that an affine goes with it, but ANTs names the two alike.
-
-    A user may have joined that affine with a rigid one, which leaves its stretches as they were.
-    """
-    prefix, found, _ = warp.path.name.rpartition("1Warp.nii")
-    path = warp.path.with_name(f"{prefix}0GenericAffine.mat")
-    if not (found and path.exists()) or any(one.path and one.path.samefile(path) for one in given):
-        return None
-    if not given:
-        return path
-    try:
-        beside = read_affine(path, "ants", warp.file.grid, None)
-    except InputError:
-        return None
-    stretches = [np.linalg.svdvals(matrix[:3, :3]) for matrix in (beside, _product(given))]
-    return None if np.allclose(stretches[0], stretches[1], rtol=_SAME_STRETCH) else path
 
 
 def _interpolated(displacement: Array, own: Grid, positions: Array) -> Array:

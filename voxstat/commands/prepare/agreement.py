@@ -10,39 +10,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, ratio, unit
+from voxstat.doubts.transforms import InverseWarp, ReversedChain, UnalignedScans
 from voxstat.errors import listing
 from voxstat.io.grid import Grid
 from voxstat.messages import Log
-from voxstat.resampling.anatomy import (
-    BETTER_IN_REVERSE,
-    is_better_in_reverse,
-    probes_of,
-    sampled_at,
-)
+from voxstat.resampling.anatomy import LEAST_MISMATCH, is_better_in_reverse, probes_of, sampled_at
 from voxstat.resampling.transforms import Pull
 
 _FEWEST_PROBES = 100
 # Ratios of 1 − r, which measures the mismatch with the other scans.
 _CLEARLY_WORSE = 1.05
 _FAR_WORSE = 2.0
-_LEAST_MISMATCH = 0.02  # below it, differences are those of interpolation
 _LEAST_USUAL_CORRELATION = 0.4
+_LEAST_SHARE_OF_USUAL = 0.5  # of the correlation within a scan's own voxels
 # Warps that start from the wrong place leave most of the mismatch, where there is much of it.
 _HARDLY_BETTER = 0.85
 _GOOD_CORRELATION = 0.8  # scans of one head match better than this without any warp
 
 REVERSED = "warp reversed"
 FOREIGN = "warp of another scan"
+MISPLACED = "out of place"
 POOR = "poor match"
-_WARNINGS = {
-    REVERSED: "The warps of {} fit the group better when reversed, so they point the wrong way. "
-    "Give the warp that takes each scan to the template, such as ANTs' 1Warp.",
-    FOREIGN: "The warps of {} make the match with the group worse, as another person's would. "
-    "Check those rows of the table, and those registrations.",
-    POOR: "The match with the group is far worse for {} than for the others. They may only be "
-    "noisier. Look at them in the page of checks, and if they are out of place, check that their "
-    "warps and affines are their own.",
-}
+FAILURES = (REVERSED, FOREIGN, MISPLACED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +41,22 @@ class Agreement:
     warped: Array
     unwarped: Array
     reversed: Array
+    inside: Array  # as `warped`, but only where the scan has data, so that cropping costs nothing
 
     def verdicts(self) -> list[str]:
         """What is wrong with each scan, or an empty string."""
         warped, unwarped, reverse = (
-            np.maximum(1 - r, _LEAST_MISMATCH) for r in (self.warped, self.unwarped, self.reversed)
+            np.maximum(1 - r, LEAST_MISMATCH) for r in (self.warped, self.unwarped, self.reversed)
         )
         harmful = warped > _CLEARLY_WORSE * unwarped
         helps_reversed = (reverse < unwarped) & (warped > _CLEARLY_WORSE * reverse)
         poor = warped > _FAR_WORSE * np.median(warped)
-        return np.select([helps_reversed, harmful, poor], [REVERSED, FOREIGN, POOR], "").tolist()
+        usual = np.median(self.inside)
+        misplaced = (usual > _LEAST_USUAL_CORRELATION) & (
+            self.inside < _LEAST_SHARE_OF_USUAL * usual
+        )
+        signs = {REVERSED: helps_reversed, FOREIGN: harmful, MISPLACED: misplaced, POOR: poor}
+        return np.select(list(signs.values()), list(signs), "").tolist()
 
     def warps_hardly_help(self) -> bool:
         """As when every row lacks its affine, so that no scan stands out."""
@@ -102,32 +97,51 @@ def find_agreement(samples: list[Array]) -> Agreement:
         correlations = np.empty((len(samples), 3))
         for row, own in enumerate(map(standardised, samples)):
             correlations[row] = own @ unit(total - own[best[row]])
-        best = correlations.argmax(1)
-    return Agreement(*correlations.T)
+        best_before, best = best, correlations.argmax(1)
+    inside = []
+    for own, way in zip(samples, best_before, strict=True):
+        values = own[0, shared]
+        has_data = np.isfinite(values) & (values != 0)
+        inside.append(_correlation(values[has_data], (total - standardised(own)[way])[has_data]))
+    return Agreement(*correlations.T, np.array(inside))
 
 
-def warn_of_reversed_chains(agreement: Agreement, in_reverse: list[Array], log: Log) -> None:
-    """`in_reverse` has each scan's anatomy at the probes, through its files in the other order."""
-    other = find_agreement([np.tile(own, (3, 1)) for own in in_reverse])
-    if is_better_in_reverse(float(np.median(agreement.warped)), float(np.median(other.warped))):
-        log.warn(BETTER_IN_REVERSE)
+def _correlation(one: Array, other: Array) -> float:
+    return float(unit(one - one.mean()) @ unit(other - other.mean())) if len(one) else 0.0
 
 
-def warn_of_disagreement(
-    agreement: Agreement, names: list[str], shows_tracts: bool, log: Log
-) -> None:
-    verdicts = agreement.verdicts()
-    for verdict, text in _WARNINGS.items():
-        rows = [row for row in np.argsort(agreement.warped) if verdicts[row] == verdict]
-        if rows:
-            log.warn(text.format(listing((names[row] for row in rows), 20)))
-    if not shows_tracts or verdicts.count(REVERSED) > len(verdicts) / 2:
-        return
-    usual = np.median(agreement.warped)
-    if usual < _LEAST_USUAL_CORRELATION or agreement.warps_hardly_help():
-        log.warn(
-            f"The scans' tracts match each other poorly (median r = {usual:.2f}, and "
-            f"{np.median(agreement.unwarped):.2f} with the affine part alone). Check that the rows "
-            "have their own warps, and that these either include their affines or come with "
-            "--affine."
+def check_cohort(
+    agreement: Agreement, in_reverse: list[Array], names: list[str], shows_tracts: bool, log: Log
+) -> bool:
+    """Raise the doubt of a fault that most scans share, and return whether there is one.
+
+    `in_reverse` has each scan's anatomy at the probes through its files in the other order, or
+    nothing where there is no other order.
+    """
+    usual = float(np.median(agreement.warped))
+    if all(map(len, in_reverse)):
+        other = find_agreement([np.tile(own, (3, 1)) for own in in_reverse])
+        if is_better_in_reverse(usual, better := float(np.median(other.warped))):
+            evidence = (
+                "The scans match each other clearly better with their transforms in the reverse "
+                f"order (median r = {better:.2f}, against {usual:.2f})."
+            )
+            log.doubt(ReversedChain(evidence))
+            return True
+    verdicts = np.array(agreement.verdicts())
+    backwards = np.array(names)[verdicts == REVERSED]
+    failed = np.array(names)[np.isin(verdicts, FAILURES)]
+    if len(backwards) > len(names) / 2:
+        evidence = f"The warps of {listing(backwards)} fit the group better when reversed."
+        log.doubt(InverseWarp(evidence))
+    elif shows_tracts and (usual < _LEAST_USUAL_CORRELATION or agreement.warps_hardly_help()):
+        evidence = (
+            f"The tracts of {listing(names)} match each other poorly (median r = {usual:.2f}, and "
+            f"{np.median(agreement.unwarped):.2f} with the affine part alone)."
         )
+        log.doubt(UnalignedScans(evidence))
+    elif len(failed) > len(names) / 2:
+        log.doubt(UnalignedScans(f"The warps of {listing(failed)} spoil the match with the group."))
+    else:
+        return False
+    return True

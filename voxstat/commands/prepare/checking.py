@@ -1,8 +1,5 @@
 """The checks of a warped cohort: its maps, its table of scans, its page and its warnings."""
 
-import re
-from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +7,17 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.commands.prepare.agreement import (
-    FOREIGN,
+    FAILURES,
     POOR,
-    REVERSED,
+    Agreement,
+    check_cohort,
     find_agreement,
-    warn_of_disagreement,
-    warn_of_reversed_chains,
 )
 from voxstat.commands.prepare.group import Group
+from voxstat.commands.prepare.scan_logs import sum_up
 from voxstat.commands.prepare.scans import NativeCohort
 from voxstat.commands.prepare.warping import WarpedScan
+from voxstat.doubts.transforms import FailedScan, UnalignedScans
 from voxstat.errors import counted, listing
 from voxstat.execution.workers import Workers
 from voxstat.io.files import write_text, write_tsv
@@ -28,87 +26,119 @@ from voxstat.io.parts.repair import ROUTINE_FOLDS
 from voxstat.messages import Log
 from voxstat.report.checks_page import CheckedScan, checks_page
 from voxstat.results.stored import SCANS_FILE
-from voxstat.study.tilts import warn_of_tilted_images
+from voxstat.study.failed_scans import FAILED_COLUMN
+from voxstat.study.tilts import tilted_rows
 
 PAGE_FILE = "checks.html"
+TURNED = "fibres turned"
 
 _LEAST_COMMON = 0.7  # of the voxels that most scans cover
-
 _MOST_LACKING = 0.15  # of those, in one scan
 
 
-_REMEDY_FOR_TILTS = (
-    "Check that they have their own affines, and that their b-vectors followed any oblique slices "
-    "and motion correction."
-)
+def judge_scans(cohort: NativeCohort, scans: list[WarpedScan], log: Log) -> tuple[Agreement, bool]:
+    """Raise the doubts that the warping of these scans has shown.
+
+    Returns their agreement, and whether most of them share a fault that the user has accepted.
+    """
+    known = {scan.name: scan.of_headers for scan in cohort.scans}
+    agreement = find_agreement([scan.samples for scan in scans])
+    in_reverse = [scan.in_reverse for scan in scans]
+    shows_tracts = bool(cohort.kind.measuring.anisotropy)
+    with log.gathering_doubts():
+        sum_up({scan.name: scan.log.without(known[scan.name]) for scan in scans}, log)
+        names = [scan.name for scan in scans]
+        return agreement, check_cohort(agreement, in_reverse, names, shows_tracts, log)
 
 
 def check_all(
     cohort: NativeCohort, scans: list[WarpedScan], folder: Path, workers: Workers
-) -> None:
-    """Write the group's maps, the table of scans and the page, and warn of what they show."""
+) -> list[str]:
+    """Write the group's maps, the table of scans and the page.
+
+    Returns the problem of each scan that failed and is in no map, or else an empty string.
+    """
     log = workers.log
     names = [scan.name for scan in scans]
     counts = [scan.counts for scan in scans]
     columns: dict[str, Any] = {"id": names, "image": [scan.output for scan in cohort.scans]}
     columns |= {key: [own[key] for own in counts] for key in counts[0]}
-    _repeat_messages(names, [scan.warnings for scan in scans], log.warn)
-    _repeat_messages(names, [scan.notes for scan in scans], log.note)
-    folding = _report_folds(columns, log)
-    agreement = find_agreement([scan.samples for scan in scans])
-    warn_of_disagreement(agreement, names, bool(cohort.kind.measuring.anisotropy), log)
-    if all(len(scan.in_reverse) for scan in scans):
-        warn_of_reversed_chains(agreement, [scan.in_reverse for scan in scans], log)
+    agreement, shares_fault = judge_scans(cohort, scans, log)
     columns |= {"correlation": agreement.warped, "correlation_unwarped": agreement.unwarped}
-
-    group = Group(cohort.kind, cohort.grid, scans)
-    lacking = _warn_of_little_in_common(cohort, group, scans, log)
-    workers.map("Averaging", Group.add, group, scans, jobs=1, here=True)
-    turned = []
-    if tilts := group.tilts():
-        turned = warn_of_tilted_images(tilts, names, log, _REMEDY_FOR_TILTS)
-        columns["rotation"] = tilts.degrees
-    mean_picture, outline = group.write_maps(folder)
     verdicts = np.array(agreement.verdicts())
+
+    # Where most scans are at fault, the group is no measure of any one.
+    failed = np.isin(verdicts, FAILURES) & (not shares_fault)
+    leaves_out = FailedScan.name not in log.accept
+    group = _averaged(cohort, scans, failed & leaves_out, workers)
+    turned = np.zeros(len(scans), dtype=bool)
+    if tilts := group.tilts():
+        turned[tilted_rows(tilts)] = True
+        columns["rotation"] = tilts.degrees
+    if (turned & ~failed).any() and not shares_fault and not (turned | failed).all():
+        failed |= turned
+        if leaves_out:
+            group = _averaged(cohort, scans, failed, workers)
+
     # The gravest first.
-    problems = {
-        "wrong axes": np.array([scan.has_wrong_axes for scan in scans]),
-        REVERSED: verdicts == REVERSED,
-        FOREIGN: verdicts == FOREIGN,
+    problems = {verdict: verdicts == verdict for verdict in FAILURES} | {
+        TURNED: turned,
+        "little coverage": _report_coverage(group, scans, log),
         POOR: verdicts == POOR,
-        "fibres turned": np.isin(range(len(scans)), turned),
-        "little coverage": lacking,
-        "warp folds": folding,
+        "warp folds": _report_folds(columns, log),
     }
     gravity = np.argmax([*problems.values(), np.ones(len(scans), dtype=bool)], axis=0)
     columns["problem"] = [[*problems, ""][place] for place in gravity]
+    _report_problems(names, columns["problem"], failed, log)
     write_tsv(folder / SCANS_FILE, list(columns), zip(*columns.values(), strict=True))
 
+    mean_picture, outline = group.write_maps(folder)
     checked = [
         CheckedScan(
             row={key: values[row] for key, values in columns.items()},
-            messages=scan.warnings + scan.notes,
+            messages=scan.log.messages,
             picture=picture,
+            is_left_out=scan not in group.kept,
         )
         for row, (scan, picture) in enumerate(zip(scans, group.pictures, strict=True))
     ]
-    without_warnings = np.array([not scan.warnings for scan in scans])
+    without_warnings = np.array([not scan.log.warnings for scan in scans])
     checked = [checked[row] for row in np.lexsort((agreement.warped, without_warnings, gravity))]
-    page = checks_page(checked, group.strip, mean_picture, outline, cohort.kind, log.warnings)
+    page = checks_page(checked, group.strip, mean_picture, outline, cohort.kind, log)
     write_text(folder / PAGE_FILE, page)
+    return np.where(failed & leaves_out, columns["problem"], "").tolist()
 
 
-def _repeat_messages(
-    names: list[str], messages: list[list[str]], tell: Callable[[str], None]
-) -> None:
-    """Once for all the scans whose messages differ only in numbers and paths."""
-    alike = defaultdict(list)
-    for name, own in zip(names, messages, strict=True):
-        for message in own:
-            alike[re.sub(r"\S*[\d/]\S*", "", message)].append((name, message))
-    for (name, message), *others in alike.values():
-        more = f" Likewise for {len(others):,} more; see {PAGE_FILE}." if others else ""
-        tell(f"{name}: {message}{more}")
+def _averaged(
+    cohort: NativeCohort, scans: list[WarpedScan], left_out: Array, workers: Workers
+) -> Group:
+    group = Group(cohort.kind, cohort.grid, [scans[row] for row in np.flatnonzero(~left_out)])
+    if not len(group.common):
+        advice = UnalignedScans.cure
+        if cohort.scans[0].asked.mask:
+            advice = f"--mask names the voxels to keep; give lesions to --exclude. {advice}"
+        evidence = "No voxel has data in all scans, so the masks would be empty."
+        workers.log.doubt(UnalignedScans(evidence, advice))
+    workers.map("Averaging", Group.add, group, scans, jobs=1, here=True)
+    return group
+
+
+def _report_problems(names: list[str], problems: list[str], failed: Array, log: Log) -> None:
+    if failed.any():
+        named = listing((f"{names[row]} ({problems[row]})" for row in np.flatnonzero(failed)), 20)
+        evidence = f"These scans failed the checks: {named}."
+        if FailedScan.name in log.accept:
+            log.doubt(FailedScan(evidence))
+        else:
+            log.note(
+                f"{evidence} They are in no mean or mask. Their rows are marked in the column "
+                f"{FAILED_COLUMN}, and fit refuses such rows. {PAGE_FILE} says what to do."
+            )
+    if poor := [name for name, problem in zip(names, problems, strict=True) if problem == POOR]:
+        log.warn(
+            f"The match with the group is far lower for {listing(poor, 20)} than for the others, "
+            f"as with more noise or unusual anatomy. {PAGE_FILE} shows them."
+        )
 
 
 def _report_folds(columns: dict[str, Any], log: Log) -> Array:
@@ -123,25 +153,16 @@ def _report_folds(columns: dict[str, Any], log: Log) -> Array:
     return too_many
 
 
-def _warn_of_little_in_common(
-    cohort: NativeCohort, group: Group, scans: list[WarpedScan], log: Log
-) -> Array:
+def _report_coverage(group: Group, scans: list[WarpedScan], log: Log) -> Array:
     """Returns flags of the scans that lack much."""
     common = len(group.common) / len(group.shown)
     lacking = np.array([np.mean(~scan.accounted_for(group.grid)[group.shown]) for scan in scans])
-    if common >= _LEAST_COMMON and max(lacking) <= _MOST_LACKING:
-        return lacking > _MOST_LACKING
-    if not common:
-        cause = "Check that each scan has all its transforms, such as the affine before a warp."
-        if cohort.scans[0].asked.mask:
-            cause = f"--mask names the voxels to keep; give lesions to --exclude. {cause}"
-        log.warn(f"No voxel has data in all scans, so the masks are empty. {cause}")
-        return lacking > _MOST_LACKING
-    rows = np.argsort(lacking)[::-1][:3]
-    worst = listing(f"{scans[row].name} ({lacking[row]:.0%})" for row in rows)
-    log.warn(
-        f"Only {common:.0%} of the voxels that most scans cover are in all of them, and so in the "
-        f"masks. Most is lacking in {worst}. Leave such scans out, or threshold "
-        f"coverage{OUTPUT_SUFFIX} for a mask and fit with --max-missing."
-    )
+    rows = [row for row in np.argsort(-lacking) if scans[row] in group.kept][:3]
+    if common < _LEAST_COMMON or lacking[rows[0]] > _MOST_LACKING:
+        worst = listing(f"{scans[row].name} ({lacking[row]:.0%})" for row in rows)
+        log.warn(
+            f"Only {common:.0%} of the voxels that most scans cover are in all of them, and so in "
+            f"the masks. Most is lacking in {worst}. To test more voxels, threshold "
+            f"coverage{OUTPUT_SUFFIX} for a mask, or leave such scans out."
+        )
     return lacking > _MOST_LACKING

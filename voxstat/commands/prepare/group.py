@@ -33,19 +33,23 @@ def planned_files(kind: ImageType) -> list[str]:
 
 
 class Group:
-    """Sums in the manifold's embedding, as the filters do: for tensors, the log-Euclidean mean."""
+    """Sums in the manifold's embedding, as the filters do: for tensors, the log-Euclidean mean.
 
-    def __init__(self, kind: ImageType, grid: Grid, scans: list[WarpedScan]) -> None:
+    Only the scans that are `kept` enter the mean and the masks. Any scan can be added.
+    """
+
+    def __init__(self, kind: ImageType, grid: Grid, kept: list[WarpedScan]) -> None:
+        self.kept = set(kept)
         self.kind = kind
         self.grid = grid
         self.coverage = np.zeros(grid.size, dtype=int)
         in_all = np.ones(grid.size, dtype=bool)
-        for scan in scans:
+        for scan in kept:
             self.coverage += scan.covered(grid)
             in_all &= scan.accounted_for(grid)
         self.common = np.flatnonzero(in_all & (self.coverage > 0))
         # The mean of a few scans at the fringe would show their noise.
-        self.shown = np.flatnonzero(self.coverage >= min(len(scans) / 2, self.coverage.max()))
+        self.shown = np.flatnonzero(self.coverage >= min(len(kept) / 2, self.coverage.max()))
         self.strip = Strip(grid, self.shown)
         self.pictures: list[bytes] = []
         self._sampled = self.shown[:: len(self.shown) // _VOXELS_FOR_TILTS + 1]
@@ -60,13 +64,17 @@ class Group:
         points = kind.read_points(volume, index).values
         totals = filter_for(kind).totals(volume, index)
         self._samples.append(_at(self._sampled, index, points, np.nan))
-        self._sums += np.nan_to_num(_at(self.shown, index, kind.space.embed(points), 0))
-        if totals is not None:
-            own = np.nan_to_num(_at(self.shown, index, totals, 0))
-            self._total_sums = own if self._total_sums is None else self._total_sums + own
+        if scan in self.kept:
+            self._add_to_sums(index, points, totals)
         drawn = np.isin(index, self.strip.voxels) & np.isfinite(points[:, 0])
         colours = _colours(kind, points[drawn], None if totals is None else totals[drawn])
         self.pictures.append(self.strip.picture(index[drawn], colours))
+
+    def _add_to_sums(self, index: Array, points: Array, totals: Array | None) -> None:
+        self._sums += np.nan_to_num(_at(self.shown, index, self.kind.space.embed(points), 0))
+        if totals is not None:
+            own = np.nan_to_num(_at(self.shown, index, totals, 0))
+            self._total_sums = own if self._total_sums is None else self._total_sums + own
 
     def tilts(self) -> Tilts | None:
         points = np.stack(self._samples, axis=1)

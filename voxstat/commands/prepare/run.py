@@ -2,7 +2,8 @@
 
 import contextlib
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voxstat.commands.prepare import group as group_maps
-from voxstat.commands.prepare.checking import PAGE_FILE, check_all
+from voxstat.commands.prepare.checking import PAGE_FILE, check_all, judge_scans
 from voxstat.commands.prepare.folder import TABLE_FILE, PreparedFolder
 from voxstat.commands.prepare.scans import NativeCohort, open_cohort
 from voxstat.commands.prepare.table import prepared_table
 from voxstat.commands.prepare.warping import WarpedScan, Warping
 from voxstat.compiled import tell_of_compiling
+from voxstat.doubts.base import Refusal
 from voxstat.errors import InputError, counted, raise_all
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget, check_disk
 from voxstat.execution.workers import Workers
 from voxstat.io.files import make_folder, removed_if_left_empty
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
-from voxstat.messages import Log
+from voxstat.messages import KeptLog, Log
 from voxstat.options.images import Averaging
 from voxstat.options.preparing import Running, Sources
 from voxstat.options.transforms import Destination, TransformTypes
@@ -34,6 +36,7 @@ from voxstat.study.sources import briefly
 from voxstat.tables.writing import write_table
 
 _BRAIN_FRACTION = 0.3  # of a template's grid
+_FIRST_SCANS = 16  # of a large cohort, which are judged before the rest is warped
 
 
 def run_prepare(
@@ -50,9 +53,10 @@ def run_prepare(
     log = running.log()
     tell_of_compiling(log.say)
     workers = Workers(Budget.of(running.memory, running.jobs), log)
-    cohort = open_cohort(
-        running.table, sources, reading, types, destination, running.drop_incomplete, log
-    )
+    with log.gathering_doubts():
+        cohort = open_cohort(
+            running.table, sources, reading, types, destination, running.drop_incomplete, log
+        )
     with threadpool_limits(1), removed_if_left_empty(running.out):
         make_folder(running.out)
         with locked(running.out, log):
@@ -60,12 +64,13 @@ def run_prepare(
             names = [TABLE_FILE, SCANS_FILE, PAGE_FILE, *group_maps.planned_files(cohort.kind)]
             inputs = [path for scan in cohort.scans for path in scan.inputs]
             inputs += filter(None, [running.table, destination.like])
-            names += [scan.excluded_output for scan in cohort.scans if scan.exclusion]
+            names += [scan.excluded_output for scan in cohort.scans if scan.exclusions]
             folder.begin(names + [scan.output for scan in cohort.scans], inputs)
             warping = Warping(cohort.grid, cohort.kind, destination, folder.work)
-            scans = _warp_all(cohort, warping, folder, running.scheduler, workers)
-            check_all(cohort, scans, folder.staging, workers)
-            table, column, excluded = prepared_table(cohort, sources, folder.path)
+            with _advising_to_resume():
+                scans = _warp_all(cohort, warping, folder, running.scheduler, workers)
+                failures = check_all(cohort, scans, folder.staging, workers)
+            table, column, excluded = prepared_table(cohort, sources, failures, folder.path)
             write_table(folder.staging / TABLE_FILE, table)
             images = {
                 scan.output: (warped.checkpoint.name, warped.path)
@@ -76,7 +81,21 @@ def run_prepare(
     warnings = counted(len(log.warnings), "warning")
     log.say(f"Wrote {len(scans)} images on {cohort.grid}, with {warnings}.")
     command = _fit_command(cohort, column, excluded, folder)
-    log.say(f"Open {running.out / PAGE_FILE}, and go on with:\n  {command}")
+    first = ", mend or drop the scans that failed" if any(failures) else ""
+    log.say(f"Open {running.out / PAGE_FILE}{first}, and go on with:\n  {command}")
+
+
+@contextlib.contextmanager
+def _advising_to_resume() -> Iterator[None]:
+    """The folder now holds checkpoints, so the next command must say what to do with them."""
+    try:
+        yield
+    except Refusal as refusal:
+        resume = "Add --resume in any case, which keeps the scans that need not be warped again."
+        doubts = [
+            replace(one, advice=f"{one.advice or one.cure} {resume}") for one in refusal.doubts
+        ]
+        raise Refusal(doubts, refusal.others) from None
 
 
 def _warp_all(
@@ -109,7 +128,16 @@ def _warp_all(
             inputs = [path for scan, _ in pending for path in scan.inputs]
             cluster = connected(scheduler, jobs, folder.work, inputs, workers.log)
             workers.cluster = stack.enter_context(cluster)
-        problems = workers.map("Warping", Warping.warp, warping, pending, jobs)
+        problems = []
+        if len(pending) > 2 * (count := max(_FIRST_SCANS, jobs)):
+            # A fault that all rows share would otherwise show only at the end.
+            first = pending[:: len(pending) // count][:count]
+            pending = [task for task in pending if task not in first]
+            problems = workers.map("Warping the first scans", Warping.warp, warping, first, jobs)
+            if not any(problems):
+                done = [scan for scan in warped if scan.checkpoint.exists()]
+                judge_scans(cohort, done, KeptLog(quiet=True, accept=workers.log.accept))
+        problems += workers.map("Warping", Warping.warp, warping, pending, jobs)
     if refused := briefly(list(filter(None, problems)), len(scans)):
         raise_all([*refused[:-1], f"{refused[-1]} Then add --resume, which keeps the other scans."])
     return warped
@@ -121,7 +149,7 @@ def _write_exclusions(
     """As `publish` takes them, without a fingerprint: they are quick to write again."""
     written = {}
     for number, (scan, warped) in enumerate(zip(cohort.scans, scans, strict=True)):
-        if scan.exclusion:
+        if scan.exclusions:
             path = work / f"excluded{number}{OUTPUT_SUFFIX}"
             index = np.flatnonzero(warped.excluded(cohort.grid))
             write_scalars(path, cohort.grid, index, np.ones(len(index)))

@@ -5,19 +5,22 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from voxstat.commands.prepare.scan_logs import ScanLog, sum_up
 from voxstat.errors import InputError, listing, raise_all
 from voxstat.io.components import paths_of
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.base import ImageType
+from voxstat.io.doubts import check_headers
 from voxstat.io.files import numbered_slugs
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, detached_values
-from voxstat.io.masks import open_excluded, read_mask_on
+from voxstat.io.masks import check_exclusions, open_excluded, read_mask_on
 from voxstat.messages import Log
 from voxstat.options.images import Averaging
 from voxstat.options.preparing import Sources
 from voxstat.options.transforms import Destination, TransformTypes
 from voxstat.resampling.averaging import open_input
+from voxstat.resampling.chain_doubts import check_transform
 from voxstat.resampling.chains import ORDER
 from voxstat.resampling.labels import LABELS
 from voxstat.resampling.moving import check_turning, plan_resampling
@@ -25,7 +28,7 @@ from voxstat.resampling.transforms import Transform
 from voxstat.study.rows import FEWEST_ROWS, complete_rows
 from voxstat.study.sources import (
     briefly,
-    exclusion_paths,
+    exclusion_masks,
     is_stack,
     path_of_row,
     repeated_files,
@@ -49,18 +52,19 @@ class Scan:
     kind: ImageType
     transform: Transform
     grid: Grid  # the template's, as its own transform gives it
-    exclusion: Path | None
+    exclusions: tuple[Path, ...]
+    of_headers: ScanLog  # what is known before it is warped
 
     @property
     def excluded_output(self) -> str:
-        """The file of its exclusion on the template."""
+        """The file of its united exclusions on the template."""
         return self.output.replace(IMAGES_FOLDER, EXCLUDED_FOLDER, 1)
 
     @property
     def inputs(self) -> list[Path]:
         """Every file that its output depends on."""
         warps = [warp.path for warp in self.transform.warps]
-        images = [*paths_of(self.file), *warps, *filter(None, [self.asked.mask, self.exclusion])]
+        images = [*paths_of(self.file), *warps, *filter(None, [self.asked.mask]), *self.exclusions]
         others = [*map(detached_values, images), *self.transform.files.paths, self.asked.directions]
         if self.kind.sidecar:
             others.append(self.kind.sidecar.path)
@@ -102,12 +106,13 @@ def open_cohort(
     check_turning(destination, kind)
     table = read_table(table_path, _columns(sources), log)
     _check_table(table, sources)
-    table = table.select(complete_rows(table, _columns(sources), drop_incomplete, log))
-    paths = {
-        source: _paths(source, kind if role == "images" else TYPES["scalar"], table)
-        for role, source in sources.needed
+    kinds = {
+        source: kind if role == "images" else TYPES["scalar"] for role, source in sources.needed
     }
-    exclusions = exclusion_paths(sources.exclude, table) if sources.exclude else [None] * len(table)
+    rows = complete_rows(table, _columns(sources), drop_incomplete, log, list(kinds.items()))
+    table = table.select(rows)
+    paths = {source: _paths(source, held, table) for source, held in kinds.items()}
+    exclusions = exclusion_masks(sources.exclude, table)
     ids = row_names(table)
     counts = Counter(ids)
     scans = {}
@@ -115,23 +120,30 @@ def open_cohort(
     for row, stem in enumerate(numbered_slugs(ids)):
         own = {source: of_rows[row] for source, of_rows in paths.items()}
         name = f"{ids[row]} (line {table.lines[row]})" if counts[ids[row]] > 1 else ids[row]
+        of_headers = ScanLog()
         try:
             asked = replace(reading, image=own[sources.images], mask=own.get(sources.mask or ""))
             file, matched = open_input(asked)
+            check_headers([file], of_headers, [matched])
             if asked.mask:
-                read_mask_on(asked.mask, file)
-            if exclusion := exclusions[row]:
-                open_excluded(exclusion, file.grid, file.path)
+                read_mask_on(asked.mask, file, of_headers)
+            for path in exclusions[row]:
+                open_excluded(path, file.grid, file.path)
             files = sources.chain(types, own.__getitem__)
             transform, grid = plan_resampling(file, files, destination, log)
+            check_transform(transform, of_headers, leads_to_template=True)
         except InputError as error:
             problems.append(f"{table.source}, {table.where([row])}: {error}")
             continue
         output = f"{IMAGES_FOLDER}/{stem}{OUTPUT_SUFFIX}"
-        scans[row] = Scan(name, output, asked, file, matched, transform, grid, exclusion)
+        scans[row] = Scan(
+            name, output, asked, file, matched, transform, grid, exclusions[row], of_headers
+        )
+    sum_up({scan.name: scan.of_headers for scan in scans.values()}, log)
     repeated = repeated_files({row: scan.file for row, scan in scans.items()}, table)
     raise_all(briefly(problems, len(table)) + briefly(repeated, len(table)))
     opened = list(scans.values())
+    check_exclusions([path for scan in opened for path in scan.exclusions], log)
     _check_components(opened)
     _check_template(opened)
     return NativeCohort(table, paths, opened, usual_grid([scan.grid for scan in opened])[0])

@@ -6,13 +6,17 @@ from pathlib import Path
 
 from voxstat.commands.prepare.scans import NativeCohort, is_column
 from voxstat.options.preparing import Sources
+from voxstat.study.failed_scans import FAILED_COLUMN
 from voxstat.tables.table import Table, is_missing
 
 
 def prepared_table(
-    cohort: NativeCohort, sources: Sources, folder: Path
+    cohort: NativeCohort, sources: Sources, failures: list[str], folder: Path
 ) -> tuple[Table, str, str | None]:
-    """Also returns the names of the columns of the images and of their exclusions."""
+    """Also returns the names of the columns of the images and of their exclusions.
+
+    `failures` has each scan's mark, or an empty string.
+    """
     table = cohort.table
     columns = {name: _moved(cells, table.folder, folder) for name, cells in table.columns.items()}
     for source, paths in cohort.paths.items():
@@ -20,12 +24,14 @@ def prepared_table(
             columns[str(table.find(source))] = [_seen_from(folder, path) for path in paths]
     column = _column_for(table, sources.images, "image")
     columns[column] = [scan.output for scan in cohort.scans]
-    excluded = sources.exclude and _column_for(table, sources.exclude, "exclude")
-    if excluded:
-        columns[excluded] = [
-            scan.excluded_output if scan.exclusion else "" for scan in cohort.scans
-        ]
-    return replace(table, columns=columns), column, excluded
+    # Each column of --exclude gets the united mask, so that none names one in the scan's space.
+    excluded = [_column_for(table, source, "exclude") for source in sources.exclude]
+    united = [scan.excluded_output if scan.exclusions else "" for scan in cohort.scans]
+    columns |= dict.fromkeys(excluded, united)
+    columns.pop(table.find(FAILED_COLUMN) or FAILED_COLUMN, None)  # the marks of an earlier run
+    if any(failures):
+        columns[FAILED_COLUMN] = failures
+    return replace(table, columns=columns), column, next(iter(excluded), None)
 
 
 def _column_for(table: Table, source: str, column: str) -> str:

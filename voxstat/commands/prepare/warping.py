@@ -2,7 +2,6 @@
 continued repeats only the scans whose files or options have changed."""
 
 import hashlib
-import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.commands.prepare.agreement import sampled_three_ways
+from voxstat.commands.prepare.scan_logs import ScanLog
 from voxstat.commands.prepare.scans import Scan
 from voxstat.errors import InputError
 from voxstat.execution import checkpoints
@@ -18,7 +18,6 @@ from voxstat.io.files import checksum
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.io.masks import read_excluded
-from voxstat.messages import KeptLog
 from voxstat.options.preparing import CHAIN
 from voxstat.options.transforms import Destination
 from voxstat.resampling.anatomy import at_probes, native_anatomy, probes_of
@@ -41,11 +40,14 @@ class Warping:
         # Files count by their content, so that a folder can be moved.
         options = replace(scan.asked, image=Path(), out=Path(), mask=None, directions=None)
         files = replace(scan.transform.files, **dict.fromkeys(CHAIN, ()))
+        inverted = [link.inverted for link in scan.transform.files.links]
         parts = [
             __version__,
             scan.output,
-            repr((options, files, self.destination.reorient, bool(scan.exclusion))),
-            repr((self.grid.shape, self.grid.affine.tolist())),
+            repr((options, files, inverted, self.destination.reorient, len(scan.exclusions))),
+            repr(
+                (self.grid.shape, self.grid.affine.tolist(), np.asarray(self.grid.qform).tolist())
+            ),
             *map(checksum, scan.inputs),
         ]
         return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
@@ -59,12 +61,11 @@ class Warping:
     def warp(self, task: tuple[Scan, str]) -> str | None:
         """Returns the problem, if there is one, so that those of all scans are shown at once."""
         scan, fingerprint = task
-        log = KeptLog(quiet=True)
+        log = ScanLog()
         grid = scan.file.grid
         try:
-            excluded = None
-            if scan.exclusion:
-                excluded = read_excluded(scan.exclusion, grid, scan.file.path)
+            masks = [read_excluded(path, grid, scan.file.path) for path in scan.exclusions]
+            excluded = np.any(masks, axis=0) if masks else None
             image = read_input(scan.asked, scan.file, scan.kind, log, excluded)
             pull = scan.transform.pull(self.grid, log)
             result = resampled(image, pull, self.destination, log)
@@ -87,10 +88,8 @@ class Warping:
             "excluded": np.packbits(left_out),
             "samples": samples,
             "in reverse": at_probes(anatomy, grid, in_reverse) if in_reverse else np.empty(0),
-            "wrong axes": np.array(image.has_wrong_axes),
             "counts": np.array([len(result.index), result.folded, image.repaired]),
-            "warnings": np.frombuffer(json.dumps(log.warnings).encode(), np.uint8),
-            "notes": np.frombuffer(json.dumps(log.notes).encode(), np.uint8),
+            "log": np.frombuffer(log.to_bytes(), np.uint8),
         }
         checkpoints.save(self.checkpoint(fingerprint), arrays)
         return None
@@ -118,10 +117,6 @@ class WarpedScan:
         return self.covered(grid) | self.excluded(grid)
 
     @property
-    def has_wrong_axes(self) -> bool:
-        return bool(self._stored("wrong axes"))
-
-    @property
     def in_reverse(self) -> Array:
         """Its anatomy through its transforms in the other order; empty if there is none."""
         return self._stored("in reverse")
@@ -136,9 +131,5 @@ class WarpedScan:
         return dict(zip(names, self._stored("counts").tolist(), strict=True))
 
     @property
-    def warnings(self) -> list[str]:
-        return json.loads(self._stored("warnings").tobytes())
-
-    @property
-    def notes(self) -> list[str]:
-        return json.loads(self._stored("notes").tobytes())
+    def log(self) -> ScanLog:
+        return ScanLog.from_bytes(self._stored("log").tobytes())

@@ -9,6 +9,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.base import Doubt
+from voxstat.doubts.transforms import InverseWarp, WarpOfAnotherTool
 from voxstat.errors import InputError, listing
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
 from voxstat.io.conventions.tensors import CDT, OnTensors
@@ -31,6 +33,10 @@ _NIFTYREG = "NREG_TRANS"  # its intent name; the first intent parameter says wha
 _NIFTYREG_POSITIONS, _NIFTYREG_DISPLACEMENTS = 0, 1
 _LEAST_DETERMINANT_OF_POSITIONS = 0.01
 _VOXELS_TO_TELL_POSITIONS = 20_000
+
+
+def is_named_as_inverse(path: Path) -> bool:
+    return bool(_NAME_OF_INVERSE.search(path.name))
 
 
 def deformation_tensors(jacobians: Array) -> Points:
@@ -83,6 +89,7 @@ class Deformation(OnTensors):
     # FSL's coordinates belong to the image pointed into, by default taken to be on the same grid.
     # Another grid would only turn the whole subject, which changes no CDT.
     moving: Grid | None = None
+    may_be_inverse: bool = False  # its direction does not matter, or is judged elsewhere
 
     @property
     def stored_as(self) -> ImageType:
@@ -101,14 +108,12 @@ class Deformation(OnTensors):
             )
         return super().matched(image, options)
 
-    def doubt(self, image: ImageFile) -> str | None:
-        if not _NAME_OF_INVERSE.search(image.path.name):
-            return None
-        return (
-            f"By its name, {image.path} is an inverse warp. Those usually point from the subject "
-            "into the template, so that images move the wrong way and growth reads as shrinkage. "
-            "Unless the template was the moving image, give the forward warp, such as ANTs' 1Warp."
-        )
+    def doubts(self, image: ImageFile) -> list[Doubt]:
+        found = super().doubts(image)
+        if is_named_as_inverse(image.path) and not self.may_be_inverse:
+            evidence = "the name is that of an inverse warp, in which growth reads as shrinkage."
+            found.append(InverseWarp(evidence))
+        return found
 
     def implausibility(
         self, points: Points, volume: Volume, index: Array, types: Mapping[str, ImageType]
@@ -184,19 +189,19 @@ class Warp(Deformation):
         holds_positions = image.intent_parameters[0] == _NIFTYREG_POSITIONS
         return holds_positions and self.absolute and self.frame == "world"
 
-    def doubt(self, image: ImageFile) -> str | None:
-        doubts = [super().doubt(image), self._doubt_of_writer(image)]
-        return " ".join(filter(None, doubts)) or None
-
-    def _doubt_of_writer(self, image: ImageFile) -> str | None:
-        if image.intent_name == _NIFTYREG:
-            return f"{image.path} has the header of a warp from NiftyReg. Use warp-niftyreg."
-        if self.frame == "lps" and len(image.trailing) == 1 and image.intent is Intent.NONE:
-            return (
-                f"{image.path} is 4D, and ANTs writes 5D warps. If FSL or MRtrix3 made it, "
-                f"{self.name} gives wrong results."
-            )
-        return None
+    def doubts(self, image: ImageFile) -> list[Doubt]:
+        found = super().doubts(image)
+        # An intent names the writer, and positions in the wrong axes are refused as implausible.
+        if image.intent is not Intent.NONE or self.absolute:
+            return found
+        if self.five_d and len(image.trailing) == 1:
+            evidence = "the warp is 4D, and ANTs writes 5D warps."
+            advice = "If FSL made it, its type is warp-fsl; if MRtrix3, warp-mrtrix-displacement."
+            found.append(WarpOfAnotherTool(evidence, advice))
+        elif not self.five_d and image.trailing == (1, 3):
+            evidence = f"the warp is 5D, and those of {self.name} are 4D."
+            found.append(WarpOfAnotherTool(evidence, "If ANTs made it, its type is warp-ants."))
+        return found
 
     def _remedy(self, volume: Volume, index: Array, types: Mapping[str, ImageType]) -> str:
         if self.by_niftyreg:
@@ -269,9 +274,6 @@ class NiftyRegWarp(Warp):
 
     def _reads_niftyreg(self, image: ImageFile) -> bool:
         return True
-
-    def _doubt_of_writer(self, image: ImageFile) -> str | None:
-        return None
 
     def _remedy(self, volume: Volume, index: Array, types: Mapping[str, ImageType]) -> str:
         return Warp._remedy(replace(self, by_niftyreg=False), volume, index, types)

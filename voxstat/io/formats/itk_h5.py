@@ -4,23 +4,20 @@ Everything here is in ITK's coordinates, LPS mm, and maps fixed positions to mov
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.doubts.transforms import InverseWarp
 from voxstat.errors import InputError
 from voxstat.io.formats.base import Content, Format, Header, Intent, damaged, inverse_field
-from voxstat.io.formats.itk_linear import (
-    LINEAR_TRANSFORMS,
-    about_centre,
-    linear_transform,
-    plain_name,
-)
+from voxstat.io.formats.itk_linear import NotLinearError, about_centre, linear_transform, plain_name
 from voxstat.io.formats.limits import BEST_DEFLATE_RATIO, MOST_TRANSFORMS, check_shape
 from voxstat.io.grid import LPS_FROM_RAS, Grid, is_invertible, transform
 
@@ -29,9 +26,9 @@ _MOST_SMALL_VALUES = 18  # a field's size, origin, spacing and direction
 _POINTS_AT_ONCE = 2**20
 _WARP = Content("an ITK transform", ("warp-ants",))
 _FLATTEN = "Make one field of it with 'antsApplyTransforms -o [FIELD.nii.gz,1]'."
-_AFFINE_FIRST = (
-    "an affine comes before the field, as in ANTs' inverse transforms, so it is known only where "
-    "the two overlap. For a study, give the transform that resamples the subject onto the template"
+_AFFINE_FIRST = InverseWarp(
+    "an affine comes before the field, as in the inverse transforms of ANTs.",
+    "Give the transform that resamples the scan onto the template.",
 )
 
 
@@ -73,20 +70,43 @@ class ItkTransform(Format):
 
     def read_volumes(self, path: Path, volumes: range) -> Array:
         with _steps(path) as steps:
-            field = _first_field(path, steps)
-            # Read first, so that no memory is taken for a field that is not there.
-            own = field.displacements()
-            here = field.grid.all_positions()
-            points = here.copy()
-            for step in steps:
-                if not isinstance(step, _Field):
-                    points = transform(step, points)
-                elif step is steps[0]:
-                    points += own
-                else:
-                    step.move(points)
-        points -= here
-        return points[:, volumes.start : volumes.stop : volumes.step]
+            values = _composed(_first_field(path, steps), steps)
+        return values[:, volumes.start : volumes.stop : volumes.step]
+
+
+def outer_matrix(path: Path) -> Array | None:
+    """The 4×4 product of any affines that move a point before the first field does."""
+    with _steps(path) as steps:
+        outer = cast(list[Array], steps[: _place_of(_first_field(path, steps), steps)])
+    return functools.reduce(np.matmul, outer[::-1]) if outer else None
+
+
+def inner_displacements(path: Path) -> Array:
+    """(voxels, 3) displacements by all that follows the `outer_matrix`."""
+    with _steps(path) as steps:
+        field = _first_field(path, steps)
+        return _composed(field, steps[_place_of(field, steps) :])
+
+
+def _place_of(field: _Field, steps: list[Array | _Field]) -> int:
+    return [step is field for step in steps].index(True)
+
+
+def _composed(field: _Field, steps: list[Array | _Field]) -> Array:
+    """(voxels, 3) displacements by all these steps, on the grid of the first field."""
+    # Read first, so that no memory is taken for a field that is not there.
+    own = field.displacements()
+    here = field.grid.all_positions()
+    points = here.copy()
+    for step in steps:
+        if not isinstance(step, _Field):
+            points = transform(step, points)
+        elif step is steps[0]:
+            points += own
+        else:
+            step.move(points)
+    points -= here
+    return points
 
 
 def has_field(path: Path) -> bool:
@@ -160,9 +180,14 @@ def _step(path: Path, group: Any) -> Array | _Field:
         raise inverse_field(path)
     if name.endswith("DisplacementFieldTransform"):
         return _field(path, fixed, dataset)
-    if name not in LINEAR_TRANSFORMS:
-        raise InputError(f"{path} holds a {name}, which is no 3D affine or field. {_FLATTEN}")
-    return linear_transform(name, _small(dataset), fixed)
+    try:
+        # A spline has too many parameters to be read before its name is known.
+        parameters = _small(dataset) if dataset.size <= _MOST_SMALL_VALUES else np.empty(0)
+        return linear_transform(name, parameters, fixed)
+    except NotLinearError:
+        raise InputError(
+            f"{path} holds a {name}, which is no 3D affine or field. {_FLATTEN}"
+        ) from None
 
 
 def _field(path: Path, fixed: Array, dataset: Any) -> _Field:
