@@ -1,5 +1,6 @@
 """`prepare`, on people made from one phantom by known warps."""
 
+import json
 import re
 import shlex
 import shutil
@@ -14,8 +15,17 @@ from native import native_cohort, phantom, prepare
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from simulations.known_warps import ants_affine, degrees_between, fa_and_directions, world_tensors
+from simulations.known_warps import (
+    ants_affine,
+    ants_warp,
+    degrees_between,
+    fa_and_directions,
+    fsl_image,
+    positions,
+    world_tensors,
+)
 from voxstat import Result
+from voxstat.commands.prepare import run as stages
 from voxstat.commands.prepare.agreement import Agreement
 from voxstat.commands.prepare.warping import Warping
 from voxstat.io.affines import read_affine
@@ -88,27 +98,139 @@ def test_the_advised_command_fits(original, tmp_path, monkeypatch):
     assert_allclose(Result("results").table("design")["score"], given["score"])
 
 
-def test_bad_warps_are_named_and_shown_first(table):
-    def spoil(rows):
-        rows.loc[1, "warp"] = rows.loc[1, "other"]
-        rows.loc[4, "warp"] = rows.loc[5, "warp"]
-        return rows
+def spoilt(rows):
+    rows.loc[1, "warp"] = rows.loc[1, "other"]
+    rows.loc[4, "warp"] = rows.loc[5, "warp"]
+    return rows
 
+
+def test_bad_warps_are_named_and_shown_first(table):
     out = table.with_name("out")
-    run = prepare(edited(table, spoil), out, "--resume")
+    run = prepare(edited(table, spoilt), out, "--resume")
     assert "Already warped: 6 of 8 scans" in run.output
-    assert problems(out).keys() == {"sub-02", "sub-05"}
-    assert re.search("sub-02 .* wrong way", run.output)
-    assert re.search("sub-05 .*(another person|their own)", run.output)
+    assert problems(out) == {"sub-02": "warp reversed", "sub-05": "warp of another scan"}
+    assert re.search("failed the checks: sub-02 .* sub-05 ", run.output)
     page = (out / "checks.html").read_text()
     assert set(re.findall(r'<h3 class="scan">(sub-\d+)', page)[:2]) == {"sub-02", "sub-05"}
     assert page.count('src="data:image/jpeg') == page.count("src=") == PEOPLE + 1
     assert prepare(table, out, "--resume").exit_code == 0 and problems(out) == {}
+    assert "prepare_failed" not in (out / "participants.csv").read_text()
 
 
-def test_a_cohort_of_inverse_warps_is_named(table):
-    assert prepare(table, table.with_name("new"), warp="other").exit_code == 0
-    assert list(problems(table.with_name("new")).values()) == ["warp reversed"] * PEOPLE
+def test_a_failed_scan_enters_no_map_and_its_row_is_refused(table):
+    out = table.with_name("out")
+    prepare(edited(table, spoilt), out, "--resume")
+    with_failed = contents(out)
+    marked = out / "participants.csv"
+    reading = ["--type", "tensor-fsl", "--mask", out / "mask_wm.nii.gz"]
+    study = [*reading, "--formula", "dti ~ score"]
+    results = table.with_name("results")
+    regions = ["--images", "dti", "--atlas", out / "mask.nii.gz", "-o", out / "means.tsv"]
+    for words in (
+        ["fit", *study, "-o", results],
+        ["check", *study],
+        ["extract", *reading, *regions],
+    ):
+        run = run_cli(words[0], marked, *words[1:])
+        assert run.exit_code == 2 and re.search("sub-02.*sub-05.*--accept failed-scan", run.output)
+    assert not results.exists()
+    assert run_cli("extract", marked, *reading, *regions, "--accept", "failed-scan").exit_code == 0
+    pd.read_csv(marked).drop(index=[1, 4]).to_csv(out / "fewer.csv", index=False)
+    assert run_cli("check", out / "fewer.csv", *study).exit_code == 0
+
+    prepare(edited(table, lambda rows: rows.drop(index=[1, 4])), out, "--resume")
+    for name in ("mean", "mask", "mask_wm", "coverage"):
+        assert contents(out)[f"{name}.nii.gz"] == with_failed[f"{name}.nii.gz"]
+
+
+def test_failed_scans_that_prepare_is_told_to_accept_count_as_sound(table):
+    out = table.with_name("out")
+    prepare(edited(table, spoilt), out, "--resume", "--accept", "failed-scan")
+    assert load(out / "coverage.nii.gz").max() == PEOPLE
+    assert "prepare_failed" not in (out / "participants.csv").read_text()
+    assert list(json.loads((out / "prepare.json").read_text())["accepted"]) == ["failed-scan"]
+
+
+def test_a_scan_whose_fibres_are_turned_fails(table):
+    path = table.with_name("sub-06_dti.nii.gz")
+    turn = Rotation.from_euler("z", 15, degrees=True).as_matrix()
+    scan = nib.load(path)
+    nib.save(fsl_image(turn @ world_tensors(scan) @ turn.T, scan.affine), path)
+    out = table.with_name("out")
+    prepare(table, out, "--resume")
+    assert list(pd.read_csv(out / "participants.csv")["prepare_failed"].dropna()) == [
+        "fibres turned"
+    ]
+    assert load(out / "coverage.nii.gz").max() == PEOPLE - 1
+
+
+def test_a_cohort_of_inverse_warps_is_refused_and_goes_on_as_advised(table):
+    new = table.with_name("new")
+    said = prepare(table, new, warp="other").output
+    assert re.search("better when reversed.*--resume.*--accept inverse-warp", said)
+    assert contents(new) == {}
+    assert prepare(table, new, "--resume").exit_code == 0 and problems(new) == {}
+
+
+def test_a_fault_of_all_rows_stops_a_large_cohort_early(table, monkeypatch):
+    monkeypatch.setattr(stages, "_FIRST_SCANS", 3)
+    new = table.with_name("new")
+    assert "inverse-warp" in prepare(table, new, "--jobs", 1, warp="other").output
+    assert len(list(new.rglob("*.nii.gz"))) == 3
+    assert prepare(table, new, "--jobs", 1, "--resume").exit_code == 0
+    assert contents(new / "images") == contents(table.with_name("out") / "images")
+
+
+@pytest.mark.parametrize(
+    ("ending", "doubt"), [("1Warp", "forgotten-affine"), ("1InverseWarp", "inverse-warp")]
+)
+def test_doubts_of_names_are_raised_before_any_warping(table, ending, doubt):
+    for name in pd.read_csv(table)["participant_id"]:
+        table.with_name(f"{name}_warp.nii.gz").rename(table.with_name(f"{name}_{ending}.nii.gz"))
+        table.with_name(f"{name}.txt").rename(table.with_name(f"{name}_0GenericAffine.mat"))
+    words = ["--images", "dti", "--type", "tensor-fsl", "-o", table.with_name("new")]
+    run = run_cli("prepare", table, *words, "--warp", f"{{participant_id}}_{ending}.nii.gz")
+    assert re.search(f"sub-01: .*Likewise for sub-02.*--accept {doubt}", run.output)
+    assert run.output.count("--accept") == 1 and not table.with_name("new").exists()
+
+
+@pytest.mark.parametrize("workers", [[], ["--scheduler", "local"]])
+def test_a_workers_doubt_is_accepted_without_warping_again(table, workers):
+    field = nib.load(table.with_name("sub-03_warp.nii.gz"))
+    here = positions(field)
+    back = np.linalg.inv(read_affine(table.with_name("sub-03.txt"), "ants", None, None))
+    including = ants_warp(nib.affines.apply_affine(back, here) - here, field.affine)
+    nib.save(including, table.with_name("sub-03_warp.nii.gz"))
+    out = table.with_name("out")
+    before = contents(out)
+    run = prepare(table, out, "--resume", "--jobs", 1, *workers)
+    assert re.search("sub-03: .*--accept affine-twice", run.output) and contents(out) == before
+    run = prepare(table, out, "--resume", "--accept", "affine-twice")
+    assert run.exit_code == 0 and "Already warped: 8 of 8" in run.output
+    assert list(json.loads((out / "prepare.json").read_text())["accepted"]) == ["affine-twice"]
+    assert "affine-twice was accepted" in (out / "checks.html").read_text()
+    assert "--accept affine-twice" in prepare(table, out, "--resume").output
+
+
+def test_an_affine_is_inverted_in_a_pattern_or_a_column(table):
+    for path in table.parent.glob("sub-*.txt"):
+        path.write_text(ants_affine(read_affine(path, "ants", None, None)))
+    expected = load(table.with_name("out") / "mean.nii.gz")
+    new = table.with_name("new")
+    words = ["--images", "dti", "--type", "tensor-fsl", "--warp", "warp", "-o", new, "--resume"]
+    run_cli("prepare", table, *words, "--affine", "[affine,0]")
+    for affine in ("[affine,1]", "[{participant_id}.txt,1]"):
+        assert run_cli("prepare", table, *words, "--affine", affine).exit_code == 0
+        assert_allclose(load(new / "mean.nii.gz"), expected, atol=1e-7)
+
+
+def test_a_row_whose_pattern_names_no_file_can_be_dropped(table):
+    table.with_name("sub-04_warp.nii.gz").unlink()
+    out, warp = table.with_name("out"), "{participant_id}_warp.nii.gz"
+    assert "--drop-incomplete" in prepare(table, out, "--resume", warp=warp).output
+    assert (
+        "Dropped 1 of 8" in prepare(table, out, "--resume", "--drop-incomplete", warp=warp).output
+    )
 
 
 def test_an_inverse_on_its_scans_grid_is_refused_before_any_work(table):
@@ -129,19 +251,25 @@ def test_inverses_on_every_scans_grid_are_refused_as_one_mistake(table):
     assert run.exit_code == 2 and "Each warp lies on its scan's grid" in run.output
 
 
-def test_a_forgotten_affine_is_warned_of(table):
+def test_a_forgotten_affine_is_refused(table):
     words = ["--images", "dti", "--type", "tensor-fsl", "--warp", "warp"]
     said = run_cli("prepare", table, *words, "-o", table.with_name("new")).output
-    assert re.search("match each other poorly.*--affine", said) and "voxstat prepare'" not in said
+    assert re.search("match each other poorly.*--affine.*--accept unaligned-scans", said)
 
 
 @pytest.mark.parametrize(
-    ("warped", "unwarped", "warns"),
-    [(0.55, 0.52, True), (0.65, 0.5, False), (0.9, 0.89, False), (0.55, 0.55, False)],
+    ("warped", "unwarped", "is_poor"),
+    [
+        (0.55, 0.54, True),
+        (0.1, 0.1, True),
+        (0.65, 0.5, False),
+        (0.9, 0.89, False),
+        (0.55, 0.55, False),
+    ],
 )
-def test_warps_must_help_unless_the_match_is_good_or_there_are_none(warped, unwarped, warns):
-    agreement = Agreement(*np.outer([warped, unwarped, 0.3], np.ones(5)))
-    assert agreement.warps_hardly_help() == warns
+def test_warps_must_help_unless_the_match_is_good_or_there_are_none(warped, unwarped, is_poor):
+    agreement = Agreement(*np.outer([warped, unwarped, 0.3, warped, unwarped], np.ones(5)))
+    assert agreement.is_poor_throughout() == is_poor
 
 
 def test_a_cropped_scan_is_named_for_what_it_takes_from_the_mask(table):
@@ -149,6 +277,7 @@ def test_a_cropped_scan_is_named_for_what_it_takes_from_the_mask(table):
     nib.save(nib.load(path).slicer[:, :, 9:], path)
     said = prepare(table, table.with_name("out"), "--resume").output
     assert re.search(r"Only 7\d% .* lacking in sub-03", said)
+    assert problems(table.with_name("out")) == {"sub-03": "little coverage"}
 
 
 def test_too_few_rows_and_one_file_for_all_get_a_remedy(table):
@@ -295,14 +424,27 @@ def test_lesions_go_to_the_template_and_on_to_fit(table):
     assert "--exclude leaves out" in run.output and "Excluded" not in run.output
 
 
-def test_lesions_given_as_masks_get_a_warning_and_the_page(table):
+def test_the_masks_of_several_exclusions_are_united(table):
+    rows = with_lesions(table, "lesion")
+    rows.assign(artefact=np.roll(rows["lesion"], 1)).to_csv(table, index=False)
+    out = table.with_name("out")
+    alone = []
+    for names in (["lesion"], ["artefact"], ["lesion", "artefact"]):
+        prepare(table, out, "--resume", *(word for name in names for word in ("--exclude", name)))
+        alone.append(load(out / "excluded/sub-02.nii.gz") > 0)
+    united = alone.pop()
+    assert np.array_equal(united, alone[0] | alone[1]) and united.sum() > max(map(np.sum, alone))
+    assert not load(out / "images/sub-02.nii.gz")[united].any()
+    assert pd.read_csv(out / "participants.csv")["lesion"].notna().sum() == 4
+
+
+def test_lesions_given_as_masks_are_refused(table):
     with_lesions(table, "lesion")[:3].to_csv(table, index=False)
     run = prepare(table, table.parent / "empty", "--mask", "lesion")
-    assert "No voxel has data in all scans" in run.output and "--exclude" in run.output
-    assert (table.parent / "empty/checks.html").exists()
+    assert run.exit_code == 2 and "lesions go to --exclude" in run.output
 
 
-def test_a_chain_in_reverse_is_named(table, rng):
+def test_a_chain_in_reverse_is_refused(table, rng):
     rows = pd.read_csv(table)
     for row, name in enumerate(rows["affine"]):
         whole = read_affine(table.parent / name, "ants", None, None)
@@ -316,7 +458,7 @@ def test_a_chain_in_reverse_is_named(table, rng):
         affines = [word for part in order for word in ("--affine", part + "{participant_id}.txt")]
         words = ["--images", "dti", "--type", "tensor-fsl", "--warp", "warp", *affines]
         said = run_cli("prepare", table, *words, "-o", table.parent / order).output
-        assert ("in the reverse order" in said) == (order == "ba")
+        assert ("--accept reversed-chain" in said) == (order == "ba")
     assert_allclose(
         *(load(table.parent / name / "mean.nii.gz") for name in ("ab", "out")), atol=1e-6
     )

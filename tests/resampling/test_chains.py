@@ -1,6 +1,7 @@
 """Chains of transforms, label images and the headers that ITK reads its own way."""
 
 import gzip
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -73,6 +74,7 @@ def flags(chain, alternating=False):
         (["rigid.mat", "affine.txt"], False),
         (["rigid.mat", "first.nii", "affine.txt", "second.nii"], True),
         (["first.nii", "rigid.mat"], True),
+        (["rigid.mat", "rigid.mat", "first.nii", "first.nii", "first.nii"], False),
     ],
     ids=str,
 )
@@ -104,7 +106,7 @@ def test_two_flirt_matrices_are_their_product(files, rng):
     for name, matrix in zip("abc", [*matrices, matrices[1] @ matrices[0]], strict=True):
         np.savetxt(f"{name}.mat", matrix)
     found = []
-    for chain in (["a.mat", "b.mat"], ["c.mat", "c.mat"]):  # an identical repeat counts once
+    for chain in (["a.mat", "b.mat"], ["c.mat"]):
         resample("scan.nii", *flags(chain), "--affine-type", "fsl", "--like", "like.nii")
         found.append(load("out.nii"))
     np.testing.assert_allclose(*found, atol=1e-3)
@@ -112,15 +114,16 @@ def test_two_flirt_matrices_are_their_product(files, rng):
     assert "cannot be composed" in resample("scan.nii", *mixed, "--like", "like.nii", status=2)
 
 
-def test_the_order_of_antsapplytransforms_is_named(files):
+def test_the_order_of_antsapplytransforms_is_refused(files):
     shift = sitk.TranslationTransform(3, (9, -7, 0))
     files |= {"shift.txt": shift, "rigid.mat": sitk.Euler3DTransform((0, 0, 0), 0, 0, 1.2)}
     chain = ["rigid.mat", "shift.txt"]
     for name in chain:
         sitk.WriteTransform(files[name], name)
     save("template.nii", by_itk(files, chain), AFFINE)
-    assert "reverse order" in resample("scan.nii", *flags(chain[::-1]), "--like", "template.nii")
-    assert "reverse order" not in resample("scan.nii", *flags(chain), "--like", "template.nii")
+    said = resample("scan.nii", *flags(chain[::-1]), "--like", "template.nii", status=2)
+    assert "--accept reversed-chain" in said and not Path("out.nii").exists()
+    resample("scan.nii", *flags(chain), "--like", "template.nii")
     assert "reverse of that" in resample(
         "scan.nii", *flags(["first.nii", "rigid.mat"], True), status=2
     )
@@ -154,7 +157,32 @@ def test_itks_linear_transforms_are_read_in_each_container(tmp_path, rng, suffix
     versor = sitk.VersorRigid3DTransform((0.1, 0.2, -0.1, 0.94**0.5), (1, 2, 3), (3, 1, 2))
     similarity = sitk.Similarity3DTransform(1.1, (0, 0.6, 0, 0.8), (1, 2, 3), (3, 1, 2))
     composites = [sitk.CompositeTransform([versor]), sitk.CompositeTransform([versor, similarity])]
-    for transform in [versor, similarity, *composites * (suffix != ".mat")]:
+    turn, shift, centre = (0.1, 0.2, -0.1, 0.94**0.5), (1, 2, 3), (3, 1, 2)
+    scales, skews = (1.1, 0.9, 1.2), (0.1, -0.2, 0.05, 0.15, -0.1, 0.02)
+    others = [
+        sitk.Transform(),
+        sitk.TranslationTransform(3, shift),
+        sitk.VersorTransform(turn, centre),
+        sitk.ScaleTransform(3, scales),
+        sitk.ScaleVersor3DTransform(scales, turn, shift, centre),
+        sitk.ScaleSkewVersor3DTransform(scales, skews, turn, shift, centre),
+        sitk.ComposeScaleSkewVersor3DTransform(scales, skews[:3], turn, shift, centre),
+    ]
+    matrix = (np.eye(3) + rng.normal(0, 0.1, (3, 3))).ravel()
+    # SimpleITK has no classes for these, but reads them.
+    for name, parameters in {
+        "CenteredAffineTransform": [*matrix, *centre, *shift],
+        "CenteredEuler3DTransform": [0.1, 0.2, -0.3, *centre, *shift],
+        "FixedCenterOfRotationAffineTransform": [*matrix, *shift],
+        "QuaternionRigidTransform": [*turn, *shift],
+        "ScaleLogarithmicTransform": [0.1, -0.2, 0.3],
+    }.items():
+        (tmp_path / "source.txt").write_text(
+            f"#Insight Transform File V1.0\nTransform: {name}_double_3_3\n"
+            f"Parameters: {' '.join(map(str, parameters))}\nFixedParameters: 3 1 2\n"
+        )
+        others.append(sitk.ReadTransform(tmp_path / "source.txt"))
+    for transform in [versor, similarity, *others, *composites * (suffix != ".mat")]:
         path = tmp_path / f"transform{suffix}"
         sitk.WriteTransform(transform, path)
         back = LPS_FROM_RAS @ np.linalg.inv(read_affine(path, "ants", None, None)) @ LPS_FROM_RAS
@@ -188,7 +216,7 @@ def test_a_header_is_read_in_its_unit_unless_that_is_absurd(tmp_path, unit, size
     nib.save(image, tmp_path / "a.nii")
     file = open_image(tmp_path / "a.nii")
     np.testing.assert_allclose(file.grid.zooms, mm, rtol=1e-6)
-    assert bool(file.doubts) == (size == mm)
+    assert bool(file.notes) == (size == mm)
 
 
 def test_odd_but_sound_files_are_read(tmp_path):

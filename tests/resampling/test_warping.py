@@ -252,25 +252,17 @@ def test_kept_zeros_off_the_grid_are_no_loss(tmp_path):
         assert ("Only about" in resample(ball, "scalar", *words)[1]) == is_cut
 
 
-def test_an_affine_left_beside_its_warp_is_noticed(tmp_path):
-    image = coordinates_image(tmp_path)
-    words = ["--warp", warp_file(tmp_path, ripple(HERE), name="fa_1Warp.nii.gz")]
-    assert "--affine" not in resample(image, "vector", *words)[1]
-    affine = affine_file(tmp_path).rename(tmp_path / "fa_0GenericAffine.mat")
-    assert "give it as --affine" in resample(image, "vector", *words)[1]
-    assert "--affine" not in resample(image, "vector", *words, "--affine", affine)[1]
-
-
-def test_an_affine_that_the_warp_includes_is_noticed(tmp_path):
+def test_an_affine_that_the_warp_includes_is_refused(tmp_path):
     image = coordinates_image(tmp_path)
     shifted = nib.affines.from_matvec(TURN, [3, 2, -2])
     target = nib.affines.apply_affine(shifted, HERE + ripple(HERE))
     affine = affine_file(tmp_path, shifted)
     whole = warp_file(tmp_path, target - HERE, name="whole.nii")
-    assert "acts twice" in resample(image, "vector", "--warp", whole, "--affine", affine)[1]
+    said = resample(image, "vector", "--warp", whole, "--affine", affine, status=2)[1]
+    assert "--accept affine-twice" in said
     assert_allclose(resample(image, "vector", "--warp", whole)[0] - 100, target, atol=1e-3)
     rest = warp_file(tmp_path, ripple(HERE))
-    assert "acts twice" not in resample(image, "vector", "--warp", rest, "--affine", affine)[1]
+    assert resample(image, "vector", "--warp", rest, "--affine", affine)[1] == ""
 
 
 @pytest.mark.parametrize(

@@ -148,12 +148,14 @@ def test_fnirt_coefficients_are_converted_with_their_affine(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "warns"),
+    ("name", "is_inverse"),
     [("s1InverseWarp", 1), ("iy_s", 1), ("s_warp_inv", 1), ("s1Warp", 0), ("s_inv-2_1Warp", 0)],
 )
-def test_inverse_warps_are_known_by_name(tmp_path, name, warns):
+def test_inverse_warps_are_known_by_name(tmp_path, name, is_inverse):
     warp = save_warp(tmp_path / f"{name}.nii", 0.05 * positions(oblique()), name="")
-    assert convert(warp, tmp_path / "o.nii", "warp-ants", "cdt")[1].count("inverse warp") == warns
+    run = run_cli("convert", warp, tmp_path / "o.nii", "--from", "warp-ants", "--to", "cdt")
+    assert ("--accept inverse-warp" in run.output) == is_inverse
+    assert (tmp_path / "o.nii").exists() != is_inverse
 
 
 @pytest.mark.parametrize("fill", [[7e-4, 0, 0, 7e-4, 0, 7e-4], [-1] * 6, [9999], [0.5]])

@@ -46,13 +46,20 @@ def test_the_untouched_cohort_raises_no_warning(heads, tmp_path, tissue):
     assert "0 warnings" in said, said
 
 
-def test_prepare_lists_a_mirrored_scan_first(heads, tmp_path):
+def test_prepare_refuses_a_mirrored_scan(heads, tmp_path):
     table = pd.read_csv(heads / "native.csv")
     for column in ("dti", "warp", "affine"):
         table[column] = [heads / path for path in table[column]]
     table.loc[2, "dti"] = mirrored(table["dti"][2], tmp_path / "canon.nii", MIRRORS[1])
     table.to_csv(tmp_path / "t.csv", index=False)
     words = ["--images", "dti", "--type", "tensor-mrtrix", "--warp", "warp", "--affine", "affine"]
-    run_cli("prepare", tmp_path / "t.csv", *words, "--voxel-size", 4, "-o", tmp_path / "out")
-    page = (tmp_path / "out/checks.html").read_text()
-    assert page.split('<h3 class="scan">')[1].startswith("canon <mark>wrong axes")
+    run = run_cli("prepare", tmp_path / "t.csv", *words, "-o", tmp_path / "out")
+    assert "canon: " in run.output and "--accept wrong-axes" in run.output
+    assert not (tmp_path / "out/images").exists()
+
+
+def test_prepare_finds_no_fault_in_three_real_scans(heads, tmp_path):
+    words = ["--images", "dti", "--type", "tensor-mrtrix", "--warp", "warp", "--affine", "affine"]
+    run = run_cli("prepare", heads / "native.csv", *words, "-o", tmp_path)
+    assert run.exit_code == 0 and "0 warnings" in run.output
+    assert pd.read_csv(tmp_path / "scans.tsv", sep="\t")["problem"].isna().all()

@@ -92,7 +92,7 @@ class UnalignedScans(Doubt):
     name = "unaligned-scans"
     cure = (
         "Check that each row has its own warp, and that the warps either include their affines or "
-        "come with --affine."
+        "come with --affine. Any --mask must hold the voxels to keep; lesions go to --exclude."
     )
     unless = "the scans lie in place on the template"
 

@@ -33,7 +33,8 @@ def check_transform(chain: Transform, log: Log, leads_to_template: bool = False)
             "A header places its image in two ways. The transforms are applied by its qform or its "
             "voxel sizes, as ANTs and ITK do."
         )
-    check_headers([warp.file for warp in chain.warps], log, [warp.kind for warp in chain.warps])
+    files, kinds = [warp.file for warp in chain.warps], [warp.kind for warp in chain.warps]
+    check_headers(files, log, kinds, harmless=(InverseWarp,))  # that is judged by the whole chain
     if np.linalg.det(product(steps)) < 0:
         affines = [step for step in steps if isinstance(step, AffineStep)]
         named = listing(step.path for step in affines if np.linalg.det(step.matrix) < 0)

@@ -170,13 +170,12 @@ def _open_warp(link: Link, name: str | None) -> WarpStep:
     kind = WARP_TYPES[name].matched(file, ReadOptions())
     if kind.affine_type == "ants" and file.itk_grid:
         file = replace(file, grid=file.itk_grid)
-    kind = replace(kind, may_be_inverse=True)  # the chain as a whole is judged
     if (
         path.name.lower().endswith(ItkTransform.suffixes)
         and (outer := outer_matrix(path)) is not None
     ):
         matrix = np.linalg.inv(LPS_FROM_RAS @ outer @ LPS_FROM_RAS)
-        return WarpStep(replace(file, doubts=()), kind, AffineStep(matrix, "ants", path, True))
+        return WarpStep(file, kind, AffineStep(matrix, "ants", path, True))
     return WarpStep(file, kind)
 
 

@@ -21,10 +21,11 @@ _FEWEST_PROBES = 100
 # Ratios of 1 − r, which measures the mismatch with the other scans.
 _CLEARLY_WORSE = 1.05
 _FAR_WORSE = 2.0
-_LEAST_USUAL_CORRELATION = 0.4
-_LEAST_SHARE_OF_USUAL = 0.5  # of the correlation within a scan's own voxels
+# Real heads correlate by 0.5 to 0.9 within their own voxels, and with a wrong affine by under 0.25.
+_LEAST_USUAL_CORRELATION = 0.25
+_LEAST_SHARE_OF_USUAL = 1 / 3
 # Warps that start from the wrong place leave most of the mismatch, where there is much of it.
-_HARDLY_BETTER = 0.85
+_HARDLY_BETTER = 0.95
 _GOOD_CORRELATION = 0.8  # scans of one head match better than this without any warp
 
 REVERSED = "warp reversed"
@@ -41,7 +42,9 @@ class Agreement:
     warped: Array
     unwarped: Array
     reversed: Array
-    inside: Array  # as `warped`, but only where the scan has data, so that cropping costs nothing
+    # The first two again, only where the scan has data, so that a cropped scan loses nothing.
+    inside: Array
+    inside_unwarped: Array
 
     def verdicts(self) -> list[str]:
         """What is wrong with each scan, or an empty string."""
@@ -58,12 +61,12 @@ class Agreement:
         signs = {REVERSED: helps_reversed, FOREIGN: harmful, MISPLACED: misplaced, POOR: poor}
         return np.select(list(signs.values()), list(signs), "").tolist()
 
-    def warps_hardly_help(self) -> bool:
+    def is_poor_throughout(self) -> bool:
         """As when every row lacks its affine, so that no scan stands out."""
-        if np.array_equal(self.warped, self.unwarped):
-            return False  # there are only affines
-        after, before = np.median(self.warped), np.median(self.unwarped)
-        return bool(after < _GOOD_CORRELATION and 1 - after > _HARDLY_BETTER * (1 - before))
+        after, before = np.median(self.inside), np.median(self.inside_unwarped)
+        has_warps = not np.array_equal(self.warped, self.unwarped)
+        hardly_help = after < _GOOD_CORRELATION and 1 - after > _HARDLY_BETTER * (1 - before)
+        return bool(after < _LEAST_USUAL_CORRELATION or (has_warps and hardly_help))
 
 
 def sampled_three_ways(anatomy: Array, source: Grid, pull: Pull, in_scan: Array) -> Array:
@@ -100,10 +103,11 @@ def find_agreement(samples: list[Array]) -> Agreement:
         best_before, best = best, correlations.argmax(1)
     inside = []
     for own, way in zip(samples, best_before, strict=True):
-        values = own[0, shared]
-        has_data = np.isfinite(values) & (values != 0)
-        inside.append(_correlation(values[has_data], (total - standardised(own)[way])[has_data]))
-    return Agreement(*correlations.T, np.array(inside))
+        values = own[:2, shared]
+        has_data = (np.isfinite(values) & (values != 0)).all(0)
+        others = (total - standardised(own)[way])[has_data]
+        inside.append([_correlation(one[has_data], others) for one in values])
+    return Agreement(*correlations.T, *np.transpose(inside))
 
 
 def _correlation(one: Array, other: Array) -> float:
@@ -131,13 +135,14 @@ def check_cohort(
     verdicts = np.array(agreement.verdicts())
     backwards = np.array(names)[verdicts == REVERSED]
     failed = np.array(names)[np.isin(verdicts, FAILURES)]
-    if len(backwards) > len(names) / 2:
+    if len(backwards) > len(names) / 2 and np.median(agreement.reversed) > _LEAST_USUAL_CORRELATION:
         evidence = f"The warps of {listing(backwards)} fit the group better when reversed."
         log.doubt(InverseWarp(evidence))
-    elif shows_tracts and (usual < _LEAST_USUAL_CORRELATION or agreement.warps_hardly_help()):
+    elif shows_tracts and agreement.is_poor_throughout():
         evidence = (
-            f"The tracts of {listing(names)} match each other poorly (median r = {usual:.2f}, and "
-            f"{np.median(agreement.unwarped):.2f} with the affine part alone)."
+            f"The tracts of {listing(names)} match each other poorly (median r = "
+            f"{np.median(agreement.inside):.2f}, and "
+            f"{np.median(agreement.inside_unwarped):.2f} with the affine part alone)."
         )
         log.doubt(UnalignedScans(evidence))
     elif len(failed) > len(names) / 2:

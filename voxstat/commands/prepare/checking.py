@@ -114,11 +114,8 @@ def _averaged(
 ) -> Group:
     group = Group(cohort.kind, cohort.grid, [scans[row] for row in np.flatnonzero(~left_out)])
     if not len(group.common):
-        advice = UnalignedScans.cure
-        if cohort.scans[0].asked.mask:
-            advice = f"--mask names the voxels to keep; give lesions to --exclude. {advice}"
         evidence = "No voxel has data in all scans, so the masks would be empty."
-        workers.log.doubt(UnalignedScans(evidence, advice))
+        workers.log.doubt(UnalignedScans(evidence))
     workers.map("Averaging", Group.add, group, scans, jobs=1, here=True)
     return group
 

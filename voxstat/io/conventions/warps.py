@@ -89,7 +89,6 @@ class Deformation(OnTensors):
     # FSL's coordinates belong to the image pointed into, by default taken to be on the same grid.
     # Another grid would only turn the whole subject, which changes no CDT.
     moving: Grid | None = None
-    may_be_inverse: bool = False  # its direction does not matter, or is judged elsewhere
 
     @property
     def stored_as(self) -> ImageType:
@@ -110,7 +109,7 @@ class Deformation(OnTensors):
 
     def doubts(self, image: ImageFile) -> list[Doubt]:
         found = super().doubts(image)
-        if is_named_as_inverse(image.path) and not self.may_be_inverse:
+        if is_named_as_inverse(image.path):
             evidence = "the name is that of an inverse warp, in which growth reads as shrinkage."
             found.append(InverseWarp(evidence))
         return found
