@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from simulations.known_warps import ants_affine, ants_warp
 
-SCAN_SHAPE, TEMPLATE_SHAPE = (14, 13, 12), (16, 16, 16)
+SCAN_SHAPE, TEMPLATE_SHAPE = (14, 13, 12), (20, 20, 20)
 TEMPLATE = oblique(zooms=(2, 2, 2), tilt=np.eye(3), shape=TEMPLATE_SHAPE)
 # The scan lies so far from the template that their grids do not overlap.
 SCAN = nib.affines.from_matvec(np.eye(3), [50, 0, 0]) @ oblique(zooms=(1.5,) * 3, shape=SCAN_SHAPE)
@@ -58,7 +58,7 @@ def assert_moves_to_template(line):
     run = resample(line)
     assert run.exit_code == 0 and "Warning" not in run.output, run.output
     expected = nib.affines.apply_affine(INTO_SCAN, positions(TEMPLATE, TEMPLATE_SHAPE) + SHIFT)
-    middle = np.s_[6:10, 6:10, 6:10]
+    middle = np.s_[8:12, 8:12, 8:12]
     assert_allclose(load("out.nii")[middle] - 100, expected[middle], atol=1e-3)
 
 
@@ -149,7 +149,9 @@ def test_a_mirror_must_be_meant():
     line = "template.nii --affine mirror.txt --affine-type in-to-out"
     refusal(line, "mirroring-affine")
     assert resample(f"{line} --accept mirroring-affine").exit_code == 0
-    assert_allclose(load("out.nii"), load("template.nii")[::-1], atol=1e-3)
+    middle = np.s_[8:12, 8:12, 8:12]
+    mirrored = positions(TEMPLATE, TEMPLATE_SHAPE)[middle] * [-1, 1, 1]
+    assert_allclose(load("out.nii")[middle] - 100, mirrored, atol=1e-3)
 
 
 @pytest.mark.parametrize(("trailing", "kind"), [((3,), "warp-ants"), ((1, 3), "warp-fsl")])

@@ -153,7 +153,7 @@ def test_ants_transforms_go_by_the_form_that_itk_reads(files, which, sform_code)
 
 
 @pytest.mark.parametrize("suffix", [".mat", ".txt", ".h5"])
-def test_itks_linear_transforms_are_read_in_each_container(tmp_path, rng, suffix):
+def test_itks_linear_transforms_are_read_in_each_container(tmp_path, suffix):
     versor = sitk.VersorRigid3DTransform((0.1, 0.2, -0.1, 0.94**0.5), (1, 2, 3), (3, 1, 2))
     similarity = sitk.Similarity3DTransform(1.1, (0, 0.6, 0, 0.8), (1, 2, 3), (3, 1, 2))
     composites = [sitk.CompositeTransform([versor]), sitk.CompositeTransform([versor, similarity])]
@@ -168,28 +168,37 @@ def test_itks_linear_transforms_are_read_in_each_container(tmp_path, rng, suffix
         sitk.ScaleSkewVersor3DTransform(scales, skews, turn, shift, centre),
         sitk.ComposeScaleSkewVersor3DTransform(scales, skews[:3], turn, shift, centre),
     ]
-    matrix = (np.eye(3) + rng.normal(0, 0.1, (3, 3))).ravel()
-    # SimpleITK has no classes for these, but reads them.
-    for name, parameters in {
-        "CenteredAffineTransform": [*matrix, *centre, *shift],
-        "CenteredEuler3DTransform": [0.1, 0.2, -0.3, *centre, *shift],
-        "FixedCenterOfRotationAffineTransform": [*matrix, *shift],
-        "QuaternionRigidTransform": [*turn, *shift],
-        "ScaleLogarithmicTransform": [0.1, -0.2, 0.3],
-    }.items():
-        (tmp_path / "source.txt").write_text(
-            f"#Insight Transform File V1.0\nTransform: {name}_double_3_3\n"
-            f"Parameters: {' '.join(map(str, parameters))}\nFixedParameters: 3 1 2\n"
-        )
-        others.append(sitk.ReadTransform(tmp_path / "source.txt"))
     for transform in [versor, similarity, *others, *composites * (suffix != ".mat")]:
         path = tmp_path / f"transform{suffix}"
         sitk.WriteTransform(transform, path)
-        back = LPS_FROM_RAS @ np.linalg.inv(read_affine(path, "ants", None, None)) @ LPS_FROM_RAS
-        point = rng.normal(0, 10, 3)
-        np.testing.assert_allclose(
-            nib.affines.apply_affine(back, point), transform.TransformPoint(point), atol=1e-9
-        )
+        assert_read_as_by_itk(path, transform)
+
+
+def assert_read_as_by_itk(path, transform):
+    back = LPS_FROM_RAS @ np.linalg.inv(read_affine(path, "ants", None, None)) @ LPS_FROM_RAS
+    for point in np.vstack([10 * np.eye(3), np.zeros(3)]):
+        found = nib.affines.apply_affine(back, point)
+        np.testing.assert_allclose(found, transform.TransformPoint(point), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("CenteredAffineTransform", "1 0.1 0 0.2 0.9 0 0 0.1 1.1 3 1 2 1 2 3"),
+        ("CenteredEuler3DTransform", "0.1 0.2 -0.3 3 1 2 1 2 3"),
+        ("FixedCenterOfRotationAffineTransform", "1 0.1 0 0.2 0.9 0 0 0.1 1.1 1 2 3"),
+        ("QuaternionRigidTransform", "0.1 0.5 -0.5 0.7 1 2 3"),
+        ("ScaleLogarithmicTransform", "0.1 -0.2 0.3"),
+    ],
+)
+def test_itks_rarer_transforms_are_read(tmp_path, name, parameters):
+    """SimpleITK has no classes for these, but reads them as parts of a composite."""
+    path = tmp_path / "transform.txt"
+    path.write_text(
+        "#Insight Transform File V1.0\nTransform: CompositeTransform_double_3_3\n"
+        f"Transform: {name}_double_3_3\nParameters: {parameters}\nFixedParameters: 3 1 2\n"
+    )
+    assert_read_as_by_itk(path, sitk.ReadTransform(path))
 
 
 def test_fields_that_cannot_resample_are_refused_with_a_way_out(files):

@@ -20,19 +20,21 @@ from voxstat.resampling.transforms import Pull
 _FEWEST_PROBES = 100
 # Ratios of 1 − r, which measures the mismatch with the other scans.
 _CLEARLY_WORSE = 1.05
+_WORSE_THAN_USUAL = 1.5
 _FAR_WORSE = 2.0
 # Real heads correlate by 0.5 to 0.9 within their own voxels, and with a wrong affine by under 0.25.
 _LEAST_USUAL_CORRELATION = 0.25
 _LEAST_SHARE_OF_USUAL = 1 / 3
+_LEAST_SHARE_OF_GAIN = 1 / 5
 # Warps that start from the wrong place leave most of the mismatch, where there is much of it.
-_HARDLY_BETTER = 0.95
+_HARDLY_BETTER = 0.9
 _GOOD_CORRELATION = 0.8  # scans of one head match better than this without any warp
 
 REVERSED = "warp reversed"
 FOREIGN = "warp of another scan"
 MISPLACED = "out of place"
 POOR = "poor match"
-FAILURES = (REVERSED, FOREIGN, MISPLACED)
+FAILURES = (REVERSED, MISPLACED, FOREIGN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +53,26 @@ class Agreement:
         warped, unwarped, reverse = (
             np.maximum(1 - r, LEAST_MISMATCH) for r in (self.warped, self.unwarped, self.reversed)
         )
-        harmful = warped > _CLEARLY_WORSE * unwarped
+        harmful = (warped > _CLEARLY_WORSE * unwarped) | self._does_no_good()
         helps_reversed = (reverse < unwarped) & (warped > _CLEARLY_WORSE * reverse)
         poor = warped > _FAR_WORSE * np.median(warped)
         usual = np.median(self.inside)
         misplaced = (usual > _LEAST_USUAL_CORRELATION) & (
             self.inside < _LEAST_SHARE_OF_USUAL * usual
         )
-        signs = {REVERSED: helps_reversed, FOREIGN: harmful, MISPLACED: misplaced, POOR: poor}
+        signs = {REVERSED: helps_reversed, MISPLACED: misplaced, FOREIGN: harmful, POOR: poor}
         return np.select(list(signs.values()), list(signs), "").tolist()
+
+    def _does_no_good(self) -> Array:
+        """Flags of the scans that match poorly and gain little by their warps, unlike the rest."""
+        after, before = 1 - np.array([self.inside, self.inside_unwarped]).clip(
+            max=1 - LEAST_MISMATCH
+        )
+        others_gain = np.median(after / before) < _HARDLY_BETTER
+        # Noise lowers both correlations by one factor, so it does not change this gain.
+        gain = ratio(self.inside - self.inside_unwarped, np.abs(self.inside_unwarped))
+        gains_little = gain < _LEAST_SHARE_OF_GAIN * np.median(gain)
+        return others_gain & gains_little & (after > _WORSE_THAN_USUAL * np.median(after))
 
     def is_poor_throughout(self) -> bool:
         """As when every row lacks its affine, so that no scan stands out."""

@@ -160,6 +160,6 @@ def _report_coverage(group: Group, scans: list[WarpedScan], log: Log) -> Array:
         log.warn(
             f"Only {common:.0%} of the voxels that most scans cover are in all of them, and so in "
             f"the masks. Most is lacking in {worst}. To test more voxels, threshold "
-            f"coverage{OUTPUT_SUFFIX} for a mask, or leave such scans out."
+            f"coverage{OUTPUT_SUFFIX} for a mask: fit tests a voxel that a few scans lack."
         )
     return lacking > _MOST_LACKING
