@@ -4,20 +4,16 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from voxstat.design import hypotheses
 from voxstat.design.formula import Factor, Term, parse_terms, split_formula, variables_of
-from voxstat.design.fsl import FSL_GROUPS, FslDesign, read_blocks, read_vest
+from voxstat.design.fsl import FslDesign, read_vest
 from voxstat.design.limits import MOST_VALUES_OF_TESTS
 from voxstat.design.matrix import Design, build_design
 from voxstat.design.references import read_references
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
 from voxstat.io.images import open_image
-from voxstat.manifolds import Manifold
 from voxstat.messages import Log
-from voxstat.models.base import Model
 from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.null_model import Hypothesis, Partition
 from voxstat.models.registry import build_model
@@ -27,7 +23,9 @@ from voxstat.options.settings import Settings
 from voxstat.options.unused import warn_of_unused
 from voxstat.study import times
 from voxstat.study.atlas import read_named_atlas
+from voxstat.study.blocks import read_partitions, with_fsl_groups
 from voxstat.study.checks import advise, check_tests
+from voxstat.study.directions import as_tested
 from voxstat.study.failed_scans import doubt_failed_scans
 from voxstat.study.grouping_terms import with_pairs, with_random_terms
 from voxstat.study.measures import asked_measures, measure_hypotheses
@@ -43,7 +41,7 @@ from voxstat.study.variables import (
     open_image_variables,
     separate_images,
 )
-from voxstat.tables.columns import read_groups, read_measurement, read_numbers
+from voxstat.tables.columns import read_measurement, read_numbers
 from voxstat.tables.table import Table
 
 FSL_RESPONSE = "image"
@@ -52,7 +50,9 @@ FSL_RESPONSE = "image"
 def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tuple[Study, Settings]:
     """The study, and the settings as fitted: random terms as options, and times as terms."""
     fsl = _fsl_design(settings.input)
+    written_formula = settings.input.formula
     whole_table = with_missing_codes(study_table(source, settings.input, fsl, log), settings, log)
+    whole_table = with_fsl_groups(whole_table, settings.input.fsl_grp, log)
     settings, whole_table = with_random_terms(settings, whole_table, log)
     model = build_model(settings.fit.model, settings.model_options)
     whole_table = with_pairs(whole_table, settings.fit.subject, settings.fit.family)
@@ -105,10 +105,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
                 design = _design(terms, table, settings, log)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
         asked = _asked_hypotheses(design, covariates, image_term, table, settings, fsl, log)
-        strata = _partition(table, settings.tests.strata)
-        blocks = _partition(table, settings.tests.blocks)
-        if settings.input.fsl_grp:
-            blocks = _fsl_blocks(Path(settings.input.fsl_grp), rows, len(whole_table), log)
+        strata, blocks = read_partitions(table, settings)
         if not asked and (model.traits.has_scores or settings.tests.null == "refit"):
             each_term = _default_hypotheses(design, covariates, image_term, table)
             asked = model.default_tests(_within_strata(each_term, strata, log))
@@ -132,16 +129,14 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     if has_outcome or settings.input.between_regions:
         model = model.for_regions()
     kind = image_variables[0].images.kind
+    asked = as_tested(asked, model, covariates, kind.space, settings.procedure, log)
     expanded = [part for test in asked for part in model.expand(test, covariates, kind.space)]
-    expanded = [_marked_if_unsigned(test, model, kind.space) for test in expanded]
     measures = asked_measures(settings.tests.measures, kind, log)
-    of_measures = [
-        _marked_if_unsigned(test, model, kind.measuring.space_of(test.measure))
-        for test in measure_hypotheses(asked, measures, kind, model, covariates)
-    ]
+    of_measures = measure_hypotheses(asked, measures, kind, model, covariates)
     hypotheses.check_distinct(expanded + of_measures)
     study = Study(
         table=table,
+        formula=written_formula,
         table_path=source if isinstance(source, Path) else None,
         ids=row_names(table, settings.fit.subject),
         columns=_row_columns(settings),
@@ -167,13 +162,6 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         check_prediction(study, bool(settings.tests.test), log)
     advise(study, log)
     return study, settings
-
-
-def _marked_if_unsigned(test: Hypothesis, model: Model, space: Manifold) -> Hypothesis:
-    """A title such as 'controls > patients' must not claim a direction that is not tested."""
-    if test.one_sided and test.label != test.name and model.score_dimension(test, space) > 1:
-        return replace(test, label=test.label + hypotheses.UNSIGNED_MARK)
-    return test
 
 
 def _fsl_design(options: InputOptions) -> FslDesign | None:
@@ -301,12 +289,3 @@ def _within_strata(
         f"{listing(one.label for one in between)}."
     )
     return [one for one in each_term if one not in between]
-
-
-def _partition(table: Table, column: str | None) -> Partition | None:
-    return Partition(column, read_groups(table, column)[1]) if column else None
-
-
-def _fsl_blocks(path: Path, rows: list[int], all_rows: int, log: Log) -> Partition | None:
-    blocks = Partition(FSL_GROUPS, read_blocks(path, all_rows, log)).rows(np.array(rows))
-    return blocks if blocks.levels > 1 else None
