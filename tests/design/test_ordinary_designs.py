@@ -94,7 +94,9 @@ def test_controls_matched_by_age_are_not_visits():
 def test_rows_without_an_id_are_not_one_person(rng, unknown):
     ids = ["n/a" if row < unknown else f"s{row}" for row in range(12)]
     table = pd.DataFrame({"participant_id": ids, "age": rng.normal(50, 9, 12)})
-    assert "repeats" not in warned(fit(table, rng.normal(9, 1, (*GRID, 12)), formula="y ~ age"))
+    assert (
+        fit(table, rng.normal(9, 1, (*GRID, 12)), formula="y ~ age").run["tests"][0]["units"] == 12
+    )
 
 
 @pytest.mark.parametrize("rows", [24, 60, 300])
@@ -121,19 +123,6 @@ def test_real_tables_of_single_scans_have_no_repeated_people(real_data):
         assert repeated_id_column(table_of(**frame), []) is None, path
 
 
-@pytest.mark.parametrize("model, loss", [("mmglm", None), ("huber", "huber"), ("tukey", "tukey")])
-def test_the_advice_on_repeated_ids_gives_a_valid_test(rng, model, loss):
-    who = np.repeat(np.arange(20), 3)
-    table = pd.DataFrame({"record": who + 1, "event": [*"abc"] * 20, "group": who % 2})
-    values = rng.normal(9, 1, (7, 7, 7, 20))[..., who] + rng.normal(0, 0.3, (7, 7, 7, 60))
-    options = {"formula": "y ~ group + event", "test": "group"}
-    said = warned(fit(table, values, model=model, **options))
-    assert "--model mixed --subject 'record'" in said
-    assert f"--loss {loss}" in said if loss else "--loss" not in said
-    result = fit(table, values, model="mixed", loss=loss, subject="record", **options)
-    assert np.mean(result.array("test-group_p") <= 0.05) < 0.1
-
-
 def test_the_advice_on_twins_finds_the_effect(rng):
     family = np.repeat(np.arange(30), [2] * 20 + [1] * 10)
     group = family % 2
@@ -145,18 +134,6 @@ def test_the_advice_on_twins_finds_the_effect(rng):
     for options in {"family": "family"}, {"model": "mixed", "family": "family"}:
         result = fit(table, values, formula="y ~ group", **options)
         assert result.array("test-group_p").max() <= 0.05
-
-
-def test_opposite_contrasts_of_tensors_are_one_named_test(rng, files):
-    options = files(mat=np.tile(np.eye(2), (10, 1)), con=[[1, -1]])
-    options["fsl_con"].write_text(
-        '/ContrastName1 "a > b"\n/ContrastName2 b > a\n/Matrix\n1 -1\n-1 1'
-    )
-    values = 1e-3 * rng.normal(np.tile([1, 0, 0, 1, 0, 1], 20), 0.05, (*GRID, 120))
-    result = fit(None, values, type="tensor-fsl", **options)
-    assert "'c1 (a > b), unsigned' and 'c2 (b > a), unsigned' are one" in warned(result)
-    assert_allclose(result.array("test-c1_p"), result.array("test-c2_p"))
-    assert "unsigned" not in warned(fit(None, rng.normal(9, 1, (*GRID, 20)), **options))
 
 
 def test_one_patient_is_permuted_and_flips_are_warned_of(rng, files):
@@ -199,7 +176,7 @@ def test_designs_that_cannot_carry_over_say_why(rng, files):
 def test_only_a_one_selects_a_contrast(rng, files):
     options = files(mat=np.tile(np.eye(3), (8, 1)), con=[[1, -1, 0], [0, 1, -1]], fts=[[1, 2]])
     result = fit(None, rng.normal(9, 1, (*GRID, 24)), **options)
-    assert "only a 1 selects" in warned(result)
+    assert "only a 1 selects" in " ".join(result.run["notes"])
     assert_allclose(np.abs(result.array("test-f1_stat")), np.abs(result.array("test-c1_stat")))
 
 

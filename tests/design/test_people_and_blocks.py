@@ -298,3 +298,9 @@ def test_arrays_refuse_a_subject_that_the_model_would_ignore(rng, model):
     x, y = rng.normal(size=12), rng.normal(size=(12, 1))
     with pytest.raises(InputError, match="would ignore subject="):
         voxstat.models.fit(Euclidean(1), x, y, model, subject=np.arange(12) // 2)
+
+
+def test_arrays_take_a_subject_for_the_folds_that_choose_a_bandwidth(rng):
+    x, y = rng.normal(size=24), rng.normal(size=(24, 1))
+    fitted = voxstat.models.fit(Euclidean(1), x, y, "local", subject=np.arange(24) // 3)
+    assert np.isfinite(fitted.base).all()

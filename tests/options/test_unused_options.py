@@ -1,16 +1,13 @@
 """Options without an effect get a warning, and the run goes on."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from runs import QUICK, stack
 
 import voxstat
-from voxstat import VoxstatWarning, models
+from voxstat import VoxstatWarning
 from voxstat.io.conventions import image_type
-from voxstat.manifolds import Euclidean
 from voxstat.messages import Log
 from voxstat.models.registry import build_model
 from voxstat.options.parsing import resolve
@@ -59,16 +56,6 @@ def test_the_run_warns_and_gives_the_same_maps(rng):
         warned = voxstat.fit(table, eig_floor=0.5, **options)
     plain = voxstat.fit(table, **options)
     np.testing.assert_array_equal(warned.array("test-age_z"), plain.array("test-age_z"))
-
-
-def test_subjects_that_a_model_ignores_get_a_warning(rng):
-    data = Euclidean(1), rng.normal(size=24), rng.normal(size=(24, 1))
-    subject = np.arange(24) // 3
-    with pytest.warns(VoxstatWarning, match="subject= has no effect on mmglm"):
-        models.fit(*data, subject=subject)
-    with warnings.catch_warnings(action="error", category=VoxstatWarning):
-        models.fit(*data, "mixed", subject=subject)
-        models.fit(*data, "local", subject=subject)  # for the folds that choose its bandwidth
 
 
 @pytest.mark.parametrize("version", ["1", '"1"', "2", '"2"'])

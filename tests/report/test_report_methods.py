@@ -42,7 +42,7 @@ CASES = {
         ["age and group", "within levels of sex", "E = 1, H = 2 and 26", "over both tests"],
         ["flips"],
     ),
-    "sites": ({"blocks": "sex"}, ["The means of the levels of sex"], ["one sign for each"]),
+    "sites": ({"strata": "sex"}, ["The means of the levels of sex"], ["one sign for each"]),
     "studentised": ({"shuffle": "flip"}, ["each studentised"], ["unequal spreads"]),
     "one sample": (
         {"type": "cdt", "formula": "image ~ age", "test": "intercept"},

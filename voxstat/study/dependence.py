@@ -125,7 +125,7 @@ def _check_ids(study: Study, log: Log) -> None:
 def _check_visits_in_families(study: Study, log: Log) -> None:
     """The one random level holds several IDs, and those repeat within it."""
     column = study.table.id_column
-    if not column:
+    if not column or _is_same(study, study.columns.blocks, column):
         return
     # Relatives may be numbered anew in each family.
     pairs = np.column_stack([study.people.subject, people_of(study.table, column)])
