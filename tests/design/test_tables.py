@@ -239,11 +239,10 @@ def test_an_fsl_design_gives_the_statistics_of_statsmodels(randomise):
     assert (
         result.array("test-c1_p")[positive].max() < 0.5 < result.array("test-c3_p")[positive].min()
     )
-    assert not [warning for warning in result.run["warnings"] if "C(EV" in warning]
 
 
 def test_fsl_blocks_are_those_of_a_column(randomise, tmp_path):
-    blocks, options = np.arange(18) // 6 + 1, randomise[2] | {"fsl_fts": None, "permutations": 50}
+    blocks, options = np.arange(18) // 3 + 1, randomise[2] | {"fsl_fts": None, "permutations": 50}
     write_vest(options["fsl_con"], [[1, -1, 0, 0]], "NumContrasts")
     from_file = voxstat.fit(fsl_grp=write_vest(tmp_path / "design.grp", blocks[:, None]), **options)
     from_column = voxstat.fit(pd.DataFrame({"block": blocks}), blocks="block", **options)

@@ -251,7 +251,7 @@ def _remedy(grid: Grid, other: Grid) -> str:
     return "Restore the missing orientation from the image that the file was made from."
 
 
-def exclusion_paths(source: str, table: Table) -> list[Path | None]:
+def _exclusion_paths(source: str, table: Table) -> list[Path | None]:
     """Each row's mask for --exclude, from a column or a pattern. An empty cell means none."""
     if is_stack(source) and not table.find(source) and os.path.lexists(source):
         raise InputError(
@@ -268,7 +268,7 @@ def exclusion_paths(source: str, table: Table) -> list[Path | None]:
 
 def exclusion_masks(sources: Sequence[str], table: Table) -> list[tuple[Path, ...]]:
     """Each row's masks, from every --exclude."""
-    of_sources = [exclusion_paths(source, table) for source in dict.fromkeys(sources)]
+    of_sources = [_exclusion_paths(source, table) for source in dict.fromkeys(sources)]
     return [tuple(filter(None, (paths[row] for paths in of_sources))) for row in range(len(table))]
 
 
