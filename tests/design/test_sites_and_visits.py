@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import overriding, run_cli
+from helpers import overriding, refused, run_cli
 from runs import QUICK, read, stack
 
 import voxstat
-
-DISAGREE = "disagree"
 
 
 def fit(table, values, terms, **options):
@@ -62,6 +60,8 @@ def test_three_levels_agree_with_statsmodels(three_levels):
 def test_random_terms_stand_for_options(three_levels, rng, terms, options):
     table, values = three_levels
     table["scanner"] = rng.choice(["old", "new"], len(table))
+    if "subject" not in options:  # one visit of each person
+        table, values = table[::2], values[..., ::2]
     written = fit(table, values, f"age + {terms}")
     expected = fit(table, values, "age", **{"model": "mixed"} | options)
     np.testing.assert_allclose(written.array("test-age_z"), expected.array("test-age_z"), atol=1e-3)
@@ -89,46 +89,75 @@ def visits(rng):
     return table.iloc[order].reset_index(drop=True), values[..., order]
 
 
+def predicted(result, rows, folder):
+    """The mean of each row's predicted image, and what `predict` said."""
+    rows.to_csv(folder.with_suffix(".csv"), index=False)
+    run = run_cli("predict", result.folder, folder.with_suffix(".csv"), "-o", folder)
+    assert run.exit_code == 0, run.output
+    return [read(path).mean() for path in sorted(folder.glob("*.nii.gz"))], run.output
+
+
+def with_dates(table):
+    days = pd.to_timedelta((365 * table["age"]).round(), "D")
+    return table.assign(date=(pd.Timestamp("1950-01-01") + days).dt.date.astype(str))
+
+
 @pytest.mark.parametrize("column", ["age", "date"])
-def test_a_cohort_trend_is_warned_of_and_the_advice_helps(visits, column, tmp_path):
-    table, values = visits
-    days = (365 * table["age"]).round()
-    table["date"] = (pd.Timestamp("1900-01-01") + pd.to_timedelta(days, "D")).dt.date.astype(str)
+@pytest.mark.parametrize("parts", [("between", "within"), ("baseline", "since")], ids=str)
+def test_a_cohort_trend_is_refused_and_its_parts_are_fitted(visits, column, parts, tmp_path):
+    table, values = with_dates(visits[0]), visits[1]
     baseline = (table["age"] - table["time"]).to_numpy()
     values = values + 0.1 * baseline - 0.2 * table["time"].to_numpy()
-    (warning,) = fit(table, values, f"{column} + (1 | id)").run["warnings"]
-    advice = f"baseline({column}) + since({column})"
-    assert DISAGREE in warning and advice in warning
-    result = fit(table, values, f"{advice} + (1 | id)", test=f"since({column})", time=column)
+    with refused("within-between", match=rf"within\({column}\) in place .* between\({column}\)"):
+        fit(table, values, f"{column} + (1 | id)")
+    terms = " + ".join(f"{part}({column})" for part in parts)
+    result = fit(table, values, f"{terms} + (1 | id)", time=column if "since" in parts else None)
     per_year = 365 if column == "date" else 1
-    slopes = [result.array(f"coef-{part}_{column}").mean() for part in ("baseline", "since")]
+    slopes = [result.array(f"coef-{part}_{column}").mean() for part in parts]
     np.testing.assert_allclose(per_year * np.array(slopes), [0.1, -0.2], atol=0.01)
     assert not result.run["warnings"]
 
-    table[table["id"] == "p3"].sort_values("time").to_csv(tmp_path / "new.csv", index=False)
-    assert (
-        run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / "p").exit_code == 0
-    )
-    means = [read(path).mean() for path in sorted((tmp_path / "p").glob("*.nii.gz"))]
+    means, _ = predicted(result, table[table["id"] == "p3"].sort_values("time"), tmp_path / "p")
     expected = 50 + 0.1 * baseline[table["id"] == "p3"][0] - 0.2 * np.arange(3)
     np.testing.assert_allclose(means, expected, atol=0.1)
 
 
-def test_sicker_people_who_drop_out_are_warned_of_and_the_advice_helps(visits, rng):
+def test_the_advice_for_a_transformed_age_helps(visits):
+    table, values = visits
+    values = values + 5 * np.log(table["age"] - table["time"]).to_numpy()
+    with refused("within-between", match=r"Add log\(between\(age\)\) to the formula"):
+        fit(table, values, "log(age) + (1 | id)")
+    result = fit(table, values, "log(age) + log(between(age)) + (1 | id)", test="log(age)")
+    assert np.mean(result.array("test-log_age_p") <= 0.05) < 0.1
+
+
+def test_sicker_people_who_drop_out_are_refused_and_the_advice_helps(visits, rng):
     table, values = visits
     level = effects(rng, table["id"], (1,))[0]
     stays = ((table["group"] == "a") | (level > 0) | (table["time"] == 0)).to_numpy()
     values = 50 + level + 0.7 * rng.normal(size=values.shape)
     table, values = table[stays], values[..., stays]
-    terms, options = "time * group + (1 | id)", {"test": "time:group"}
-    pooled = fit(table, values, terms, **options)
-    assert DISAGREE in str(pooled.run["warnings"])
-    table = table.assign(mean_time=table.groupby("id")["time"].transform("mean"))
-    advised = fit(table, values, f"mean_time + {terms}", **options)
-    assert DISAGREE not in str(advised.run["warnings"])
-    biased, mended = (result.array("coef-time_x_group.b").mean() for result in (pooled, advised))
+    with refused("within-between", match=r"within\(time\) in place of time"):
+        fit(table, values, "time * group + (1 | id)", test="time:group")
+    terms = "within(time) * group + between(time) + (1 | id)"
+    advised = fit(table, values, terms, test="within(time):group")
+    assert not advised.run["warnings"]
     # The standard error of the mean over voxels is 0.013.
-    assert abs(mended) < 0.04 < abs(biased)
+    assert abs(advised.array("coef-within_time_x_group.b").mean()) < 0.04
+
+
+def test_means_are_over_the_rows_used_and_the_findings_say_which_part(visits):
+    table, values = visits
+    table["score"] = np.where(np.arange(len(table)) % 7, np.arange(len(table)) % 5, np.nan)
+    values = values - 0.5 * table["time"].to_numpy()
+    terms = "within(age) + between(age) + score + (1 | id)"
+    result = fit(table, values, terms, drop_incomplete=True, test="within(age)")
+    used = table.dropna()
+    means = used.groupby("id")["age"].transform("mean")
+    design = result.table("design")
+    np.testing.assert_allclose(design["between_age"], means, rtol=1e-5)
+    np.testing.assert_allclose(design["within_age"], used["age"] - means, atol=1e-5)
+    assert "falls with age within people" in result.table("findings")["what"][0]
 
 
 def test_a_trend_that_is_the_same_within_people_raises_no_alarm(visits):
@@ -166,23 +195,139 @@ def test_a_score_changes_since_the_first_visit_and_not_since_its_least_value(vis
     np.testing.assert_allclose(result.table("design")["since_score"], table["score"] - first, 1e-6)
 
 
-def test_a_prediction_without_the_first_visit_is_warned_of(visits, tmp_path):
+def test_a_prediction_says_whence_it_counts(visits, tmp_path):
     table, values = visits
     result = fit(table, values, "since(age) + (1 | id)", time="age", permutations=0)
     late = table[table["time"] == 2][:1]
     for name, rows in {"alone": late, "given": late.assign(**{"since(age)": 2})}.items():
-        rows.to_csv(tmp_path / "new.csv", index=False)
-        run = run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / name)
-        assert run.exit_code == 0 and ("Warning: Each person's" in run.output) == (name == "alone")
+        said = predicted(result, rows, tmp_path / name)[1]
+        assert ("taken as all of their visits" in said) == (name == "alone")
 
 
-def test_no_baseline_is_advised_where_everyone_starts_alike(visits):
+def test_a_group_with_one_visit_must_be_in_the_model(visits):
     table, values = visits
     kept = ((table["group"] == "a") | (table["time"] == 0)).to_numpy()
-    values = values + 2 * (table["group"] == "b").to_numpy()
-    (warning,) = fit(table[kept], values[..., kept], "time + (1 | id)").run["warnings"]
-    assert "such as their group" in warning and "baseline" not in warning
-    assert not fit(table[kept], values[..., kept], "time + group + (1 | id)").run["warnings"]
+    table, values = table[kept], (values + 2 * (table["group"] == "b").to_numpy())[..., kept]
+    with refused("group-as-slope", match="wherever group is b"):
+        fit(table, values, "time + (1 | id)")
+    with pytest.raises(voxstat.InputError, match="'time' has only one value where group is b"):
+        fit(table, values, "time * group + (1 | id)")
+    assert not fit(table, values, "time + group + (1 | id)").run["warnings"]
+    assert not fit(table, values, "time + (1 | id)", strata="group").run["warnings"]
+
+
+@pytest.mark.parametrize("option", ["time", "random_slope"])
+def test_a_time_that_the_formula_lacks_is_adjusted_for(visits, option, tmp_path):
+    table, values = visits
+    kept = ((table["group"] == "a") | (table["time"] < 2)).to_numpy()
+    table, values = table[kept], (values - 2 * table["time"].to_numpy())[..., kept]
+    result = fit(table, values, "group + (1 | id)", **{option: "time"})
+    written = fit(table, values, "group + time + (1 | id)", **{option: "time"})
+    assert result.run["settings"]["formula"] == "y ~ group + time"
+    assert "y ~ group + time" in result.run["command"] and not result.run["warnings"]
+    np.testing.assert_array_equal(result.array("test-group_z"), written.array("test-group_z"))
+    means, _ = predicted(result, table[table["id"] == "p2"].sort_values("time"), tmp_path / "p")
+    np.testing.assert_allclose(np.diff(means), -2, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("terms", "time", "fitted"),
+    [
+        ("time", "date", "time"),
+        ("C(time)", "age", "C(time)"),
+        ("baseline(age)", "age", "baseline(age) + since(age)"),
+        ("1", "time", "time"),
+    ],
+)
+def test_a_time_is_added_only_if_nothing_stands_for_it(visits, terms, time, fitted):
+    result = fit(with_dates(visits[0]), visits[1], f"{terms} + (1 | id)", time=time, permutations=0)
+    assert result.run["settings"]["formula"] == f"y ~ {fitted}"
+
+
+def test_a_slope_may_be_on_arithmetic(visits):
+    table, values = with_dates(visits[0]), visits[1][:2, :2, :1]
+    years = "I(since(date)/365)"
+    result = fit(table, values, f"{years} + (1 + {years} | id)", test=years)
+    expected = fit(table, values, "time + (1 + time | id)")
+    np.testing.assert_allclose(result.array("var-slope"), expected.array("var-slope"), atol=1e-5)
+    again = fit(table, values, years, model="mixed", subject="id", random_slope=years)
+    np.testing.assert_array_equal(result.array("var-slope"), again.array("var-slope"))
+
+
+@pytest.fixture
+def newest_first(visits):
+    """A score that falls with time, and so rises down each person's rows."""
+    table = with_dates(visits[0]).sort_values(["id", "time"], ascending=False)
+    table["score"] = 30 - table["age"] // 1 / 10 - 2 * table["time"]
+    return table.reset_index(drop=True), visits[1][..., table.index]
+
+
+def test_a_date_decides_the_first_visit(newest_first):
+    table, values = newest_first
+    result = fit(table, values, "baseline(score) + since(date) + (1 | id)", permutations=0)
+    first = table[table["time"] == 0].set_index("id")["score"]
+    np.testing.assert_allclose(result.table("design")["baseline_score"], first[table["id"]], 1e-6)
+    np.testing.assert_allclose(result.table("design")["since_date"], 365 * table["time"])
+
+
+@pytest.mark.parametrize(("terms", "unused"), [("since(age)", ["date"]), ("group", [])])
+def test_columns_that_disagree_on_the_first_visit_are_refused(newest_first, terms, unused):
+    table, values = newest_first
+    arguments = table.drop(columns=unused), values, f"baseline(score) + {terms} + (1 | id)"
+    with pytest.raises(voxstat.InputError, match=r"that 'score' puts first.* to --time"):
+        fit(*arguments)
+    found = fit(*arguments, time="time", permutations=0).table("design")["baseline_score"]
+    np.testing.assert_allclose(found, table.groupby("id")["score"].transform("max"), 1e-6)
+
+
+def test_a_date_that_disagrees_with_the_time_is_refused(newest_first):
+    table, values = newest_first
+    table.loc[[0, 2], "date"] = table["date"][[2, 0]].to_numpy()
+    with refused("visit-order", match=rf"\({table['id'][0]}\)"):
+        fit(table, values, "since(date) + (1 | id)", time="time", permutations=0)
+
+
+@pytest.mark.parametrize(
+    ("term", "column", "cell"), [("since", "date", "1900-01-01"), ("baseline", "age", "42.7?")]
+)
+def test_a_wrong_cell_under_a_function_is_named_alone(visits, term, column, cell):
+    table, values = visits
+    table["date"] = [f"{2015 + time}-03-{row % 28 + 1:02}" for row, time in table["time"].items()]
+    table[column] = table[column].astype(str)
+    table.loc[5, column] = cell
+    terms = f"{term}({column}) + (1 + time | id)"
+    with pytest.raises(voxstat.InputError) as error:
+        fit(table, values, terms)
+    (problem,) = error.value.problems
+    assert f"'{cell}' in line" in problem and f"({table['id'][5]})" in problem
+    cured = fit(table, values, terms, missing=cell, drop_incomplete=True, permutations=0)
+    assert len(cured.table("design")) >= len(table) - 3
+
+
+def test_a_few_people_with_many_visits_are_people(visits):
+    table, values = visits
+    table["id"] = [f"p{row % 10}" for row in range(len(table))]
+    settings = fit(table, values, "time + (1 | id)").run["settings"]
+    assert (settings["model"], settings["subject"], settings["strata"]) == ("mixed", "id", None)
+
+
+def test_too_few_groups_are_not_guessed_to_be_sites(visits, rng):
+    table = pd.DataFrame({"batch": np.arange(120) % 4, "x": rng.normal(size=120)})
+    with refused("few-groups", match="add --strata batch"):
+        fit(table, visits[1], "x + (1 | batch)")
+    result = fit(table, visits[1], "x + (1 | batch)", strata="batch")
+    assert result.run["settings"]["subject"] is None and not result.run["warnings"]
+
+
+def test_people_who_move_are_told_from_sites_that_number_anew(visits):
+    table, values = visits
+    moved = table.assign(site=np.where(table["time"] < 2, "old", "new"))
+    with refused("repeated-ids", match=r"write \(1 \| site\) \+ \(1 \| id\)"):
+        fit(moved, values, "group + (1 | site/id)")
+    assert not fit(moved, values, "group + (1 | site) + (1 | id)").run["warnings"]
+    number = table["id"].str[1:].astype(int)
+    anew = table.assign(site=number // 20, id=number % 20)
+    assert fit(anew, values, "group + (1 | site/id)").run["images"]["subjects"] == 40
 
 
 @pytest.mark.parametrize(
@@ -197,5 +342,6 @@ def test_people_are_not_taken_for_sites(visits, terms, options, expected):
     table, values = visits
     row = np.arange(len(table))
     table = table.assign(head=row % 8, site=row // 8, site_subject=table["id"])
+    table = table.drop(columns="id")
     settings = fit(table, values, f"time + {terms}", permutations=0, **options).run["settings"]
     assert {key: settings[key] for key in expected} == expected

@@ -290,7 +290,7 @@ class _CallsAsColumns(ast.NodeTransformer):
         )
 
 
-def _check_arguments(call: ast.Call) -> None:
+def _check_arguments(call: ast.Call, quoted: dict[str, str]) -> None:
     function = _function(call)
     signature = inspect.signature(TRANSFORMS[function])
     words = {str(word.arg): None for word in call.keywords}
@@ -299,7 +299,9 @@ def _check_arguments(call: ast.Call) -> None:
     except TypeError:
         unknown = [f"'{word}'" for word in words if word not in signature.parameters]
         fault = f"has no argument {listing(unknown)}" if unknown else "takes other arguments"
-        raise InputError(f"In a formula, {function}() {fault}. Write {usage(function)}.") from None
+        operand = Factor(ast.unparse(call.args[0]), tuple(quoted.items())).label_with(as_written)
+        advice = usage(function, operand)
+        raise InputError(f"In a formula, {function}() {fault}. Write {advice}.") from None
 
 
 def _factor(code: str, quoted: dict[str, str]) -> Factor:
@@ -318,7 +320,7 @@ def _factor(code: str, quoted: dict[str, str]) -> Factor:
             return type(node.op) in OPERATORS and allowed(node.left) and allowed(node.right)
         if _function(node) not in TRANSFORMS or not node.args:
             return False
-        _check_arguments(node)
+        _check_arguments(node, quoted)
         return all(map(allowed, [*node.args, *(word.value for word in node.keywords)]))
 
     try:

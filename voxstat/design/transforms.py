@@ -10,16 +10,16 @@ from voxstat.arrays import Array
 _SPLINE_DEGREE = 3
 _DEGREES = range(1, 21)  # of poly(), and the df of bs()
 _USAGES = {
-    "log": "log(x), or log(x, 2) for another base",
-    "scale": "scale(x), or center(x) to keep the unit",
-    "poly": "poly(x, 2), or x + I(x**2) for raw powers",
-    "bs": "bs(x, df=4)",
+    "log": "log({x}), or log({x}, 2) for another base",
+    "scale": "scale({x}), or center({x}) to keep the unit",
+    "poly": "poly({x}, 2), or {x} + I({x}**2) for raw powers",
+    "bs": "bs({x}, df=4)",
 }
 
 
-def usage(function: str) -> str:
+def usage(function: str, operand: str = "x") -> str:
     """How a transform is called, for those who know R's further arguments."""
-    return _USAGES.get(function, f"{function}(x)")
+    return _USAGES.get(function, function + "({x})").format(x=operand)
 
 
 def _whole(degree: float) -> int:

@@ -58,7 +58,8 @@ def bias_without(omitted: Array, test: Test, pilot: Sample, chance: float = CHAN
     harmful = max(_HARMFUL_SHIFT, _HARMFUL_SHARE * typical_z)
     if not _is_shifted(_gaps_by_unit(scaled, gaps, full, test.null.units), harmful, chance):
         return None
-    return Bias(float(1 + np.sum(estimates * (gaps.T @ scaled)) / np.sum(estimates**2)))
+    of_effect = np.sum(estimates**2) - len(some) * test.tested.shape[1]  # less that of noise
+    return Bias(float(1 + np.sum(estimates * (gaps.T @ scaled)) / max(of_effect, _ROUNDING)))
 
 
 def _gaps_by_unit(residuals: Array, gaps: Array, fitted: Array, unit_of_row: Array) -> _Gaps:

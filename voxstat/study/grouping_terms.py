@@ -97,7 +97,8 @@ def _movers(table: Table, group: Group, name: str) -> list[str]:
     ids, pairs = _codes(table, group[-1]), _codes(table, name)
     rows = np.flatnonzero(np.bincount(ids[first_of_each(pairs)])[ids] > 1)
     ids, pairs, outer = ids[rows], pairs[rows], _codes(table, group[-2])[rows]
-    others = (_codes(table, one)[rows] for one in table.columns if one != table.find(group[-1]))
+    own = {name, table.find(group[-1])}
+    others = (_codes(table, one)[rows] for one in table.columns if one not in own)
     columns = [one for one in others if not constant_within(one, outer)]
     if _count(pairs) == len(rows):  # nobody has two visits, unless they moved
         have_moved = any(constant_within(one, ids) for one in columns) and _count(ids) > _count(
