@@ -199,8 +199,10 @@ def test_people_are_found_in_any_coding_of_their_evs():
         dummies[:, 1:] - dummies[:, :1],
         np.c_[who < 5, dummies[:, 1:5], dummies[:, 6:]],
     ):
-        found = levels_of_evs(np.c_[after, evs])
+        found = next(levels_of_evs(np.c_[after, evs]))
         assert np.array_equal(found[:, None] == found, who[:, None] == who)
+    crossed = np.c_[indicators(np.arange(40) % 10)[:, 1:], indicators(np.arange(40) // 10)[:, 1:]]
+    assert [codes.max() + 1 for codes in levels_of_evs(crossed)] == [10, 4]
 
 
 @pytest.mark.parametrize("voxels", [1, 40])

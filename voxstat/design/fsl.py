@@ -1,6 +1,7 @@
 """FSL's design.mat, .con, .fts and .grp, or PALM's as CSV, so that an analysis carries over."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -77,23 +78,27 @@ def read_blocks(path: Path, rows: int, log: Log) -> Array:
     return labels[:, 0]
 
 
-def levels_of_evs(evs: Array) -> Array:
-    """Codes of the smallest sets of rows to which the EVs give means of their own.
+def levels_of_evs(evs: Array) -> Iterator[Array]:
+    """Codes for each way in which the EVs give sets of rows their own means, the finest first.
 
-    With an EV for each person or site, in any coding, the sets are those people or sites.
+    With an EV for each person or site, in any coding, one of them is those people or sites.
     """
     basis = orthonormal_basis(with_intercept(evs))
-    candidates = [np.ones(len(evs), dtype=bool)]
-    for column in evs.T:
-        values = classes_of(column[:, None])
-        if values.max() < _MOST_CODES:
-            candidates += [values == value for value in range(values.max() + 1)]
-    codes = np.full(len(evs), -1)
-    for rows in sorted(candidates, key=np.sum):
-        rest = rows & (codes < 0)
-        if rest.sum() > 1 and np.abs(project_out(rest[:, None], basis)).max() < _ROUNDING:
-            codes[rest] = codes.max() + 1
-    return np.unique(codes, return_inverse=True)[1]
+
+    def has_own_mean(rows: Array) -> bool:
+        return bool(rows.sum() > 1 and np.abs(project_out(rows[:, None], basis)).max() < _ROUNDING)
+
+    classes = (classes_of(column[:, None]) for column in evs.T)
+    marked = [one == code for one in classes if one.max() < _MOST_CODES for code in np.unique(one)]
+    unused = sorted(filter(has_own_mean, marked), key=np.sum)
+    while unused:
+        codes = np.full(len(evs), -1)
+        for rows in unused:
+            if has_own_mean(rest := rows & (codes < 0)):
+                codes[rest] = codes.max() + 1
+        codes = np.unique(codes, return_inverse=True)[1]
+        yield codes
+        unused = [rows for rows in unused[1:] if np.isin(codes[rows], codes[~rows]).any()]
 
 
 def _spans_constant(columns: Array) -> bool:

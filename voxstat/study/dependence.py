@@ -41,7 +41,8 @@ def check_people(study: Study, log: Log) -> None:
             f"The rows of each '{study.columns.subject}' stay together in shuffles and folds. "
             f"The fit of --model {study.model_name} counts every row once."
         )
-    for levels in _fitted_levels(study):
+    # Coarser levels, such as the conditions that all people share, may be compared.
+    for levels in sorted(_fitted_levels(study), key=lambda one: -one.levels)[:1]:
         for null in _tests_of_rows(study):
             if contrasts_people(null, levels.codes):
                 evidence = (
@@ -163,8 +164,10 @@ def _blocks_hold(study: Study, people: Array) -> bool:
 
 def _fitted_levels(study: Study) -> list[Partition]:
     """Sets of rows that have their own means in the design, and are as many as people would be."""
+    if not _tests_of_rows(study):
+        return []
     if study.formula is None:
-        found = [Partition(_EVS, levels_of_evs(study.covariates.named))]
+        found = [Partition(_EVS, codes) for codes in levels_of_evs(study.covariates.named)]
     else:
         names = [name for name in study.design.levels if _is_term(study, name)]
         if _is_same(study, study.columns.strata, study.table.id_column):
