@@ -138,3 +138,13 @@ def test_a_stack_in_the_order_of_a_wildcard_is_refused(tmp_path, rng, ending):
     result = voxstat.fit(table, images=save(merged, images), **options)
     change = load(result.folder / "coef-group.patient.nii.gz")[:3].mean()
     assert change == pytest.approx(-0.06, abs=0.003) and not result.run["warnings"]
+
+
+def test_images_without_an_effect_cannot_vouch_for_the_order_of_a_stack(tmp_path, rng):
+    table = pd.DataFrame({"id": IDS, "group": ["control"] * 12 + ["patient"] * 12})
+    merged = save(tmp_path / "all.nii", rng.normal(0.5, 0.02, (6, 6, 6, 24)))
+    options = {"formula": "y ~ group", "images": merged, **QUICK}
+    with refused("stack-order"):
+        voxstat.fit(table, **options)
+    padded = table.assign(id=[f"sub-{number:02}" for number in range(1, 25)])
+    assert not voxstat.fit(padded, **options).run["warnings"]

@@ -1,6 +1,7 @@
 """Whether a stack was merged with a wildcard, which sorts its images otherwise than the table.
 
-The IDs alone cannot tell, since such a stack may as well have been made row by row. The images can.
+Such a stack may as well have been made row by row. That is believed only if the images show it,
+because a wrong order can hide the very effect that would give it away.
 """
 
 import itertools
@@ -19,9 +20,7 @@ from voxstat.study.cohort import Cohort
 
 _MOST_VOXELS = 2000
 _MOST_VALUES = 1_000_000  # of all images together
-_RANDOM_ORDERS = 4000
-_MOST_SHIFTS = 100  # each way
-_ROUNDING = 1e-9
+_RANDOM_ORDERS = 500
 
 
 def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
@@ -38,22 +37,24 @@ def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
         voxels = min(_MOST_VOXELS, _MOST_VALUES // cohort.values_per_voxel + 1)
         sample = cohort.spread_sample(voxels)
         values = _standardised(sample.predictor if number and sample.predictor else sample)
-        order = better_order(basis, _in_places(values, images.places, len(ids)), ids, orders)
-        if order is None:
+        values = _in_places(values, images.places, len(ids))
+        stack = images.files[0].path
+        if confirms_the_table(basis, values, ids, orders):
             log.note(
-                f"The images of {images.files[0].path} are read in the order of the rows. A "
-                "wildcard sorts these IDs otherwise, but the images show no sign of that."
+                f"A wildcard sorts these IDs otherwise than the table, but the images of {stack} "
+                "clearly fit the table's order, in which they are read."
             )
         else:
-            log.doubt(StackOrder(_evidence(images.files[0].path, ids, order)))
+            likeliest = max(orders, key=lambda order: _merit(basis[order], values))
+            log.doubt(StackOrder(_evidence(stack, ids, likeliest)))
 
 
 def _evidence(stack: Path, ids: list[str], order: Array) -> str:
     first = next(place for place, row in enumerate(order) if ids[row] != ids[place])
     return (
-        f"The images of {stack} fit the design far better in the order of a wildcard "
-        f"({listing((ids[row] for row in order), 4)}) than in that of the table. Image {first + 1} "
-        f"would then be {ids[order[first]]}, and not {ids[first]}."
+        f"If {stack} was merged with a wildcard, its images are not in the order of the table, but "
+        f"in the order {listing((ids[row] for row in order), 4)}. Image {first + 1} would then be "
+        f"{ids[order[first]]}, and not {ids[first]}. The images do not rule that out."
     )
 
 
@@ -69,29 +70,23 @@ def wildcard_orders(ids: list[str]) -> list[Array]:
     return list(np.unique(orders, axis=0))
 
 
-def better_order(basis: Array, values: Array, ids: list[str], orders: list[Array]) -> Array | None:
-    """The one of these orders that explains the images better than any rival does, if one does.
+def confirms_the_table(basis: Array, values: Array, ids: list[str], orders: list[Array]) -> bool:
+    """Whether the table's order explains the images better than these orders, and than chance.
 
     `basis` is (N, P) orthonormal columns of the design, and `values` is (N, V).
     """
-
-    def merit(order: Array) -> float:
-        """The squares of the explained shares, so that a focal effect counts."""
-        return float(np.sum(np.sum((basis[order].T @ values) ** 2, axis=0) ** 2))
-
-    best = max(orders, key=merit)
-    to_beat = merit(best) * (1 - _ROUNDING)
-    return None if any(merit(rival) >= to_beat for rival in _rivals(best, ids)) else best
+    to_beat = _merit(basis, values)
+    rivals = itertools.chain(orders, _random_orders(ids))
+    return all(_merit(basis[rival], values) < to_beat for rival in rivals)
 
 
-def _rivals(order: Array, ids: list[str]) -> Iterator[Array]:
-    """The table's order, and orders that can fit only by chance."""
-    yield np.arange(len(ids))
-    # These fit a drift along the stack, or batches of scans, as well as the order itself does.
-    reach = min(_MOST_SHIFTS, len(ids) // 2)
-    for shift, sign in itertools.product(range(1, reach + 1), (1, -1)):
-        yield np.roll(order, sign * shift)
-    # Like a wildcard, these keep each person's visits together.
+def _merit(basis: Array, values: Array) -> float:
+    """The squares of the explained shares, so that a focal effect counts."""
+    return float(np.sum(np.sum((basis.T @ values) ** 2, axis=0) ** 2))
+
+
+def _random_orders(ids: list[str]) -> Iterator[Array]:
+    """Like a wildcard, these keep each person's visits together."""
     person = np.unique(ids, return_inverse=True)[1]
     rng = np.random.default_rng(0)
     for _ in range(_RANDOM_ORDERS):
