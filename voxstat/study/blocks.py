@@ -145,7 +145,9 @@ def tell_of_blocks(study: Study, blocks: Partition, log: Log) -> None:
 
 
 def _are_large(blocks: Partition) -> bool:
-    return len(blocks.codes) > MOST_EXCHANGEABLE_ROWS * blocks.levels
+    """Whether those that have several rows have more than pairs and triples do, on average."""
+    sizes = np.bincount(blocks.codes)
+    return bool(np.sum(sizes[sizes > 1] - MOST_EXCHANGEABLE_ROWS) > 0)
 
 
 def _column(levels: Partition) -> str:

@@ -35,7 +35,7 @@ def check_people(study: Study, log: Log) -> None:
     if study.people.subject is None:
         _check_ids(study, log)
     elif not (study.columns.subject and study.columns.family):
-        _check_visits_in_families(study, log)
+        _check_visits_in_families(study, study.people.subject, log)
     if study.subjects and study.people.has_visits and not study.model.traits.repeated_measures:
         log.note(
             f"The rows of each '{study.columns.subject}' stay together in shuffles and folds. "
@@ -123,13 +123,13 @@ def _check_ids(study: Study, log: Log) -> None:
             log.doubt(RepeatedIds(evidence, _advice(study, likely)))
 
 
-def _check_visits_in_families(study: Study, log: Log) -> None:
+def _check_visits_in_families(study: Study, families: Array, log: Log) -> None:
     """The one random level holds several IDs, and those repeat within it."""
     column = study.table.id_column
     if not column or _is_same(study, study.columns.blocks, column):
         return
     # Relatives may be numbered anew in each family.
-    pairs = np.column_stack([study.people.subject, people_of(study.table, column)])
+    pairs = np.column_stack([families, people_of(study.table, column)])
     if not len(study.subjects) < len(np.unique(pairs, axis=0)) < len(pairs):
         return
     family = study.columns.family or study.columns.subject
