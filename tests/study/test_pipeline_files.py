@@ -110,7 +110,7 @@ def test_unfit_components_are_refused(tmp_path, rng):
 
 def test_many_absent_files_give_a_short_message(tmp_path):
     save(tmp_path / "s0.nii", np.ones(SHAPE))
-    with pytest.raises(InputError, match="2,989 more") as caught:
+    with pytest.raises(InputError, match="2991 more") as caught:
         fit(ages(3000), images=str(tmp_path / "{id}.nii"))
     assert len(str(caught.value).splitlines()) < 15
 
