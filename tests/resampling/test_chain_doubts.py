@@ -51,7 +51,7 @@ def refusal(line, name):
 
 
 def advice(said):
-    return re.search(r"Give (--.*?)(, and the scan|\. If)", said)[1]
+    return re.search(r"Give (--.*?), beside any", said)[1]
 
 
 def assert_moves_to_template(line):

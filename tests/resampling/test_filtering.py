@@ -348,7 +348,8 @@ def test_finite_strain_turns_and_does_not_stretch(kind, mirror):
     turn = TURN * [1, 1, mirror]
     save(everywhere(one_voxel(kind)))
     np.savetxt("affine.txt", nib.affines.from_matvec(turn @ (SKEW @ SKEW.T), [1, 0, 0]))
-    found, said = run("resample", kind, "--affine", "affine.txt", "--affine-type", "in-to-out")
+    words = ["--affine", "affine.txt", "--affine-type", "in-to-out", "--accept", "mirroring-affine"]
+    found, said = run("resample", kind, *words)
     assert_all_equal(kind, found[found.any(-1)], one_voxel(kind, turn))
     assert ("left and right" in said) == (mirror < 0)
 

@@ -130,8 +130,9 @@ def test_niftyreg_fields_are_read_and_other_types_lead_there(tmp_path, absolute,
     assert_allclose(convert(warp, out, "warp-niftyreg", "logdet")[0], np.log(1.21), atol=1e-4)
     for kind in ("ants", "fsl", "fsl-absolute", "spm", "mrtrix", "mrtrix-displacement"):
         run = run_cli("convert", warp, out, "--from", f"warp-{kind}", "--to", "cdt", "--overwrite")
-        assert "Use warp-niftyreg" in run.output
-        assert (run.exit_code == 0) == (absolute and kind in ("spm", "mrtrix"))
+        reads_alike = absolute and kind in ("spm", "mrtrix")
+        assert (run.exit_code == 0) == reads_alike
+        assert ("Use warp-niftyreg" in run.output) != reads_alike
 
 
 @pytest.mark.parametrize("content", [2, 3, 4, 5, 6])
@@ -230,7 +231,8 @@ def test_a_site_with_mirrored_tensors_is_blamed(rng):
 def test_real_profiles_are_not_blamed(real_data, name):
     folder = real_data / "ms-tracts"
     images = folder / f"{name}_fa.nii.gz"
-    assert "registration" not in fit(folder / f"{name}.csv", formula="y ~ group", images=images)[1]
+    formula = "y ~ group" + " + (1 | participant_id)" * (name == "visits")
+    assert "registration" not in fit(folder / f"{name}.csv", formula=formula, images=images)[1]
 
 
 def test_badly_fitting_visits_are_told_apart(tmp_path, rng):
@@ -238,7 +240,7 @@ def test_badly_fitting_visits_are_told_apart(tmp_path, rng):
     noise[..., :2] *= 4
     table = ages(24).assign(id=np.repeat(list("abcdefgh"), 3))
     table.to_csv(tmp_path / "t.csv", index=False)
-    result, _ = fit(tmp_path / "t.csv", images=stack(anatomy + noise))
+    result, _ = fit(tmp_path / "t.csv", formula="y ~ age + (1 | id)", images=stack(anatomy + noise))
     assert result.run["outliers"] == ["a (line 2)", "a (line 3)"]
 
 

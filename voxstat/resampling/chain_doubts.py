@@ -1,6 +1,7 @@
 """What the names, headers and matrices of a chain say against it, before any voxel is read."""
 
 import itertools
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def check_transform(chain: Transform, log: Log, leads_to_template: bool = False)
         ):
             evidence = f"{warp.path} is an inverse warp, but stands where the forward one would."
             log.doubt(InverseWarp(evidence))
-        elif doubt := _doubt_of_own_affine(warp, before, after):
+        elif doubt := _doubt_of_own_affine(warp, before, after, leads_to_template):
             log.doubt(doubt)
 
 
@@ -67,7 +68,9 @@ def _is_misplaced_inverse(
     return (ends_there and not starts_there) or (follows_affine and not after)
 
 
-def _doubt_of_own_affine(warp: WarpStep, before: list[Step], after: list[Step]) -> Doubt | None:
+def _doubt_of_own_affine(
+    warp: WarpStep, before: list[Step], after: list[Step], in_table: bool
+) -> Doubt | None:
     """ANTs' affine comes before its warp. On the way back it comes after, and is inverted."""
     path = _affine_beside(warp.path)
     if path is None:
@@ -81,9 +84,7 @@ def _doubt_of_own_affine(warp: WarpStep, before: list[Step], after: list[Step]) 
     given = _uses_of(path, own_side)
     if any(step.inverted == goes_back for step in given) or _is_negligible(matrix, warp.file.grid):
         return None
-    advice = f"Give --affine {path} --warp {warp.path}."
-    if goes_back:
-        advice = f"Give --transform {warp.path} --transform '[{path},1]', and the scan as --like."
+    advice = _advice(path, warp.path, goes_back, in_table)
     if given:
         fault = "is not inverted" if goes_back else "is inverted"
         return ForgottenAffine(f"{path} {fault}, and so does not suit {warp.path}.", advice)
@@ -98,6 +99,17 @@ def _doubt_of_own_affine(warp: WarpStep, before: list[Step], after: list[Step]) 
     return ForgottenAffine(
         f"ANTs wrote {path} with {warp.path}, which does not include it.", advice
     )
+
+
+def _advice(affine: Path, warp: Path, goes_back: bool, in_table: bool) -> str:
+    words = ["--affine", affine, "--warp", warp]
+    if goes_back:
+        words = ["--transform", warp, "--transform", f"[{affine},1]"]
+    pair = shlex.join(map(str, words))
+    if in_table:
+        return f"Give columns or patterns that come to {pair} in this row, and likewise in each."
+    like = ", and the grid to return to as --like" if goes_back else ""
+    return f"Give {pair}, beside any other transforms{like}."
 
 
 def _affine_beside(warp: Path) -> Path | None:
