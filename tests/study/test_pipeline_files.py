@@ -240,7 +240,7 @@ def test_badly_fitting_visits_are_told_apart(tmp_path, rng):
     noise[..., :2] *= 4
     table = ages(24).assign(id=np.repeat(list("abcdefgh"), 3))
     table.to_csv(tmp_path / "t.csv", index=False)
-    result, _ = fit(tmp_path / "t.csv", formula="y ~ age + (1 | id)", images=stack(anatomy + noise))
+    result, _ = fit(tmp_path / "t.csv", images=stack(anatomy + noise), accept="repeated-ids")
     assert result.run["outliers"] == ["a (line 2)", "a (line 3)"]
 
 
