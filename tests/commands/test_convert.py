@@ -261,9 +261,10 @@ def test_a_warp_of_another_type_is_refused(tmp_path, out, content, intent, kind,
     assert run.exit_code == 2 and re.search(message, run.output), run.output
 
 
-def test_a_4d_file_read_as_an_ants_warp_gets_a_warning(tmp_path, out):
+def test_a_4d_file_read_as_an_ants_warp_is_refused(tmp_path, out):
     file = save(tmp_path / "in.nii", 0.1 * positions(oblique()))
-    assert "ANTs writes 5D" in convert(file, out, "warp-ants", "cdt")[1]
+    run = run_cli("convert", file, out, "--from", "warp-ants", "--to", "cdt")
+    assert "--accept warp-of-another-tool" in run.output
 
 
 def test_nothing_is_replaced_without_overwrite(tmp_path, rng):

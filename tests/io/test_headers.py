@@ -65,14 +65,46 @@ def test_outputs_keep_both_forms(tmp_path, rng, sform, codes):
     convert(file, tmp_path / "b.nii", "scalar", "scalar")
     run_cli("resample", other, tmp_path / "c.nii", *scalar, "--like", file)
     run_cli("fit", *study(tmp_path, rng, *forms), "--no-report", "-o", tmp_path / "out")
+    np.savetxt(tmp_path / "same.txt", np.eye(4))
+    for row in range(3):
+        save(tmp_path / f"{row}.nii", load(file) + rng.normal(0, 0.01, SHAPE), sform)
+    rows = "".join(f"s{row},{row}.nii,same.txt\n" for row in range(3))
+    (tmp_path / "scans.csv").write_text(f"id,scan,affine\n{rows}")
+    words = ["--images", "scan", "--affine", "affine", "--affine-type", "in-to-out", "--jobs", 1]
+    run_cli(
+        "prepare", tmp_path / "scans.csv", *words, *scalar, "--like", file, "-o", tmp_path / "p"
+    )
     given = nib.load(file).header
-    for name in ("a.nii", "b.nii", "c.nii", "out/test-age_p.nii.gz"):
+    for name in ("a.nii", "b.nii", "c.nii", "out/test-age_p.nii.gz", "p/mean.nii.gz"):
         written = nib.load(tmp_path / name).header
         assert (written["qform_code"], written["sform_code"]) == codes
         assert_allclose(written.get_sform(), given.get_sform(), atol=1e-5)
         assert_allclose(written.get_zooms(), given.get_zooms(), atol=1e-5)
         if codes[0]:
             assert_allclose(written.get_qform(), given.get_qform(), atol=1e-4)
+
+
+def test_new_voxels_keep_the_relation_of_the_two_forms(tmp_path, rng):
+    file = save_forms(tmp_path / "in.nii", rng.uniform(1, 2, SHAPE), oblique(), STRAIGHT)
+    run_cli("resample", file, tmp_path / "a.nii", "--type", "scalar", "--voxel-size", 1)
+    header = nib.load(tmp_path / "a.nii").header
+    relation = header.get_qform() @ np.linalg.inv(header.get_sform())
+    assert_allclose(relation, oblique() @ np.linalg.inv(STRAIGHT), atol=1e-4)
+
+
+@pytest.mark.parametrize("program", ["ants", "fsl"])
+def test_transforms_act_on_the_voxel_sizes_of_pixdim(tmp_path, rng, program):
+    values, place = rng.uniform(1, 2, SHAPE), np.diag([-2.0, 2, 2, 1])
+    like = save(tmp_path / "like.nii", values, place)
+    scan = save_forms(tmp_path / "scan.nii", values, place, np.diag([-0.2, 0.2, 0.2, 1]), (1, 1))
+    same = tmp_path / "same.txt"
+    if program == "ants":
+        sitk.WriteTransform(sitk.AffineTransform(3), same)
+    else:
+        np.savetxt(same, np.eye(4))
+    words = ["--type", "scalar", "--like", like, "--affine", same, "--affine-type", program]
+    run_cli("resample", scan, tmp_path / "out.nii", *words)
+    assert_allclose(load(tmp_path / "out.nii"), values, atol=1e-4)
 
 
 @pytest.mark.parametrize(

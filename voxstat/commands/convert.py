@@ -10,6 +10,7 @@ from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
 from voxstat.doubts.base import Doubt
 from voxstat.doubts.files import UnknownSides
+from voxstat.doubts.transforms import InverseWarp
 from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.components import open_as, paths_of
 from voxstat.io.conventions import TYPES, image_type
@@ -43,6 +44,8 @@ def write_converted(asked: Conversion) -> None:
     source = source.matched(file, source.options)
     check_new_sidecar(asked.out, target, source)
     check_headers([file], log, [source], _harmless(source, target))
+    if asked.moving:
+        check_headers([open_image(asked.moving)], log)
     # A mask on the template says nothing of where the within-subject warp is used.
     volume = _read(source, file, np.arange(file.grid.size) if template else index, log)
     report_sidecars([source], log)
@@ -139,7 +142,7 @@ def _with_moving(
 def _harmless(source: ImageType, target: ImageType) -> tuple[type[Doubt], ...]:
     """The doubts that cannot change an output which has the input's header, and no axes."""
     if isinstance(source, Deformation):  # whose derivatives depend on where the voxels lie
-        return ()
+        return (InverseWarp,) if isinstance(target, Warp) else ()  # it keeps its direction
     return () if target.has_axes else (UnknownSides, *OF_AXES)
 
 
@@ -148,8 +151,6 @@ def _read(kind: ImageType, file: ImageFile, index: Array, log: Log) -> Volume:
     if not np.isfinite(volume.values).all(1).any():
         raise InputError(f"{file.path} holds only NaN. Check how it was made.")
     checked_points(kind, volume, index[:: len(index) // _VOXELS_TO_CHECK + 1], file.path)
-    if doubt := kind.doubt(file):
-        log.warn(doubt)
     return volume
 
 

@@ -1,7 +1,7 @@
 """Doubts about files that can be read, but may not be what their user thinks."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,9 +36,7 @@ def check_headers(
         if not file.grid.is_placed:
             found.append(_UNPLACED)
         for doubt in found:
-            if isinstance(doubt, str):
-                log.warn(f"In {file.path}, {doubt}.")
-            elif not isinstance(doubt, harmless):
+            if not isinstance(doubt, harmless):
                 doubts[doubt][file.path] = None
         for note in file.notes:
             notes[note][file.path] = None
@@ -48,7 +46,3 @@ def check_headers(
         for doubt, paths in doubts.items():
             evidence = f"In {listing(paths, _MOST_NAMED)}, {doubt.evidence}"
             log.doubt(replace(doubt, evidence=evidence))
-
-
-def warn_of_headers(files: Iterable[ImageFile], log: Log, frame: str = "world") -> None:
-    check_headers(list(files), log)

@@ -72,12 +72,11 @@ def read_mask(path: Path, log: Log) -> tuple[Grid, Array]:
     return mask.grid, _voxels_of(mask, log)
 
 
-def read_mask_on(path: Path | None, image: ImageFile, log: Log | None = None) -> Array:
+def read_mask_on(path: Path | None, image: ImageFile, log: Log) -> Array:
     """The mask's voxels as an index into this image, which may be stored in another order.
 
     Without a mask, all of the image's voxels.
     """
-    log = log or Log()
     if path is None:
         return np.arange(image.grid.size)
     mask = _open_mask(path)

@@ -66,7 +66,6 @@ class InputImage:
     field: PointField | MixtureField
     totals: Array | None
     repaired: int
-    has_wrong_axes: bool
 
     def averaged(
         self, neighbourhoods: Iterable[Neighbours], count: int, quiet: bool
@@ -88,7 +87,7 @@ class InputImage:
     ) -> tuple[Array, Array | None]:
         """The points and totals at fractional voxel coordinates."""
         if not isinstance(self.field, PointField) or self.field.intrinsic:
-            neighbourhoods = voxels.trilinear(self.field, coordinates)
+            neighbourhoods = voxels.boxes(self.field, coordinates)
             return self.averaged(neighbourhoods, len(coordinates), quiet)
         totals = None if self.totals is None else voxels.interpolate(self.totals, coordinates)
         return self.field.interpolated(voxels, coordinates), totals
@@ -133,8 +132,6 @@ def read_input(
     """
     check_new_sidecar(asked.out, kind.stored_as, kind)
     check_headers([file], log, [kind], harmless)
-    if doubt := kind.doubt(file):
-        log.warn(doubt)
     in_mask = read_mask_on(asked.mask, file, log)
     volume = without_fill(kind, file.read(), in_mask, file.path, log)
     if excluded is not None:
@@ -145,7 +142,7 @@ def read_input(
             )
     index, points, clipped = _usable_voxels(asked, kind, volume, in_mask, log)
     report_sidecars([kind], log)
-    has_wrong_axes = check_fibres(kind, volume, file.path, log)
+    check_fibres(kind, volume, file.path, log)
     as_read = points.copy()
     field = filter_for(kind).field(points, _filter_options(asked), file.path, log)
     return InputImage(
@@ -155,7 +152,6 @@ def read_input(
         field=field,
         totals=filter_for(kind).totals(volume, index),
         repaired=clipped + int((points != as_read).any(1).sum()),
-        has_wrong_axes=has_wrong_axes,
     )
 
 

@@ -55,8 +55,7 @@ def note_how_results_are_stored(kind: ImageType, log: Log) -> None:
 
 def check_fibres(
     kind: ImageType, volume: Volume, name: object, log: Log, type_flag: str = "--type"
-) -> bool:
-    """Doubt the axes of an image whose fibres do not follow its tracts. Returns whether so."""
+) -> None:
+    """Doubt the axes of an image whose fibres do not follow its tracts."""
     if mismatch := find_mismatch(kind, volume):
         log.doubt(WrongAxes(mismatch.finding(name), mismatch.remedy(type_flag)))
-    return mismatch is not None

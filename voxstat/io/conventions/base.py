@@ -153,10 +153,6 @@ class ImageType(ABC):
             found.append(UnstatedAxes(f"the sidecar {self.sidecar.basis_fault}.", "Correct it."))
         return found
 
-    def doubt(self, image: ImageFile) -> str | None:
-        """A warning, if the file can be of this type but does not look it."""
-        return None
-
     def implausibility(
         self, points: Points, volume: Volume, index: Array, types: Mapping[str, "ImageType"]
     ) -> str | None:
