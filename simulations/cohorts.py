@@ -214,10 +214,12 @@ def longitudinal(rng, count=24, acting=("age",), slope_sd_ratio=1.0, side=SIDE, 
     return table, volume.images(mean, volume.noise(len(subject)))
 
 
-def two_images(rng, rows=40, noise="normal", linked=False, side=4, patients=0.5, spread=None):
+def two_images(
+    rng, rows=40, noise="normal", linked=False, side=4, patients=0.5, spread=None, space=TENSORS
+):
     """Age explains nine tenths of both images. If `linked`, the second also acts on the first."""
     table = subjects(rng, rows, patients)
-    volume = Volume(rng, side=side)
+    volume = Volume(rng, space, side)
 
     def errors():
         drawn = volume.noise(rows, noise)
@@ -278,6 +280,12 @@ def two_groups(rng, patients, controls):
 
 def scalar_images(values):
     return Sample(SCALARS, values[..., None], np.ones(values.shape))
+
+
+def slightly_skewed(rng, rows=30, log_sd=0.2):
+    """Log-normal scalars with mean 0 and a skewness of 0.6."""
+    values = np.exp(log_sd * Volume(rng, side=8).field(rows)) - np.exp(log_sd**2 / 2)
+    return subjects(rng, rows), replace(scalar_images(values), origin=np.zeros(1))
 
 
 def noise_grows_with_load(rng, rows=60):

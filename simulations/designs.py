@@ -156,6 +156,11 @@ def unequal(spread=None, **how):
     return section(**{"rows": 40, "patients": 0.25, "spread": spread} | how)
 
 
+def noisy_in_both(spread, **how):
+    """Two unrelated images of 10 patients and 30 controls."""
+    return partial(two_images, patients=0.25, spread=spread, **how)
+
+
 def small_sites(rng):
     table, sample = unequal(TWICE, rows=32, patients=0.4)(rng)
     return table | {"small_site": np.arange(32) // 4}, sample
@@ -214,9 +219,7 @@ EQUAL_SPREADS = {
         "age",
         "1",
     ),
-    "one-sample-skewed": design(
-        section(rows=20, space=SCALARS, noise="skewed", acting=nothing), "1", "1"
-    ),
+    "one-sample-slight-skew": design(cohorts.slightly_skewed, "1", "1"),
     "site-blocks": design(section(acting=age_and_site), "age + group", blocks="site"),
     "strata-cramer": design(
         section(rows=40, acting=lambda table: age_and_site(table)[1:], side=4),
@@ -225,12 +228,15 @@ EQUAL_SPREADS = {
         statistic="cramer",
     ),
     "strata-changing": design(cohorts.changing_scanner, **SLOPES, strata="scanner"),
-    "one-sample-huber": design(
-        section(rows=20, space=SCALARS, noise="heavy", acting=centred_age_and_sex),
-        "age + sex",
-        "1",
-        model="huber",
-    ),
+    **{
+        f"one-sample-{model}": design(
+            section(rows=20, space=SCALARS, noise="heavy", acting=centred_age_and_sex),
+            "age + sex",
+            "1",
+            model=model,
+        )
+        for model in ("huber", "l1", "tukey", "palmr")
+    },
     "kernel-contrast": design(
         section(rows=60, acting=curved_only, side=4),
         "age + site",
@@ -361,9 +367,21 @@ UNEQUAL_SPREADS = {
         "other + age + group",
         solver="tangent",
     ),
-    "unequal-rcca-blocks": design(
-        partial(two_images, patients=0.25, spread=TWICE), **IMAGES, model="rcca", blocks="group"
+    "unequal-rcca": design(noisy_in_both(TWICE), **IMAGES, model="rcca"),
+    "unequal-rcca-blocks": design(noisy_in_both(TWICE), **IMAGES, model="rcca", blocks="group"),
+    "unequal-rcca-region": design(
+        noisy_in_both(noisier(patients, 2, voxels=0.2)), **IMAGES, model="rcca"
     ),
+    "unequal-image": design(
+        noisy_in_both(noisier(patients, 3), space=SCALARS), **IMAGES, solver="tangent"
+    ),
+    "unequal-image-region": design(
+        noisy_in_both(noisier(patients, 3, voxels=0.2), space=SCALARS), **IMAGES, solver="tangent"
+    ),
+    "unequal-image-one-voxel": design(
+        noisy_in_both(noisier(patients, 3), space=SCALARS, side=1), **IMAGES, solver="tangent"
+    ),
+    "unequal-kernel-image": design(noisy_in_both(TWICE), **IMAGES, model="kernel"),
     "unequal-regions": Design(
         partial(two_images, rows=72, side=2, patients=0.33, spread=TWICE),
         {"permutations": SHUFFLES},
@@ -397,10 +415,10 @@ FAR_TAILS = {
     ),
 }
 
-# These fail, and `fit` warns of each from the data.
-WARNED = {
-    "unequal-rcca": design(
-        partial(two_images, patients=0.25, spread=TWICE), **IMAGES, model="rcca"
+# These fail, and `fit` refuses each from the data.
+REFUSED = {
+    "one-sample-skewed": design(
+        section(rows=20, space=SCALARS, noise="skewed", acting=nothing), "1", "1"
     ),
     "unequal-cramer": design(unequal(TWICE, acting=nothing, side=4), "group", statistic="cramer"),
     "unequal-refit": design(unequal(TWICE, side=3), null="refit", solver="tangent"),
@@ -443,4 +461,4 @@ FAMILIES = {
     "several-terms": family(unequal(TWICE, acting=nothing), ["group", "age", "sex"], []),
 }
 
-DESIGNS = EQUAL_SPREADS | FAMILIES | UNEQUAL_SPREADS | FAR_TAILS | WARNED | REAL_NOISE
+DESIGNS = EQUAL_SPREADS | FAMILIES | UNEQUAL_SPREADS | FAR_TAILS | REFUSED | REAL_NOISE

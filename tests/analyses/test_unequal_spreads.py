@@ -1,15 +1,15 @@
 """What `fit` does and says when scans differ in noise."""
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_cohort
+from helpers import make_cohort, refused
 from runs import stack
 
 import voxstat
 
 QUICK = {"type": "scalar", "permutations": 200, "report": False, "quiet": True}
-TOO_SMALL = "p values are too small"
 
 
 def two_groups(patients=10, controls=30):
@@ -62,15 +62,45 @@ def test_noise_and_weights_are_shown_by_group_and_site(rng):
     ],
     ids=str,
 )
-def test_a_test_that_permutes_warns_of_unequal_spreads_and_its_advice_helps(rng, options, advice):
+def test_a_test_that_permutes_refuses_unequal_spreads_and_its_advice_helps(rng, options, advice):
     table = two_groups()
     unequal = noise(rng, table, 2)
-    permuted = fit(table, unequal, **options)
-    assert TOO_SMALL in warnings(permuted) and advice in warnings(permuted)
+    with refused("unequal-spreads", match=advice):
+        fit(table, unequal, **options)
+    permuted = fit(table, unequal, **options, accept="unequal-spreads")
     advised = fit(table, unequal)
     assert findings(permuted) > 0 == findings(advised)
     assert not warnings(advised)
-    assert TOO_SMALL not in warnings(fit(table, noise(rng, table), **options))
+    assert not findings(fit(table, noise(rng, table), **options))
+
+
+def test_cramer_refuses_a_quieter_group_too(rng):
+    table = two_groups()
+    with refused("unequal-spreads"):
+        fit(table, noise(rng, table, 0.5), statistic="cramer")
+
+
+def test_unweighted_flips_are_refused_only_beside_an_image_term(rng):
+    table = two_groups()
+    images = {name: noise(rng, table, 2) for name in "yx"}
+    fit(table, images["y"], shuffle="flip")
+    options = {"formula": "y ~ x + group", "test": "group", "type": dict.fromkeys("yx", "scalar")}
+    with refused("unequal-spreads", match="leave the option out"):
+        fit(table, images, **options, shuffle="flip")
+    assert not findings(fit(table, images, **options))
+
+
+@pytest.mark.parametrize("model", ["rcca", "kernel"])
+def test_regions_that_are_noisy_in_the_same_scans_are_not_permuted(rng, model):
+    table = two_groups(20, 40)
+    images = {name: noise(rng, table, 3) for name in "yx"}
+    mask = nib.Nifti1Image(np.ones((6, 6, 6)), images["y"].affine)
+    options = {"formula": "y ~ x", "model": model, "mask": dict.fromkeys("yx", mask)}
+    options["type"] = dict.fromkeys("yx", "scalar")
+    with refused("unequal-spreads", match="Leave out --shuffle permute"):
+        fit(table, images, **options, shuffle="permute")
+    fit(table, images, **options)
+    fit(table, {name: noise(rng, table) for name in "yx"}, **options, shuffle="permute")
 
 
 def test_an_effect_is_not_taken_for_noise(rng):
@@ -79,22 +109,28 @@ def test_an_effect_is_not_taken_for_noise(rng):
     assert not warnings(fit(table, stack(values), shuffle="permute"))
 
 
-def test_an_image_term_warns_if_both_images_are_noisy_in_the_same_scans(rng):
+@pytest.mark.parametrize("model", ["mmglm", "rcca", "kernel"])
+def test_an_image_term_weights_the_scans_that_are_noisy_in_both_images(rng, model):
     table = two_groups()
+    sd = np.where(table["group"] == "patient", 3.0, 1.0)
+    x, y = sd * rng.normal(size=(2, 8, 8, 8, 40))
+    y[:2] += 2 * x[:2]
+    images = {"y": stack(50 + y), "x": stack(50 + x)}
+    result = fit(table, images, formula="y ~ x", type=dict.fromkeys("yx", "scalar"), model=model)
+    found = result.array("test-x_p") <= 0.05
+    assert found[2:].mean() < 0.075 and found[:2].mean() > 0.95
+    weights = result.table("scans")["weight"]
+    assert weights[:10].mean() / weights[10:].mean() == pytest.approx(1 / 3, abs=0.06)
+    assert not warnings(result)
 
-    def relate(sd_ratio, **options):
-        images = {name: noise(rng, table, sd_ratio) for name in "yx"}
-        types = dict.fromkeys(images, "scalar")
-        return fit(table, images, formula="y ~ x", type=types, model="rcca", **options)
 
-    def rate(result):
-        return np.mean(result.array("test-x_p") <= 0.05)
-
-    permuted = relate(3)
-    assert "to --strata" in warnings(permuted) and rate(permuted) > 0.12
-    advised = relate(3, strata="group")
-    assert TOO_SMALL not in warnings(advised) and rate(advised) < 0.1
-    assert not warnings(relate(1))
+def test_one_noisy_patient_is_refused_by_name_and_one_who_differs_everywhere_is_not(rng):
+    table = two_groups(1, 24).assign(participant_id=[f"sub-{row}" for row in range(25)])
+    with refused("unequal-spreads", match="rests on sub-0,"):
+        fit(table, noise(rng, table, 2))
+    values = 20 + rng.normal(size=(6, 6, 6, 25))
+    values[..., 0] += 8
+    assert findings(fit(table, stack(values))) == 216
 
 
 def test_one_patient_is_found_by_permuting_and_the_assumption_is_stated(rng):
@@ -148,15 +184,18 @@ def test_skew_is_noticed_with_families_and_visits_and_the_advice_helps(rng, skew
     assert "skewed" not in warnings(fit(table, stack(rest + pattern * logs), **options))
 
 
-def test_a_one_sample_test_warns_of_skew_and_its_advice_helps(rng):
-    def one_sample(values):
-        return voxstat.fit(formula="y ~ 1", images=stack(values), **QUICK)
+def test_a_one_sample_test_refuses_skew_and_its_advice_helps(rng):
+    def one_sample(values, **options):
+        return voxstat.fit(formula="y ~ 1", images=stack(values), **QUICK, **options)
 
     logs = rng.normal(size=(6, 6, 6, 20))
     either_way = rng.choice([-1, 1], (6, 6, 6, 1))
-    assert "skewed" in warnings(one_sample(either_way * (np.exp(logs) - np.exp(0.5))))
+    for sign in (1, either_way):
+        with refused("skewed-values", match="logarithm"):
+            one_sample(sign * (np.exp(logs) - np.exp(0.5)))
     assert not warnings(one_sample(logs))
     assert not warnings(one_sample(rng.standard_t(2, logs.shape)))
+    assert findings(one_sample(logs + 2, model="huber")) == 216
 
 
 @pytest.fixture(scope="module")

@@ -59,6 +59,9 @@ def test_the_check_catches_a_doubled_rate_and_passes_an_exact_one(rng, runs):
         *[(name, 60) for name in ("unequal-variances", "unequal-site-blocks")],
         *[(name, 60) for name in ("strata-cramer", "strata-changing", "kernel-contrast")],
         ("one-sample-huber", 100),
+        *[(name, 400) for name in ("one-sample-l1", "unequal-image", "unequal-image-region")],
+        ("one-sample-slight-skew", 100),
+        ("unequal-rcca-region", 100),
         ("unequal-odf", 200),
         *[(name, 60) for name in ("mixed-one-direction", "mixed-families", "mixed-huber")],
         *[(name, 60) for name in ("unequal-huber", "unequal-palmr", "unequal-missing")],
@@ -93,6 +96,7 @@ def test_errors_are_at_their_level_on_real_tracts():
         *("palmr-gross", "l1-gross", "huber-gross", "tukey-gross", "refit"),
         *("rcca", "image-covariate", "kernel", "kernel-image", "local-median"),
         *("unequal-contrast", "unequal-kernel", "unequal-pairs", "unequal-image-covariate"),
+        *("unequal-rcca", "unequal-rcca-blocks", "unequal-kernel-image"),
     ],
 )
 def test_voxelwise_errors_are_at_their_level(name):

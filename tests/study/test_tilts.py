@@ -14,7 +14,7 @@ from voxstat import Result
 from voxstat.io.conventions import image_type
 from voxstat.manifolds import SPD
 from voxstat.messages import KeptLog
-from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
+from voxstat.study.tilts import check_tilt_of_term, find_tilts, warn_of_tilted_images
 
 ROWS = 24
 PATIENTS = np.arange(ROWS) % 2
@@ -41,9 +41,10 @@ def cohort(folder, rng, tilts, where=..., head=None):
 
 
 @pytest.mark.parametrize("degrees", [0, 5])
-def test_a_tilt_of_one_group_is_warned_of(tmp_path, rng, degrees):
+def test_a_tilt_of_one_group_is_refused(tmp_path, rng, degrees):
     said = run_cli("check", *cohort(tmp_path, rng, degrees * np.outer(PATIENTS, PITCH))).output
     assert ("° with 'group'" in said) == bool(degrees)
+    assert ("--accept tilted-heads" in said) == bool(degrees)
     assert "with 'age'" not in said
     assert degrees or "0 warnings" in said
 
@@ -87,8 +88,16 @@ def test_noise_in_a_small_mask_raises_no_alarm(rng, spread):
         points = noisy_points(rng, 32, np.zeros((ROWS, 3)), spread)
         tilts = find_tilts(image_type("tensor-fsl"), points, np.ones(points.shape[:2]))
         warn_of_tilted_images(tilts, list(map(str, range(ROWS))), log)
-        warn_of_tilted_term(tilts, "group", PATIENTS[:, None], np.ones((ROWS, 1)), log)
+        check_tilt_of_term(tilts, "group", PATIENTS[:, None], np.ones((ROWS, 1)), log)
     assert log.warnings == []
+
+
+def test_the_turn_of_a_single_tract_may_be_anatomy(rng):
+    points = noisy_points(rng, 200, 8 * np.outer(PATIENTS, PITCH), spread=0.1)
+    tilts = find_tilts(image_type("tensor-fsl"), points, np.ones(points.shape[:2]))
+    log = KeptLog()
+    check_tilt_of_term(tilts, "group", PATIENTS[:, None], np.ones((ROWS, 1)), log)
+    assert "They all run one way" in log.warnings[0]
 
 
 def test_missing_voxels_do_not_bias_a_tilt(rng):

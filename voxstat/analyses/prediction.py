@@ -20,6 +20,7 @@ from voxstat.results.record import Prediction, Run, TwoRegions
 from voxstat.study.cohort import Cohort
 from voxstat.study.read_cohort import read_cohort
 from voxstat.study.study import Study
+from voxstat.study.validity import check_spreads_of_regions
 
 _COPIES_OF_IMAGES = 6
 _COPIES_OF_SHUFFLES = 3
@@ -49,6 +50,7 @@ class PredictionAnalysis(Analysis):
         of_shuffles = _COPIES_OF_SHUFFLES * rows * study.procedure.permutations
         of_fit = _COPIES_OF_IMAGES * values + _SQUARE_MATRICES * rows**2
         workers.budget.allocate(8 * (of_fit + of_shuffles))
+        check_spreads_of_regions(study, cohorts, workers.log)
         return cls(study, cohorts, workers)
 
     @property

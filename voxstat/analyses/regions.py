@@ -17,7 +17,7 @@ from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import build_design
 from voxstat.errors import InputError
 from voxstat.execution.workers import Workers
-from voxstat.inference.assumptions import data_warnings
+from voxstat.inference.assumptions import cautions
 from voxstat.inference.held_out import HeldOutVariates, partial_r2, shuffled_correlations
 from voxstat.inference.run import Inference
 from voxstat.io.files import slug
@@ -32,6 +32,7 @@ from voxstat.results.record import Interaction, Run, TwoRegions
 from voxstat.study.cohort import Cohort
 from voxstat.study.read_cohort import read_cohort
 from voxstat.study.study import Study
+from voxstat.study.validity import check_spreads_of_regions
 
 _COPIES_IN_MEMORY = 10
 _MAPS = ("mask-{}", "excluded-{}", "repaired-{}", "weights-{}", "weights-{}_norm")
@@ -57,6 +58,7 @@ class RegionAnalysis(Analysis):
         ]
         values = sum(len(cohort.positions) * cohort.values_per_voxel for cohort in cohorts)
         workers.budget.allocate(8 * _COPIES_IN_MEMORY * values)
+        check_spreads_of_regions(study, cohorts, workers.log, moderators)
         return cls(study, cohorts, training, options.interaction, moderators, workers)
 
     @property
@@ -125,8 +127,8 @@ class RegionAnalysis(Analysis):
 
         def described(inference: Inference) -> tuple[float, int, str]:
             test = inference.observed.test
-            for warning in data_warnings(test, held_out.sample):
-                self.workers.log.warn(warning)
+            for caution in cautions(test):
+                self.workers.log.warn(caution)
             return float(inference.p["p"][0]), test.shuffles.count, test.scheme
 
         correlation = held_out.correlation(*how)

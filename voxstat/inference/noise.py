@@ -1,4 +1,4 @@
-"""How noisy each scan is, and the weights that even out what the design explains of that."""
+"""How noisy each scan is, and the weights that even that out."""
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,8 @@ _LEAST_FREEDOM = 1e-6
 _LEAST_VARIANCE = 1e-3
 # With fewer values in each row, its variance is mostly chance.
 _FEWEST_VALUES = 30
+# Of the median variance. An image that is nearly empty, as a lesion mask can be, is no better scan.
+_QUIETEST = 0.05
 
 
 def row_variances(scores: Scores, nuisance: Array) -> Array:
@@ -104,3 +106,21 @@ def noise_weights(
             variances = unit_variances(weighted, basis, along, unit_of_row)
         log_weights -= fitted_log_variances(variances, predictors, values_each)[unit_of_row] / 2
     return np.exp(log_weights - log_weights.mean())
+
+
+def own_weights(values: Array, nuisance: Array) -> Array:
+    """(N,) multipliers of the rows of (V, N, D) values: one over each row's own residual SD.
+
+    A typical variance counts as one more value in each row, so that on a few voxels the weights
+    only bound the residuals.
+    """
+    values_each = values[:, 0].size
+    weights = np.ones(len(nuisance))
+    for _ in range(ROUNDS):
+        basis = orthonormal_basis(weights[:, None] * nuisance)
+        variances = row_variances(Scores(weights[:, None] * values), basis) / weights**2
+        if np.isnan(variances).all():
+            break
+        relative = np.nan_to_num(variances / np.nanmedian(variances), nan=1)
+        weights = np.maximum((values_each * relative + 1) / (values_each + 1), _QUIETEST) ** -0.5
+    return weights / np.exp(np.log(weights).mean())

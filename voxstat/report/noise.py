@@ -73,6 +73,7 @@ def _picture(scans: Any, noise: Noise, columns: list[str]) -> Element:
         figure,
         "Each scan's residual SD, pooled over the mask and relative to the others', and what the "
         "first test multiplied the scan by. The default test weights by the noise that the design "
-        "predicts, not by each scan's own; other tests give every scan a weight of 1.",
+        "predicts, and that of an image term by each scan's own. Other tests give every scan a "
+        "weight of 1.",
         "noise",
     )

@@ -97,7 +97,18 @@ _SCHEMES = {
         shuffled=" of the residuals, each studentised by its own sandwich variance",
         region_shuffles="sign flips",
     ),
-    "paired": SchemeWords(
+    "weighted-paired": SchemeWords(
+        computed_from=_OF_SCORES,
+        shuffled=" of one side, in Theil's basis of the residuals",
+        citations=("winkler2020",),
+        remark=(
+            ". To allow for unequal spreads, each scan was weighted by its own noise on both "
+            "sides, and each voxel's statistic was scaled by its sandwich variance; the maps of "
+            "the statistic itself are unweighted"
+        ),
+        region_shuffles="permutations",
+    ),
+    "paired": SchemeWords(  # in folders of formats 1 to 3
         computed_from=_OF_SCORES,
         shuffled=" of one side, in Theil's basis of the residuals",
         citations=("winkler2020",),

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from voxstat.arrays import TINY, Array, norms, orthonormal_basis, unit, whiten
+from voxstat.arrays import TINY, Array, norms, orthonormal_basis, squared_norms, unit, whiten
+from voxstat.doubts.values import TiltedHeads
 from voxstat.errors import listing
 from voxstat.inference.residuals import residual_basis
 from voxstat.io.conventions.base import ImageType
@@ -31,12 +32,11 @@ _NAMED_CHI_SQUARED = 50
 _TIMES_THE_USUAL = 3  # in a small mask, everyone's own anatomy turns more
 # A term must turn the images this far and this surely, in most slabs of the mask.
 _TERM_DEGREES = 1.5
-_TERM_P = 1e-3
+_TERM_P = 2e-4
 _SLABS = 7
-_REMEDY = (
-    "Check that the resampling reoriented the images, as that of 'voxstat prepare' does, and that "
-    "the b-vectors followed any oblique slices and motion correction."
-)
+# The mean of the unit fibres has this squared length where they form a single tract. Its true turn
+# cannot be told from a tilt.
+_PARALLEL = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ def tilted_rows(tilts: Tilts) -> list[int]:
 
 
 def warn_of_tilted_images(
-    tilts: Tilts, names: list[str], log: Log, remedy: str = _REMEDY
+    tilts: Tilts, names: list[str], log: Log, remedy: str = TiltedHeads.cure
 ) -> list[int]:
     """Returns their rows."""
     if rows := tilted_rows(tilts):
@@ -137,7 +137,7 @@ def warn_of_tilted_images(
     return rows
 
 
-def warn_of_tilted_term(tilts: Tilts, label: str, tested: Array, null: Array, log: Log) -> None:
+def check_tilt_of_term(tilts: Tilts, label: str, tested: Array, null: Array, log: Log) -> None:
     """`tested` and `null` are the term's columns and those of its null model, by image."""
     nuisance = orthonormal_basis(null)
     basis = residual_basis(tested, nuisance)
@@ -147,10 +147,15 @@ def warn_of_tilted_term(tilts: Tilts, label: str, tested: Array, null: Array, lo
     about_axis = tilts.vectors @ axes[0]
     slopes = np.linalg.lstsq(np.hstack([tested, nuisance]), about_axis)[0][: tested.shape[1]]
     degrees = np.degrees(np.ptp(tested @ slopes))
-    if degrees > _TERM_DEGREES and _is_everywhere(tilts, basis @ contrasts[:, 0]):
+    if degrees <= _TERM_DEGREES or not _is_everywhere(tilts, basis @ contrasts[:, 0]):
+        return
+    turn = f"The fibres of the whole mask turn by {degrees:.1f}° with '{label}'"
+    if squared_norms(unit(tilts.fibres.mean(1)).mean(0)) < _PARALLEL:
+        log.doubt(TiltedHeads(f"{turn}, as if the heads had lain differently in the scanner."))
+    else:
         log.warn(
-            f"The fibres of the whole mask turn by {degrees:.1f}° with '{label}'. If the heads lay "
-            f"differently in the scanner, its test will find that and not anatomy. {_REMEDY}"
+            f"{turn}. They all run one way, so the cause may be that tract's course or the "
+            f"position of the heads. {TiltedHeads.cure}"
         )
 
 

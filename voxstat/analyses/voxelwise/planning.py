@@ -8,8 +8,9 @@ import numpy as np
 from voxstat.analyses.voxelwise.scan_noise import NOISE, UNSMOOTHED_NOISE
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
+from voxstat.doubts.base import Doubt
 from voxstat.findings.named_regions import NamedRegions
-from voxstat.inference.assumptions import data_warnings
+from voxstat.inference.assumptions import cautions
 from voxstat.inference.noise import row_variances
 from voxstat.inference.run import prepare_test
 from voxstat.messages import Log
@@ -21,10 +22,12 @@ from voxstat.options.groups import CorrectionOptions
 from voxstat.results.stored import SCANS_FILE
 from voxstat.study.cohort import Cohort
 from voxstat.study.distant import warn_of_distant_images
+from voxstat.study.jacobians import check_jacobians
 from voxstat.study.noise_bias import may_be_noise
 from voxstat.study.pooling import check_pooling
 from voxstat.study.study import Study
-from voxstat.study.tilts import find_tilts, warn_of_tilted_images, warn_of_tilted_term
+from voxstat.study.tilts import check_tilt_of_term, find_tilts, warn_of_tilted_images
+from voxstat.study.validity import doubts_of_test
 
 FEWEST_PILOT_VOXELS = 64
 # Weights are pooled over this many voxels, or fewer if they would hold more than so many values.
@@ -38,6 +41,7 @@ def plan_fit(
     atlas = study.atlas
     named_regions = NamedRegions.of(atlas, cohort.grid, cohort.index, log) if atlas else None
     pilot, noise_pilot = _pilots(study, cohort)
+    check_jacobians(study, noise_pilot, log)
     warn_of_distant_images(pilot, study, log)
     tilts = _checked_tilts(study, noise_pilot, log)
     study.model.tell(noise_pilot, study.covariates, log)
@@ -51,6 +55,7 @@ def plan_fit(
     model = study.model.tune(pilot, study.covariates)
     estimators = {"": model}
     tests = {}
+    doubts: dict[tuple[str, str], Doubt] = {}  # tests that need the same cure share a doubt
     test_reductions = {}
     for key in dict.fromkeys(map(study.key_of_values, study.tested)):
         nulls = [null for null in study.tested if study.key_of_values(null) == key]
@@ -61,12 +66,16 @@ def plan_fit(
         for null in nulls:
             name = null.hypothesis.name
             tests[name] = prepare_test(null, study.model, study.procedure, small, large)
-            for warning in data_warnings(tests[name], large):
-                log.warn(warning)
+            for doubt in doubts_of_test(study, tests[name], large):
+                doubts.setdefault((doubt.name, doubt.advice), doubt)
+            for caution in cautions(tests[name]):
+                log.warn(caution)
             if not key:
                 check_pooling(study, tests[name], large, log)
             test_reductions[name] = tests[name].reductions(small)
             _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
+    for doubt in doubts.values():
+        log.doubt(doubt)
     return TiledFit(
         study=study,
         cohort=cohort,
@@ -109,7 +118,7 @@ def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
     for null in study.null_models:
         rows = study.covariates.subject if null.hypothesis.on_subjects else slice(None)
         others = with_intercept(null.nuisance[rows])
-        warn_of_tilted_term(tilts, null.label, null.tested[rows], others, log)
+        check_tilt_of_term(tilts, null.label, null.tested[rows], others, log)
     return tilts.degrees
 
 

@@ -29,6 +29,7 @@ class Test(ABC):
     scheme: ClassVar[str]  # its name in run.json
     most_at_once: ClassVar[int] = 128  # shuffles in one call of `explained`
     has_free_width: ClassVar[bool] = False  # fewer at once round no differently
+    finds_spreads: ClassVar[bool] = False  # a quieter group is a finding too
 
     null: NullModel
     model: Model
@@ -86,9 +87,13 @@ class Test(ABC):
         """Whether its statistic is corrected for skew."""
         return False
 
+    def needs_equal_spreads(self, pilot: Sample) -> bool:
+        """Whether scans that are noisier than the others would make its p values too small."""
+        return self.shuffles.kind == "permute"
+
     @property
     def spread_remedy(self) -> str:
-        """What to do if this test permutes and the spreads differ."""
+        """What to do if this test needs equal spreads, and they differ."""
         return "Leave out --shuffle permute."
 
     @property

@@ -31,6 +31,7 @@ def _exchanged(null: NullModel) -> Array:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DistanceTest(Test):
     scheme = "cramer"
+    finds_spreads = True
 
     statistic: DistanceStatistic
 
@@ -66,7 +67,7 @@ class DistanceTest(Test):
 
     @property
     def spread_remedy(self) -> str:
-        return "This statistic counts that as a finding; leave out --statistic to compare means."
+        return "To compare means, leave out --statistic."
 
     def scores(self, sample: Sample) -> Scores:
         """No model is fitted. These serve only to compare the groups' spreads."""

@@ -3,16 +3,31 @@
 Residuals are not exchangeable, and permuting them inflates the errors of CCA (Winkler et al.
 2020). Both sides are therefore taken to Theil's basis of the residual space, which has one
 exchangeable row for each degree of freedom, and the rows of one side are permuted there.
+
+Scans that are noisy in both images would pass for a relation between them. So each side is first
+weighted by its scans' noise. What is left of that in some region is evened out as in step 4 of
+`weighted_flips.py`: the unshuffled statistic s is divided by its sandwich ratio, less what s itself
+adds. A permutation parts each scan's two images, and needs no such step.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from voxstat.arrays import MOST_MATRIX_VALUES, Array, whiten
+from voxstat.arrays import (
+    MOST_MATRIX_VALUES,
+    Array,
+    orthonormal_basis,
+    project_out,
+    ratio,
+    squared_norms,
+    whiten,
+)
 from voxstat.errors import InputError
+from voxstat.inference.noise import own_weights
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import sums_of_squares
 from voxstat.inference.schemes.base import ResidualTest, Summary, row_permutations
@@ -25,30 +40,38 @@ from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import most_partner_dimensions
 
 ROUNDING = 1e-13  # of a sum of squares, relative to the one it was left from
+# A relation between normal images raises the sandwich by twice what it adds to the statistic.
+_RISE = 2
 
 
-def theil_basis(nuisance: Array) -> tuple[Array, Array]:
-    """The rows kept, and the (n, n − r) residual basis closest to selecting them.
-
-    `nuisance` has r orthonormal columns. The r rows that determine them best are dropped.
-    """
+def _kept_rows(nuisance: Array) -> Array:
+    """All but the r rows that determine the r orthonormal columns best."""
     from scipy.linalg import qr  # slow to import
 
-    rows, rank = nuisance.shape
     _, pivots = qr(nuisance.T, pivoting=True, mode="r")
-    kept = np.sort(pivots[rank:])
-    # The kept columns of the matrix that makes residuals, and the orthonormal ones nearest them.
-    selected = np.eye(rows)[:, kept] - nuisance @ nuisance[kept].T
-    left, _, right = np.linalg.svd(selected, full_matrices=False)
-    return kept, left @ right
+    return np.sort(pivots[nuisance.shape[1] :])
+
+
+def _theil_basis(nuisance: Array, kept: Array, weights: Array) -> Array:
+    """The (n, n − r) columns that weight the rows, and take them to a basis of their residuals.
+
+    Of all orthonormal bases, it is the closest to selecting the rows that are kept.
+    """
+    nuisance = orthonormal_basis(weights[:, None] * nuisance)
+    # The kept columns of the matrix that makes residuals have the Gram matrix I − US²Uᵀ.
+    selected = np.eye(len(nuisance))[:, kept] - nuisance @ nuisance[kept].T
+    left, singular, _ = np.linalg.svd(nuisance[kept], full_matrices=False)
+    stretch = 1 / np.sqrt(1 - singular**2) - 1
+    return weights[:, None] * (selected + (selected @ left * stretch) @ left.T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PairedTest(ResidualTest):
-    scheme = "paired"
+    scheme = "weighted-paired"
 
     shuffles: Permutations
-    basis: Array  # Theil's
+    kept: Array  # the rows that Theil's basis stands for
+    weights: tuple[Array, Array]  # of the response's rows, and of the predictor's
 
     @classmethod
     def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
@@ -69,18 +92,34 @@ class PairedTest(ResidualTest):
 
     @classmethod
     def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
-        kept, basis = theil_basis(fields["nuisance"])
+        kept = _kept_rows(fields["nuisance"])
         shuffles = row_permutations(kept, null.blocks[kept], asked)
-        return cls(null=null, **fields, shuffles=shuffles, basis=basis)
+        equal = np.ones(len(null.rows))
+        return cls(null=null, **fields, shuffles=shuffles, kept=kept, weights=(equal, equal))
+
+    def adapted_to(self, pilot: Sample) -> Self:
+        """Each side's weights come from that side alone, so they cannot relate the two."""
+        weights = tuple(own_weights(side, self.nuisance) for side in self._sides(pilot))
+        return replace(self, weights=(weights[0], weights[1]))
 
     @property
-    def spread_remedy(self) -> str:
-        return "Give the groups or sites that differ in noise to --strata; see scans.tsv."
+    def row_weights(self) -> Array:
+        return self.weights[0]
+
+    def needs_equal_spreads(self, pilot: Sample) -> bool:
+        return False
+
+    @cached_property
+    def _bases(self) -> list[Array]:
+        return [_theil_basis(self.nuisance, self.kept, weights) for weights in self.weights]
+
+    def _sides(self, sample: Sample) -> tuple[Array, Array]:
+        scores = self.scores(sample)
+        assert scores.partner is not None
+        return scores.values, scores.partner
 
     def reductions(self, pilot: Sample) -> list[Reduction]:
-        partner = self.scores(pilot).partner
-        assert partner is not None
-        dimensions = partner.shape[-1]
+        dimensions = self._sides(pilot)[1].shape[-1]
         kept = min(dimensions, most_partner_dimensions(self.freedom))
         reductions = self.response_reductions(kept)
         if kept < dimensions:
@@ -88,20 +127,48 @@ class PairedTest(ResidualTest):
         return reductions
 
     def summarise(self, sample: Sample) -> dict[str, Array]:
-        scores = self.scores(sample)
-        assert scores.partner is not None
-        partner = whiten(self.basis.T @ scores.partner, most_partner_dimensions(self.freedom))
-        values, summary = self.normalised(
-            self.basis.T @ scores.values,
-            rounding=ROUNDING * sums_of_squares(scores.values),
-            columns=partner.any(axis=1).sum(-1),
-            freedom=np.full(len(partner), self.freedom),
+        response, predictor = self._sides(sample)
+        rounding = ROUNDING * sums_of_squares(response)
+        values, partner, summary = self._normalised_sides(
+            self._bases[0].T @ response, self._bases[1].T @ predictor, rounding
         )
-        return summary | {"scores": in_lanes(values), "partner": in_lanes(partner)}
+        unweighted = (project_out(side, self.nuisance) for side in (response, predictor))
+        first, second, _ = self._normalised_sides(*unweighted, rounding)
+        return summary | {
+            "scores": in_lanes(values),
+            "partner": in_lanes(partner),
+            "divisor": self._sandwich_divisors(values, partner),
+            "usual": sums_of_squares(first.mT @ second),
+        }
 
-    def shuffled(self, start: int, stop: int, width: int) -> Array:
-        return self.shuffles.orders(start, stop)
+    def _sandwich_divisors(self, first: Array, second: Array) -> Array:
+        """(v,) how far rows that are large on both sides raise the unshuffled statistic."""
+        first_sizes, second_sizes = squared_norms(first), squared_norms(second)
+        sandwich = self.freedom * np.sum(first_sizes * second_sizes, axis=1)
+        by_chance = first_sizes.sum(1) * second_sizes.sum(1)
+        sandwich -= _RISE * (sums_of_squares(first.mT @ second) - by_chance / self.freedom)
+        return np.maximum(ratio(sandwich, by_chance), 1).astype(np.float32)
 
-    def explained(self, summary: Summary, shuffled: Array) -> Array:
+    def _normalised_sides(
+        self, response: Array, predictor: Array, rounding: Array
+    ) -> tuple[Array, Array, dict[str, Array]]:
+        partner = whiten(predictor, most_partner_dimensions(self.freedom))
+        columns = partner.any(axis=1).sum(-1)
+        freedom = np.full(len(partner), self.freedom)
+        values, summary = self.normalised(response, rounding, columns, freedom)
+        return values, partner, summary
+
+    def shuffled(self, start: int, stop: int, width: int) -> tuple[Array, bool]:
+        return self.shuffles.orders(start, stop), start == 0
+
+    def explained(self, summary: Summary, shuffled: tuple[Array, bool]) -> Array:
+        orders, starts_unshuffled = shuffled
         voxels = len(summary["freedom"])
-        return squared_cross_products(summary["scores"], summary["partner"], shuffled, voxels)
+        explained = squared_cross_products(summary["scores"], summary["partner"], orders, voxels)
+        if starts_unshuffled:
+            explained[0] /= summary["divisor"]
+        return explained
+
+    def reported(self, summary: Summary, explained: Array) -> Array:
+        """The unweighted statistic, which users can compare with that of other programs."""
+        return super().reported(summary, summary["usual"])

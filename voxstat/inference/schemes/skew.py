@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from voxstat.arrays import Array, norms, ratio, squared_norms, whiten
+from voxstat.arrays import Array, norms, project_out, ratio, squared_norms, whiten
 from voxstat.inference.residuals import NullResiduals, null_residuals, unit_means, unit_sums
 from voxstat.inference.schemes.base import Test
-from voxstat.models.data import Sample
+from voxstat.models.scoring import Scores
 
 _CHANCE = 0.005
 # The imbalance of the residuals' signs times Σa³.
@@ -33,6 +33,7 @@ class Pattern:
     unit_of_row: Array
     reach: float  # Σa³, for the tested column where its size is largest
     imbalance: float = 0.0  # of the signs of its values, over the mask
+    typical: float = 0.0  # the mean skewness of scalars over the mask, in a one-sample test
 
     def values(self, residuals: Array) -> Array:
         """(v, units, D) from (v, n, D)."""
@@ -45,19 +46,34 @@ class Pattern:
         return np.mean(squared_norms(standard)[..., None] * standard, axis=1)
 
 
-def find_patterns(test: Test, pilot: Sample) -> Iterator[Pattern]:
+def find_patterns(test: Test, pilot: Scores, chance: float = _CHANCE) -> Iterator[Pattern]:
     """Those whose values are skewed, and not only heavy-tailed, at a spread of voxels."""
     if test.shuffles.units < _FEWEST_UNITS:
         return
-    residuals = null_residuals(test.scores(pilot), np.hstack([test.nuisance, test.tested]))
+    is_one_sample = not test.null.intercept
+    if is_one_sample:  # robust weights would clip one side of a true effect, and so skew it
+        pilot = Scores(pilot.residuals, pilot.nuisance)
+    residuals = null_residuals(pilot, np.hstack([test.nuisance, test.tested]))
     varying = residuals.values[residuals.varies]
     for pattern in _all_patterns(test):
         if abs(pattern.reach) < _LEAST_REACH:
             continue
-        imbalances = _sign_imbalances(pattern.values(varying))
-        error = imbalances.std(ddof=1) / np.sqrt(len(imbalances))
-        if imbalances.mean() > -special.ndtri(_CHANCE) * error:
-            yield replace(pattern, imbalance=float(imbalances.mean()))
+        values = pattern.values(varying)
+        imbalances = _sign_imbalances(values)
+        is_skewed = _is_above_zero(imbalances, chance)
+        pattern = replace(pattern, imbalance=float(imbalances.mean()))
+        if is_one_sample and test.dimension == 1 and len(values):
+            # Slight skew harms this test, and shows sooner where all voxels share its direction.
+            signs = _signs_about_mean(values).mean((0, 2))
+            is_skewed |= _is_above_zero(np.sign(signs.mean()) * signs, chance / 2)
+            pattern = replace(pattern, typical=float(pattern.skewness(varying).mean()))
+        if is_skewed:
+            yield pattern
+
+
+def _is_above_zero(values: Array, chance: float) -> bool:
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    return bool(values.mean() > -special.ndtri(chance) * error)
 
 
 def is_harmful(patterns: Iterable[Pattern], intercept: bool) -> bool:
@@ -98,6 +114,24 @@ def with_short_tail_shrunk(
     return np.copysign(shrunk**2 / residuals.freedom, explained).astype(np.float32)
 
 
+def with_mean_shrunk(
+    explained: Array, patterns: Sequence[Pattern], residuals: NullResiduals, tested: Array
+) -> Array:
+    """As `with_short_tail_shrunk`, for a one-sample test, which gets all of Hall's correction.
+
+    A mean is far out on the short side just where the sample lacks the long tail, so the skewness
+    of the typical voxel counts too.
+    """
+    noise = project_out(residuals.values, residuals.at_each_voxel(tested))
+    own = sum(one.reach * one.skewness(noise)[:, 0] for one in patterns)
+    typical = sum(one.reach * one.typical for one in patterns)
+    side = -np.sign(explained)
+    against = np.maximum(np.maximum(side * own, side * typical), 0)
+    t = np.sqrt(residuals.freedom * np.abs(explained))
+    shrunk = np.maximum(t / (1 + against * t / 3) - against / 6, 0)
+    return np.copysign(shrunk**2 / residuals.freedom, explained).astype(np.float32)
+
+
 def _all_patterns(test: Test) -> Iterator[Pattern]:
     """Each unit's mean, and its slope on each column that changes within units."""
     unit_of_row = test.shuffles.unit_of_row
@@ -117,8 +151,15 @@ def _sign_imbalances(residuals: Array) -> Array:
     so symmetric data give 0 on average, however heavy their tails.
     """
     halves = [residuals[:, start::2] for start in (0, 1)]
-    signs = [np.sign(half - half.mean(1, keepdims=True)) for half in halves]
+    signs = [_signs_about_mean(half) for half in halves]
     sides = [np.sign(half.sum(1, keepdims=True)) for half in signs]
     counted = max(int(residuals.any(1).sum()), 1)
     agreement = np.concatenate([signs[0] * sides[1], signs[1] * sides[0]], axis=1)
     return agreement.sum((0, 2)) / (2 * counted)
+
+
+def _signs_about_mean(residuals: Array) -> Array:
+    """Of (v, units, D) residuals. A unit that is missing has only rounding there, and gets 0."""
+    present = np.abs(residuals) > _ROUNDING * np.abs(residuals).max(1, keepdims=True)
+    mean = ratio(residuals.sum(1, keepdims=True), present.sum(1, keepdims=True))
+    return np.sign(residuals - mean) * present

@@ -47,14 +47,21 @@ class StudentisedFlipTest(PlainFlipTest):
 
     @property
     def caveat(self) -> str:
+        return (
+            "--shuffle flip does not weight the scans, and allows only roughly for missing rows or "
+            f"an image term. {self.spread_remedy}"
+        )
+
+    def needs_equal_spreads(self, pilot: Sample) -> bool:
+        """The sandwich variance leaves out the nuisance columns that differ by voxel."""
+        return self.scores(pilot).nuisance is not None
+
+    @property
+    def spread_remedy(self) -> str:
         remedy = "leave the option out"
         if self.shuffles.units < len(self.tested) and not self.model.traits.repeated_measures:
             remedy = "use --model mixed, with the column of the people or families as --subject"
-        return (
-            "--shuffle flip does not weight the scans, and allows only roughly for missing rows or "
-            f"an image term. Where spreads differ, p values of '{self.hypothesis.label}' can be "
-            f"too small; {remedy}."
-        )
+        return f"For a better test than that of --shuffle flip, {remedy}."
 
     @cached_property
     def _terms(self) -> _Terms:

@@ -17,8 +17,9 @@ If a fraction ω of FQ lies in the span of the nuisance, the variance of (FQ)ᵀ
 d − 2dω + ω, where step 3 assumes d·(1 − ω). The statistic is multiplied by 1 + ω·(1 − 1/d), which
 makes up for that to first order. The unflipped data have ω = 0.
 
-Where the data call for it, `skew.py` lowers the unflipped statistic, and `widespread.py` takes part
-of a clear effect out of the flips. The summary then holds the unflipped statistic apart.
+Where the data call for it, skew or bounded scores lower the unflipped statistic, and
+`widespread.py` takes part of a clear effect out of the flips. The summary then holds the unflipped
+statistic apart.
 """
 
 from collections.abc import Callable
@@ -99,7 +100,7 @@ class WeightedFlipTest(ScoreTest):
         summary = test.weighted_summary(test._weighted_residuals(pilot))
         if not widespread.is_widespread(test, summary):
             test = self._with_weights(pilot, has_widespread_effect=False)
-        return replace(test, skewed_patterns=tuple(skew.find_patterns(test, pilot)))
+        return replace(test, skewed_patterns=tuple(skew.find_patterns(test, test.scores(pilot))))
 
     def _with_weights(self, pilot: Sample, has_widespread_effect: bool) -> Self:
         weights = noise_weights(
@@ -127,11 +128,11 @@ class WeightedFlipTest(ScoreTest):
         residuals = self._weighted_residuals(sample)
         summary = self.weighted_summary(residuals)
         if self.shrinks_short_tail:
-            unflipped = self._unflipped(summary)
-            patterns = self.skewed_patterns
-            summary["unflipped"] = skew.with_short_tail_shrunk(unflipped, patterns, residuals)
+            summary["unflipped"] = self._with_skew_allowed_for(self._unflipped(summary), residuals)
         if self.has_widespread_effect and self.rise > 0:
             summary = self._with_less_effect(summary, residuals)
+        if self.model.damage_map and not self.null.intercept and self.nuisance.size:
+            summary["unflipped"] = self._unflipped(summary) * self._for_bounded(residuals.values)
         return summary | {
             "reported": super().reported(usual, statistic),
             "effect": super().effect(usual, statistic),
@@ -140,15 +141,31 @@ class WeightedFlipTest(ScoreTest):
 
     @property
     def shrinks_short_tail(self) -> bool:
-        """A one-sample test has its mean in the residuals, which hides their skew.
-
-        On one side, even slight skew adds up in the mean z of a region.
-        """
-        if not (self.signed and self.null.intercept and self.skewed_patterns):
+        """Even slight skew matters to a one-sample test, and adds up in a one-sided mean z."""
+        if not (self.signed and self.skewed_patterns):
             return False
-        return self.alternative != "two-sided" or skew.is_harmful(
-            self.skewed_patterns, intercept=True
-        )
+        if not self.null.intercept or self.alternative != "two-sided":
+            return True
+        return skew.is_harmful(self.skewed_patterns, intercept=True)
+
+    def _with_skew_allowed_for(self, explained: Array, residuals: NullResiduals) -> Array:
+        patterns = self.skewed_patterns
+        if self.null.intercept:
+            return skew.with_short_tail_shrunk(explained, patterns, residuals)
+        return skew.with_mean_shrunk(explained, patterns, residuals, self.weighted.tested)
+
+    def _for_bounded(self, scores: Array) -> Array:
+        """(v,) factors for the statistic of a robust one-sample test with other terms.
+
+        Step 3 raises a typical flip by n/(n − r). But bounded scores reach their far tail only
+        under flips that match their signs, which the nuisance does not overlap. The unflipped
+        statistic is lowered as far, in proportion to how alike in size the scores are.
+        """
+        rows, dim = scores.shape[1:]
+        sizes = squared_norms(scores)
+        # The squared sizes of normal scores have a relative variance of 2/D.
+        alike = np.maximum(1 - ratio(sizes.var(1), sizes.mean(1) ** 2) * dim / 2, 0)
+        return np.asarray(1 - alike / dim * (1 - self.freedom / rows), dtype=np.float32)
 
     def _unflipped(self, summary: Summary) -> Array:
         return self.explained(summary, self.shuffled(0, 1, 1))[0]

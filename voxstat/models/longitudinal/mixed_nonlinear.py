@@ -23,9 +23,9 @@ from voxstat.models.longitudinal.motion import Motion
 from voxstat.models.longitudinal.onset import (
     Onset,
     TimeOrDate,
+    check_given_onset,
     given_onset,
     tell_of_estimate,
-    warn_if_contradicted,
 )
 from voxstat.models.longitudinal.timing import Timing, fit_timing
 from voxstat.models.longitudinal.visits import Visits, row_residuals, subject_frames
@@ -214,7 +214,7 @@ class MixedNonlinear(RepeatedMeasures):
         if self.onset == "auto":
             tell_of_estimate(estimate, covariates, log)
         else:
-            warn_if_contradicted(given_onset(self.onset, covariates), estimate, covariates, log)
+            check_given_onset(given_onset(self.onset, covariates), estimate, covariates, log)
 
     def _onset(self, motion: Motion) -> Onset:
         if self.onset == "auto":

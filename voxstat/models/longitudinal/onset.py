@@ -13,6 +13,7 @@ import numpy as np
 
 from voxstat.arrays import Array, ratio
 from voxstat.declarations import Number
+from voxstat.doubts.values import OnsetContradicted
 from voxstat.errors import InputError
 from voxstat.messages import Log
 from voxstat.models.data import Covariates, TimeScale
@@ -133,17 +134,19 @@ def tell_of_estimate(onset: Onset, covariates: Covariates, log: Log) -> None:
         )
 
 
-def warn_if_contradicted(given: float, onset: Onset, covariates: Covariates, log: Log) -> None:
+def check_given_onset(given: float, onset: Onset, covariates: Covariates, log: Log) -> None:
     identified = _identified(onset, covariates)
     if identified.mean() < FEWEST_IDENTIFIED:
         return
     far = np.abs(onset.time - given) > CONTRADICTING_ERRORS * onset.error
     if far[identified].mean() > 0.5:
         found = _shown(np.median(onset.time[identified]), covariates.time_scale)
-        log.warn(
-            f"The data put the onset t₀ near {found}, not at "
-            f"{_shown(given, covariates.time_scale)}, so a difference in pace may pass for a time "
-            "shift. Check the units of --onset, or use --onset auto."
+        log.doubt(
+            OnsetContradicted(
+                f"The data put the onset t₀ near {found}, not at "
+                f"{_shown(given, covariates.time_scale)}, so a difference in pace would pass for a "
+                "time shift."
+            )
         )
 
 
