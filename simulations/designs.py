@@ -220,7 +220,7 @@ EQUAL_SPREADS = {
         "1",
     ),
     "one-sample-slight-skew": design(cohorts.slightly_skewed, "1", "1"),
-    "site-blocks": design(section(acting=age_and_site), "age + group", blocks="site"),
+    "site-blocks": design(section(acting=age_and_site), "age + group", strata="site"),
     "strata-cramer": design(
         section(rows=40, acting=lambda table: age_and_site(table)[1:], side=4),
         "group",
@@ -330,14 +330,14 @@ UNEQUAL_SPREADS = {
         contrast="BC: site.B - site.C",
     ),
     "unequal-site-blocks": design(
-        unequal(noisier(last_site, 2), acting=age_and_site), "age + group", blocks="site"
+        unequal(noisier(last_site, 2), acting=age_and_site), "age + group", strata="site"
     ),
     "unequal-rare-level": design(
         unequal(noisier(lambda table: table["site"] == "B", 2), rows=42, sites=(30, 10, 2)),
         "age + sex + site",
         "site",
     ),
-    "unequal-small-blocks": design(small_sites, "age + group", blocks="small_site"),
+    "unequal-small-blocks": design(small_sites, "age + group", strata="small_site"),
     "unequal-small-strata-huber": design(
         small_sites, "age + group", strata="small_site", model="huber"
     ),
@@ -368,7 +368,7 @@ UNEQUAL_SPREADS = {
         solver="tangent",
     ),
     "unequal-rcca": design(noisy_in_both(TWICE), **IMAGES, model="rcca"),
-    "unequal-rcca-blocks": design(noisy_in_both(TWICE), **IMAGES, model="rcca", blocks="group"),
+    "unequal-rcca-blocks": design(noisy_in_both(TWICE), **IMAGES, model="rcca", strata="group"),
     "unequal-rcca-region": design(
         noisy_in_both(noisier(patients, 2, voxels=0.2)), **IMAGES, model="rcca"
     ),
@@ -440,7 +440,7 @@ REAL_NOISE = {
         real_noise(noisier(last_site, 2), acting=age_and_site), "age + site + group"
     ),
     "ixi-site-blocks": design(
-        real_noise(noisier(last_site, 2), acting=age_and_site), "age + group", blocks="site"
+        real_noise(noisier(last_site, 2), acting=age_and_site), "age + group", strata="site"
     ),
     "ixi-factor": design(
         real_noise(noisier(last_site, 2), rows=45, sites=(25, 12, 8)), "age + sex + site", "site"

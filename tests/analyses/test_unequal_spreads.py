@@ -37,7 +37,7 @@ def findings(result):
 
 def test_noise_and_weights_are_shown_by_group_and_site(rng):
     table = two_groups()
-    result = fit(table, noise(rng, table, 2), blocks="site", report=True)
+    result = fit(table, noise(rng, table, 2), strata="site", report=True)
     scans = result.table("scans")
     assert scans[["group", "site"]].to_numpy().tolist() == table.to_numpy().tolist()
     means = scans.groupby("group")[["noise", "weight"]].mean()

@@ -164,7 +164,7 @@ def test_random_shuffles_are_uniform_within_blocks_and_depend_on_their_number_al
     np.testing.assert_array_equal(replace(shuffles, requested=50).orders(20, 50), orders[20:50])
 
 
-@pytest.mark.parametrize("options", [{"model": "mixed"}, {}, {"blocks": "site"}], ids=str)
+@pytest.mark.parametrize("options", [{"model": "mixed"}, {}, {"strata": "site"}], ids=str)
 def test_visits_of_a_subject_are_flipped_together(rng, options):
     table, sample = longitudinal(rng, 12)
     shuffles = plan(table, sample, "time", "time", subject="subject", **options).shuffles
@@ -234,7 +234,7 @@ def test_no_pareto_tail_is_fitted_to_few_or_tied_maxima(rng):
     ("options", "message"),
     [
         ({"shuffle": "permute"}, "not exchangeable"),
-        ({"shuffle": "permute", "blocks": "site", "test": "time"}, "not exchangeable"),
+        ({"shuffle": "permute", "strata": "site", "test": "time"}, "not exchangeable"),
         ({"null": "refit"}, "only permutes rows"),
         ({"null": "refit", "model": "mixed-nonlinear", "time": "time"}, "not valid"),
         ({"null": "refit", "model": "kernel", "subject": None}, "not valid"),

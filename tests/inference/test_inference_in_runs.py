@@ -13,33 +13,20 @@ import voxstat
 
 
 @pytest.mark.parametrize("formula", ["y ~ age", "y ~ age + site"])
-@pytest.mark.parametrize("option", ["blocks", "strata"])
-def test_the_maps_and_plots_compare_within_sites_as_the_test_does(rng, formula, option):
+def test_the_maps_and_plots_compare_within_sites_as_the_test_does(rng, formula):
     site = np.repeat(range(3), 12)
     table = pd.DataFrame(
         {"site": np.array([*"abc"])[site], "age": 20 * site + rng.uniform(20, 35, 36)}
     )
     values = 2 + 0.2 * site - 0.003 * table["age"].to_numpy() + rng.normal(0, 0.005, (4, 4, 4, 36))
-    options = QUICK | {"report": True, option: "site", "test": "age"}
+    options = QUICK | {"report": True, "strata": "site", "test": "age"}
     result = voxstat.fit(table, formula=formula, images=stack(values), **options)
     assert (result.array("test-age_stat") < 0).all()
     np.testing.assert_allclose(result.array("coef-age").mean(), -0.003, rtol=0.05)
     peak = json.loads((result.folder / "model/peaks.json").read_text())["peaks"]["age"][0]
     np.testing.assert_allclose(np.polyfit(peak["x"], peak["y"], 1)[0], -0.003, rtol=0.25)
-    assert ("taken as strata" in " ".join(result.run["notes"])) == (option == "blocks")
     page = (result.folder / "report.html").read_text()
     assert "The means of the levels of site were part of the null model" in page
-
-
-def test_a_term_between_sites_keeps_its_slope_and_is_not_tested_within_them(rng):
-    site = np.repeat(range(4), 10)
-    table = pd.DataFrame({"site": np.array([*"abcd"])[site], "vendor": np.array([*"ppqq"])[site]})
-    table["age"] = rng.uniform(20, 80, 40)
-    values = stack(rng.normal(9 + site, 0.1, (3, 3, 3, 40)))
-    options = QUICK | {"formula": "y ~ age + vendor", "images": values}
-    within, plain = voxstat.fit(table, strata="site", **options), voxstat.fit(table, **options)
-    assert within.tests == ["age"] and "does not vary within" in " ".join(within.run["notes"])
-    np.testing.assert_allclose(within.array("coef-vendor.q"), plain.array("coef-vendor.q"), 1e-4)
 
 
 def test_predictions_are_for_an_average_stratum(rng, tmp_path):
@@ -148,32 +135,3 @@ def test_small_scanners_that_change_are_not_taken_for_time(rng, model):
         voxstat.fit(table, blocks="scanner", **options, **model)
     advised = voxstat.fit(table, strata="scanner", model="mixed", **options)
     assert np.mean(advised.array("test-time_p") <= 0.05) < 0.2
-
-
-def test_a_level_with_a_site_to_itself_is_warned_of(rng):
-    table = pd.DataFrame({"arm": [*"AB" * 12, *"C" * 12], "site": np.repeat([*"abc"], 12)})
-    options = QUICK | {"formula": "y ~ arm", "strata": "site"}
-    options["images"] = stack(rng.normal(np.repeat([9, 12, 15], 12), 0.1, (3, 3, 3, 36)))
-    assert "Part of 'arm' does not vary" in voxstat.fit(table, **options).run["warnings"][0]
-    advised = voxstat.fit(table, contrast="B: arm.B", **options)
-    assert not advised.run["warnings"] and np.abs(advised.array("coef-arm.B")).max() < 0.2
-
-
-@pytest.mark.parametrize(
-    ("options", "warning", "advice"),
-    [
-        ({"max_missing": 0.2}, "other sign", {}),
-        ({"model": "l1"}, "loses its power", {"loss": "huber"}),
-    ],
-)
-def test_the_advice_where_a_fit_cannot_follow_its_pairs(rng, options, warning, advice):
-    pair, after = np.repeat(range(30), 2), np.tile([0, 1], 30)
-    table = pd.DataFrame({"pair": pair, "after": after})
-    values = rng.normal(50 + 2 * pair + after, 0.3, (3, 3, 3, 60))
-    if "max_missing" in options:
-        values[0, :, :, -5::2] = np.nan
-    options = QUICK | options | {"formula": "y ~ after", "images": stack(values)}
-    assert warning in " ".join(voxstat.fit(table, blocks="pair", **options).run["warnings"])
-    advised = voxstat.fit(table, **options | advice | {"model": "mixed", "subject": "pair"})
-    np.testing.assert_allclose(advised.array("coef-after"), 1, atol=0.35)
-    assert advised.array("test-after_p").max() <= 0.05

@@ -87,7 +87,7 @@ def test_weights_undo_known_spreads(rng, model):
         return noisier(last_site, 1.5)(table, TWICE(table, noise))
 
     table, sample = cross_section(rng, 60, 0.3, spread=spread)
-    weights = plan(table, sample, model=model, blocks="site").row_weights
+    weights = plan(table, sample, model=model, strata="site").row_weights
     sd = (1 + table["group"]) * (1 + 0.5 * last_site(table))
     np.testing.assert_allclose(weights * sd / stats.gmean(sd), 1, atol=0.08)
 
@@ -105,7 +105,7 @@ def test_a_row_that_the_nuisance_fits_exactly_does_no_harm(rng):
     np.testing.assert_allclose(weights, 1, atol=0.1)
 
 
-@pytest.mark.parametrize("options", [{}, {"blocks": "site"}, {"statistic": "pseudo-f"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"strata": "site"}, {"statistic": "pseudo-f"}], ids=str)
 def test_the_reported_statistic_is_that_of_permuting(rng, options):
     table, sample = cohorts.with_gaps(lambda rng: cross_section(rng, 40, spread=TWICE), rng)
     flipped, permuted = (
@@ -135,9 +135,9 @@ def test_a_handful_of_rows_are_permuted(rng, patients, scheme):
 
 
 def test_sites_are_flipped_by_row_and_pairs_whole(rng):
-    assert plan(*cross_section(rng, 30, side=2), blocks="site").shuffles.units == 30
+    assert plan(*cross_section(rng, 30, side=2), strata="site").shuffles.units == 30
     assert plan(*cohorts.pairs(rng, 15), "after", "after", blocks="subject").shuffles.units == 15
-    mixed = {"model": "mixed", "subject": "subject", "blocks": "site"}
+    mixed = {"model": "mixed", "subject": "subject", "strata": "site"}
     test = plan(*longitudinal(rng, 30, side=2), "time * group", "time:group", **mixed)
     assert test.shuffles.units == 30 and test.null.strata
 
@@ -179,7 +179,7 @@ def test_a_rare_level_or_a_curve_does_not_make_the_whole_test_permute(rng):
 
 def test_a_few_small_sites_are_flipped_by_row(rng):
     table, sample = cross_section(rng, 36, side=2)
-    assert plan(table | {"small": np.arange(36) // 6}, sample, blocks="small").shuffles.units == 36
+    assert plan(table | {"small": np.arange(36) // 6}, sample, strata="small").shuffles.units == 36
 
 
 def test_the_weights_of_one_voxel_are_not_left_to_chance(rng):

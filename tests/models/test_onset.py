@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import refused
 from runs import QUICK, stack
 
 import voxstat
@@ -122,9 +123,11 @@ def test_even_paces_are_told_of_and_the_advice_works(rng):
     assert np.mean(advised.array("test-group-shift_p") <= ALPHA) > 0.9
 
 
-def test_an_onset_that_the_data_contradict_is_told_of(rng):
+def test_an_onset_that_the_data_contradict_is_refused(rng):
     table, values, _ = Cohort(scalars=True).draw(rng)
-    assert "not at 2000" in about_onset(fit_study(table, values, onset=2000).run["warnings"])
+    with refused("onset-contradicted", match="not at 2000.*--onset auto"):
+        fit_study(table, values, onset=2000)
+    assert not about_onset(fit_study(table, values, onset="auto").run["warnings"])
     assert not about_onset(fit_study(table, values, onset=BASELINE).run["warnings"])
 
 

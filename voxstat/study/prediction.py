@@ -4,6 +4,7 @@ import numpy as np
 
 from voxstat.arrays import orthonormal_basis, project_out
 from voxstat.declarations import split_name
+from voxstat.doubts.people import RepeatedIds
 from voxstat.errors import InputError, listing
 from voxstat.messages import Log
 from voxstat.models.from_regions import RegionPredictor
@@ -71,11 +72,17 @@ def _check_visits(study: Study, log: Log) -> None:
             f"Add --subject '{column}'."
         )
     used = [*study.design.training, *([study.outcome.name] if study.outcome else [])]
-    if column := repeated_id_column(table, [table.find(name) or name for name in used]):
-        log.warn(
-            f"'{column}' repeats ({listing(repeated_labels(table, column), 3)}) as the IDs of "
-            f"people or families do. If so, {consequence}; add --subject '{column}'."
-        )
+    likely = repeated_id_column(table, [table.find(name) or name for name in used])
+    if not likely:
+        return
+    evidence = (
+        f"'{likely}' repeats ({listing(repeated_labels(table, likely), 3)}) as the IDs of people "
+        "or families do."
+    )
+    if column:  # each row is another person, so these may be matched pairs
+        log.note(f"{evidence} Its rows are taken as independent. For relatives, add --family.")
+    else:
+        log.doubt(RepeatedIds(f"{evidence} If so, {consequence}.", f"Add --subject '{likely}'."))
 
 
 def _check_size(study: Study, columns: int) -> None:

@@ -123,18 +123,15 @@ def tilted_rows(tilts: Tilts) -> list[int]:
     return [int(row) for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
 
 
-def warn_of_tilted_images(
-    tilts: Tilts, names: list[str], log: Log, remedy: str = TiltedHeads.cure
-) -> list[int]:
-    """Returns their rows."""
+def warn_of_tilted_images(tilts: Tilts, names: list[str], log: Log) -> None:
+    """Single tilted images only add noise, which the tests allow for."""
     if rows := tilted_rows(tilts):
         degrees = np.degrees(norms(tilts.from_median))
         named = listing(f"{names[row]} ({degrees[row]:.0f}°)" for row in rows)
         log.warn(
             f"The fibres of {named} are turned as a whole against the group's, as in images that "
-            f"were not reoriented. {remedy}"
+            f"were not reoriented. {TiltedHeads.cure}"
         )
-    return rows
 
 
 def check_tilt_of_term(tilts: Tilts, label: str, tested: Array, null: Array, log: Log) -> None:

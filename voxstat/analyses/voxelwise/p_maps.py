@@ -98,7 +98,7 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
         units=test.shuffles.units,
         too_few_to_flip=bool(test.too_few_to_flip),
         block_means=bool(test.null.compared_within),
-        fit_ignores_blocks=test.null.fit_ignores_blocks,
+        fit_ignores_blocks=False,
         null_model=_describe_null(fit.study, test),
         reductions=fit.test_reductions[hypothesis.name],
         pareto_tail=inference.with_tail,

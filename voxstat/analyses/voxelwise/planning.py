@@ -21,6 +21,7 @@ from voxstat.models.scoring import Scores, missing_indicators
 from voxstat.options.groups import CorrectionOptions
 from voxstat.results.stored import SCANS_FILE
 from voxstat.study.cohort import Cohort
+from voxstat.study.dependence import check_alike_rows
 from voxstat.study.distant import warn_of_distant_images
 from voxstat.study.jacobians import check_jacobians
 from voxstat.study.noise_bias import may_be_noise
@@ -42,6 +43,7 @@ def plan_fit(
     named_regions = NamedRegions.of(atlas, cohort.grid, cohort.index, log) if atlas else None
     pilot, noise_pilot = _pilots(study, cohort)
     check_jacobians(study, noise_pilot, log)
+    check_alike_rows(study, noise_pilot, log)
     warn_of_distant_images(pilot, study, log)
     tilts = _checked_tilts(study, noise_pilot, log)
     study.model.tell(noise_pilot, study.covariates, log)

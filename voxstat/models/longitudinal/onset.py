@@ -26,7 +26,7 @@ BORROWED_NOISE_ERROR = 2.0  # relative to that noise, which may rest on a few pe
 CLEAR_ERRORS = 3.0  # the variance's error is skewed, and a mask gives chance many tries
 FARTHEST_IN_SPANS = 200
 YEARS = range(1900, 2100)
-CONTRADICTING_ERRORS = 3.0
+CONTRADICTING_ERRORS = 4.0
 FEWEST_IDENTIFIED = 0.1  # of the voxels, for their onsets to be summed up
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, norms, orthonormal_basis
 from voxstat.manifolds import Manifold
 from voxstat.models.base import Model
+from voxstat.models.block_means import BlockMeans
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.null_model import NullModel
@@ -69,12 +70,24 @@ class Regression(Model):
         )
 
     def scores(self, sample: Sample, null: NullModel) -> Scores:
+        if null.matched and null.intercept and self.damage_map:
+            return self._robust_scores_within(sample, null, null.matched.codes)
         loss = self.null_loss(sample, null.nuisance)
         if not null.intercept:
             return flat_scores(sample, null, null.nuisance, loss)
         solution = self.solve(sample, null.nuisance, loss)
         tolerance = step_tolerance(sample)
         return _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
+
+    def _robust_scores_within(self, sample: Sample, null: NullModel, blocks: Array) -> Scores:
+        """A row is an outlier if it lies far from its own block, not if its block lies far."""
+        compared = BlockMeans.of(sample, null.nuisance, blocks, robust=True).removed()
+        loss = self.null_loss(compared, null.nuisance)
+        solution = self.solve(compared, null.nuisance, loss)
+        tolerance = step_tolerance(compared)
+        scores = _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
+        assert isinstance(scores, RobustScores)
+        return replace(scores, present=compared.present)
 
     def as_least_squares(
         self, values: Array, covariates: Covariates, is_tuned: bool = False
