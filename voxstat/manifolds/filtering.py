@@ -66,7 +66,7 @@ class PointField:
         return self.space.project(weighted_mean(self._embedded[around.rows], around.weights))
 
     def interpolated(self, voxels: "VoxelSet", positions: Array) -> Array:
-        """The extrinsic `means` of `voxels.trilinear`, in a fraction of the time."""
+        """The extrinsic `means` of `voxels.boxes` of width 1, in a fraction of the time."""
         return self.space.project(voxels.interpolate(self._embedded, positions))
 
 
@@ -135,9 +135,6 @@ class VoxelSet:
             cells = np.maximum(np.floor(low + 0.5).astype(int), self._corner) + steps
             overlaps = np.minimum(cells + 0.5, high) - np.maximum(cells - 0.5, low)
             yield self._neighbours(part, cells, overlaps.clip(min=0).prod(-1))
-
-    def trilinear(self, field: Field, positions: Array) -> Iterator[Neighbours]:
-        return self.boxes(field, positions)
 
     def _neighbours(self, part: slice, coordinates: Array, weights: Array) -> Neighbours:
         rows = self.rows(coordinates)
