@@ -92,7 +92,7 @@ def test_controls_matched_by_age_are_not_visits():
 
 @pytest.mark.parametrize("unknown", [2, 12])
 def test_rows_without_an_id_are_not_one_person(rng, unknown):
-    ids = ["n/a" if row < unknown else f"s{row}" for row in range(12)]
+    ids = ["n/a" if row < unknown else f"s{row:02}" for row in range(12)]
     table = pd.DataFrame({"participant_id": ids, "age": rng.normal(50, 9, 12)})
     result = fit(table, rng.normal(9, 1, (*GRID, 12)), formula="y ~ age")
     assert result.run["tests"][0]["units"] == 12

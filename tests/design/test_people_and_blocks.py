@@ -28,7 +28,7 @@ def fit(table, values, **options):
 def visits(rng, people, each, column="participant_id"):
     """People have their own levels and slopes, and nothing has an effect on average."""
     who, time = np.repeat(range(people), each), np.tile(range(each), people)
-    table = pd.DataFrame({column: [f"P{n}" for n in who], "time": time})
+    table = pd.DataFrame({column: [f"P{n:02}" for n in who], "time": time})
     table["group"] = np.array([*"ab"])[who % 2]
     level, slope = rng.normal(0, 1, (2, *GRID, people))[..., who]
     return table, 30 + 2 * level + 0.5 * slope * time + rng.normal(0, 0.5, level.shape)

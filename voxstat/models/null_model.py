@@ -131,7 +131,7 @@ class NullModel:
 
     @property
     def matched_means(self) -> Array:
-        """These are only projected out: a robust fit cannot estimate a mean for each pair."""
+        """A column for each matched block. Tests project these out; no model is fitted on them."""
         return indicators(self.matched.codes) if self.matched else self.terms[:, :0]
 
     @property
@@ -142,11 +142,6 @@ class NullModel:
     @property
     def compared_within(self) -> list[Partition]:
         return [*self.strata, *filter(None, [self.matched])]
-
-    @property
-    def fit_ignores_blocks(self) -> bool:
-        """The fit has no columns with which an image term is compared within matched blocks."""
-        return self.matched is not None and self.hypothesis.of_image
 
     @property
     def blocks(self) -> Array:
