@@ -146,6 +146,26 @@ def test_sicker_people_who_drop_out_are_refused_and_the_advice_helps(visits, rng
     assert abs(advised.array("coef-within_time_x_group.b").mean()) < 0.04
 
 
+def test_the_advice_for_a_factor_that_differs_within_families_helps(visits, rng):
+    table, values = visits
+    risk = rng.random(40)[pd.factorize(table["id"])[0]]
+    table = pd.DataFrame({"home": table["id"], "x": (rng.random(120) < risk).astype(int)})
+    table["smokes"] = np.where(table["x"], "yes", "no")
+    values = values + 4 * table.groupby("home")["x"].transform("mean").to_numpy()
+    with refused("within-between", match=r"within families.*Code 'smokes' as columns of 0 and 1"):
+        fit(table, values, "smokes", model="mixed", family="home")
+    advised = fit(table, values, "within(x) + between(x)", model="mixed", family="home")
+    assert abs(advised.array("coef-within_x").mean()) < 0.03 and not advised.run["warnings"]
+
+
+def test_a_third_level_is_sites_only_if_the_user_says_so(three_levels):
+    table, values = three_levels
+    arguments = table.rename(columns={"clinic": "town"}), values, "age + (1 | town/family/id)"
+    with pytest.raises(voxstat.InputError, match="add --strata town"):
+        fit(*arguments)
+    assert fit(*arguments, strata="town").run["settings"]["family"] == "family"
+
+
 def test_means_are_over_the_rows_used_and_the_findings_say_which_part(visits):
     table, values = visits
     table["score"] = np.where(np.arange(len(table)) % 7, np.arange(len(table)) % 5, np.nan)

@@ -53,8 +53,9 @@ def split_random_terms(formula: str, column_names: Collection[str]) -> RandomTer
             raise InputError(f"Add {term} to the other terms with '+'. {FORMS}")
         fixed += before.removesuffix("+").rstrip()
         done = end + 1
-        sides = plain[start + 1 : bar], plain[bar:end].lstrip("|")
-        effects, has_intercept, nested = _read_term(term, *map(as_written, sides), column_names)
+        before_bar = as_written(plain[start + 1 : bar])
+        after_bar = as_written(plain[bar:end].lstrip("|"))
+        effects, has_intercept, nested = _read_term(term, before_bar, after_bar, column_names)
         groups += nested
         if has_intercept:
             with_intercept |= set(nested)

@@ -81,7 +81,7 @@ def _is_shifted(gaps: _Gaps, harmful: float, chance: float) -> bool:
     as_large = 1
     for _ in range(_FLIPS // _FLIPS_AT_ONCE):
         signs = rng.choice([-1.0, 1.0], (_FLIPS_AT_ONCE, len(gaps.by_unit)))
-        as_large += np.sum(squared_norms(signs @ gaps.by_unit) >= gaps.mean_square)
+        as_large += int(np.sum(squared_norms(signs @ gaps.by_unit) >= gaps.mean_square))
         if as_large > chance * _FLIPS:
             return False
     return True

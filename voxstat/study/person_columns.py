@@ -37,11 +37,12 @@ def with_baselines(
     calls = _lacking(table, (before_means(name, table) for name in names), FROM_FIRST_VISIT)
     if not calls:
         return table
-    person = _people(table, fit, next(iter(calls)))
+    subject = _subject(fit, next(iter(calls)))
+    person = _codes(table, subject)
     numbers = {}
     columns = [column for _, column in calls.values()]
     for column in dict.fromkeys([*columns, *filter(None, [split_call(fit.time or "")[1]])]):
-        table, numbers[column] = read_with_gaps(table, column, log, str(fit.subject))
+        table, numbers[column] = read_with_gaps(table, column, log, subject)
     first = first_visits(table, names, numbers, person, fit, log, cure)
     for name, (function, column) in calls.items():
         baseline = np.where(first < 0, np.nan, numbers[column][first])
@@ -53,8 +54,9 @@ def with_baselines(
 def with_own_means(table: Table, names: list[str], fit: FitOptions, log: Log) -> Table:
     """With between() and within(), among these names. The means are over this table's rows."""
     for name, (function, column) in _lacking(table, names, FROM_OWN_MEAN).items():
-        person = _people(table, fit, name)
-        table, values = read_with_gaps(table, column, log, str(fit.subject))
+        subject = _subject(fit, name)
+        person = _codes(table, subject)
+        table, values = read_with_gaps(table, column, log, subject)
         # From a person's first value, so that one who never changes has exactly 0.
         first = values[first_of_each(person)][person]
         means = first + unit_means((values - first)[:, None], person)[person, 0]
@@ -94,10 +96,15 @@ def _lacking(
     return {name: call for name, call in calls.items() if call[0] in functions}
 
 
-def _people(table: Table, fit: FitOptions, name: str) -> Array:
-    if not fit.subject:
-        raise InputError(
-            f"{name} needs to know whose visits the rows are. Add (1 | id) to the formula, or "
-            "give --subject."
-        )
-    return np.unique(read_labels(table, fit.subject), return_inverse=True)[1]
+def _subject(fit: FitOptions, name: str) -> str:
+    """The column of people. Without one, families take their place, as they do in the model."""
+    if subject := fit.subject or fit.family:
+        return subject
+    raise InputError(
+        f"{name} needs to know whose visits the rows are. Add (1 | id) to the formula, or give "
+        "--subject."
+    )
+
+
+def _codes(table: Table, column: str) -> Array:
+    return np.unique(read_labels(table, column), return_inverse=True)[1]
