@@ -22,7 +22,8 @@ from voxstat.study.study import Study
 _MOST_GROUPS = 8  # of a column that may part patients from controls
 _FEWEST_IN_A_GROUP = 4  # people; fewer may share a value by chance
 _MOST_ASSIGNED_VALUES = 6  # of a dose or a stage, besides that of the group without one
-_MOSTLY_THE_GROUP = 0.85  # of a measured number's variance
+_LEAST_OWN_SHARE = 0.15  # of a measured number's variance, that lies among the other rows
+_ROWS_TO_TRUST_A_SPREAD = 24  # fewer may lie close together by chance
 _CHANCE_OF_A_SCORE = 0.01  # few sound studies have a measure that one group lacks
 _LEAST_KEPT = 0.5  # of a slope that still holds among the others
 
@@ -102,7 +103,8 @@ def _evidence_against(group: _FlatGroup, values: Array, test: Test, pilot: Sampl
     if share > 1 - 1e-9:
         return None  # the group is itself tested
     is_measured = len(np.unique(values[~group.rows])) > _MOST_ASSIGNED_VALUES
-    if is_measured and share > _MOSTLY_THE_GROUP:
+    trust = min(np.sum(~group.rows) / _ROWS_TO_TRUST_A_SPREAD, 1)
+    if is_measured and 1 - share < trust * _LEAST_OWN_SHARE:
         return f"That gap is {share:.0%} of its variation"
     is_a_score = is_measured and test.null.people is None
     bias = bias_without(indicator, test, pilot, _CHANCE_OF_A_SCORE if is_a_score else CHANCE)
