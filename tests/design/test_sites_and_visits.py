@@ -26,7 +26,7 @@ def three_levels(rng):
     """Four clinics, families of two children, and two visits."""
     family, twin, visit = np.indices((40, 2, 2)).reshape(3, -1)
     table = pd.DataFrame({"clinic": family % 4, "family": family, "twin": twin + 1})
-    table["id"] = [f"p{number}" for number in 2 * family + twin]
+    table["id"] = [f"p{number:02}" for number in 2 * family + twin]
     table["age"] = rng.uniform(9, 11, 40)[family] + 2 * visit
     values = sum(effects(rng, table[name]) for name in ("clinic", "family", "id"))
     return table, 50 + values + 0.3 * table["age"].to_numpy() + rng.normal(size=values.shape)
@@ -81,7 +81,7 @@ def test_the_recorded_command_repeats_a_run_with_pairs(three_levels, tmp_path):
 @pytest.fixture
 def visits(rng):
     person, time = np.indices((40, 3)).reshape(2, -1)
-    table = pd.DataFrame({"id": [f"p{number}" for number in person], "time": time})
+    table = pd.DataFrame({"id": [f"p{number:02}" for number in person], "time": time})
     table["age"] = rng.uniform(20, 80, 40)[person] + time
     table["group"] = np.array(["a", "b"])[person % 2]
     values = 50 + effects(rng, person, (6, 6, 6)) + 0.5 * rng.normal(size=(6, 6, 6, 120))
@@ -117,8 +117,8 @@ def test_a_cohort_trend_is_refused_and_its_parts_are_fitted(visits, column, part
     np.testing.assert_allclose(per_year * np.array(slopes), [0.1, -0.2], atol=0.01)
     assert not result.run["warnings"]
 
-    means, _ = predicted(result, table[table["id"] == "p3"].sort_values("time"), tmp_path / "p")
-    expected = 50 + 0.1 * baseline[table["id"] == "p3"][0] - 0.2 * np.arange(3)
+    means, _ = predicted(result, table[table["id"] == "p03"].sort_values("time"), tmp_path / "p")
+    expected = 50 + 0.1 * baseline[table["id"] == "p03"][0] - 0.2 * np.arange(3)
     np.testing.assert_allclose(means, expected, atol=0.1)
 
 
@@ -246,7 +246,7 @@ def test_a_time_that_the_formula_lacks_is_adjusted_for(visits, option, tmp_path)
     assert result.run["settings"]["formula"] == "y ~ group + time"
     assert "y ~ group + time" in result.run["command"] and not result.run["warnings"]
     np.testing.assert_array_equal(result.array("test-group_z"), written.array("test-group_z"))
-    means, _ = predicted(result, table[table["id"] == "p2"].sort_values("time"), tmp_path / "p")
+    means, _ = predicted(result, table[table["id"] == "p02"].sort_values("time"), tmp_path / "p")
     np.testing.assert_allclose(np.diff(means), -2, atol=0.05)
 
 
@@ -346,7 +346,7 @@ def test_people_who_move_are_told_from_sites_that_number_anew(visits):
         fit(moved, values, "group + (1 | site/id)")
     assert not fit(moved, values, "group + (1 | site) + (1 | id)").run["warnings"]
     number = table["id"].str[1:].astype(int)
-    anew = table.assign(site=number // 20, id=number % 20)
+    anew = table.assign(site=number // 20, id=100 + number % 20)
     assert fit(anew, values, "group + (1 | site/id)").run["images"]["subjects"] == 40
 
 
