@@ -105,7 +105,11 @@ IMAGES_OF_TRACTS = "--type scalar --images {folder}/%s_fa.nii.gz"
     ("table", "formula", "options"),
     [
         ("ixi/participants.csv", "warp ~ age + sex", "--type warp-ants --mask {mask}"),
-        ("eleven-heads/participants.csv", "image ~ b_value", "--type tensor-mrtrix --mask {mask}"),
+        (
+            "eleven-heads/participants.csv",
+            "image ~ directions",
+            "--type tensor-mrtrix --mask {mask}",
+        ),
         ("spine-sites/participants.csv", "dti ~ vendor", "--type tensor-fsl --mask {mask}"),
         (
             "als-tracts/participants.csv",

@@ -82,6 +82,11 @@ def with_options(words, *more):
 
 
 def fit_again(entry, out, *more):
+    # These are steps of docs/upgrading.md. Some cohorts have gross errors, so spreads differ.
+    if "--blocks" in entry["fit"]:
+        more += ("--strata", "sex")
+    if "permute" in more:
+        more += ("--accept", "unequal-spreads")
     succeed(*with_options(entry["fit"], *more, "-o", out))
     return Result(out)
 
@@ -202,6 +207,11 @@ def is_stratified(result):
     return bool(result.run["settings"]["blocks"]) and result.run["format_version"] < 3
 
 
+def has_image_term(result):
+    """Before format 4, its test did not weight the scans."""
+    return "paired" in result.tests and result.run["format_version"] < 4
+
+
 def is_corrected_map(name, result):
     """Format 1 described a column of two values by the rate at the base, which misled."""
     if is_stratified(result):
@@ -228,7 +238,8 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
         return
     # Since format 2, the default test has changed only where it finds a widespread effect.
     for test in new.record.all_tests:
-        name = f"test-{test.name}_{'stat' if test.widespread_effect else 'z'}"
+        has_changed = test.widespread_effect or has_image_term(old)
+        name = f"test-{test.name}_{'stat' if has_changed else 'z'}"
         np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
 
 
@@ -263,6 +274,9 @@ def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
         if is_stratified(old):  # which on a curved space moves the residuals a little
             z = f"test-{test['name']}_z"
             assert np.corrcoef(new.array(z).ravel(), old.array(z).ravel())[0, 1] > 0.999
+        elif has_image_term(old):
+            name = f"test-{test['name']}_stat"
+            assert_equal_to_rounding(new.array(name), old.array(name), name)
         else:
             assert_same_p_maps(new, old, test)
 
