@@ -415,7 +415,7 @@ FAR_TAILS = {
     ),
 }
 
-# These fail, and `fit` refuses each from the data.
+# `fit` refuses each of these from the data.
 REFUSED = {
     "one-sample-skewed": design(
         section(rows=20, space=SCALARS, noise="skewed", acting=nothing), "1", "1"

@@ -66,10 +66,11 @@ def test_permuting_within_blocks_does_not_ignore_the_families(rng):
 def test_a_large_mean_is_not_taken_for_the_effect_of_a_factor(rng, model):
     table = pd.DataFrame({"sex": ["F"] * 16 + ["M"] * 14})
     values = rng.normal(20, 1, (3, 3, 3, 30))
+    values[0, 0, 0] *= -1  # these are differences, which can have either sign
     values[1:, :, :, 0] = np.nan
     options = QUICK | {"test": "1", "model": model, "max_missing": 0.1}
     result = voxstat.fit(table, formula="y ~ sex", images=stack(values), **options)
-    assert result.array("test-intercept_stat").min() > 10
+    assert np.abs(result.array("test-intercept_stat")).min() > 10
 
 
 def test_a_one_sample_test_needs_no_table_and_its_maps_outlive_it(rng):

@@ -21,7 +21,7 @@ HIGHEST_RATE = 0.075
 def fit_study(table, values, **options):
     options = QUICK | {"subject": "subject", "time": "time", "test": "group"} | options
     images = stack(values.reshape(3, 3, 3, -1))
-    table = pd.DataFrame(table).astype({"subject": str})
+    table = pd.DataFrame(table).assign(subject=[f"{one:03}" for one in table["subject"]])
     return voxstat.fit(
         table, formula="y ~ group", images=images, model="mixed-nonlinear", **options
     )

@@ -44,10 +44,10 @@ class MixedJacobians(Doubt):
 
 
 class SkewedValues(Doubt):
-    """The values of a one-sample test are skewed.
+    """The values of a one-sample test are strongly skewed.
 
-    The test flips their signs, which assumes that they are symmetric. Without any effect, most such
-    studies would have a finding. Differences between two like scans are symmetric.
+    The test flips their signs, which assumes that they are symmetric. It can allow for slight skew
+    of scalars, but not for this much. Differences between two like scans are symmetric.
     """
 
     name = "skewed-values"

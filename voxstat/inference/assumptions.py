@@ -52,8 +52,8 @@ def broken_assumptions(test: Test, pilot: Sample, names: list[str]) -> Iterator[
         yield unequal_spreads(f"'{label}'", test.spread_remedy)
     if not test.null.intercept and _is_surely_skewed(test, pilot):
         yield SkewedValues(
-            f"The values are skewed, and the one-sample test '{label}' assumes symmetry, so its p "
-            "values would be too small."
+            f"The values are strongly skewed, and the one-sample test '{label}' assumes symmetry, "
+            "so its p values would be wrong."
         )
 
 

@@ -17,7 +17,7 @@ _ABOUT_ZERO = 0.5
 _LEAST_GAP = 0.3
 _LEAST_GAP_IN_SDS = 5
 # No effect moves the typical voxel by so many SDs. Near 1, fewer suffice even in a small mask.
-_BEYOND_ANY_EFFECT = 5
+_BEYOND_ANY_EFFECT = 6
 _FAR_FOR_A_SMALL_MASK = 4
 _SURELY_SOME = 10  # negative values to be expected
 

@@ -32,7 +32,7 @@ _NAMED_CHI_SQUARED = 50
 _TIMES_THE_USUAL = 3  # in a small mask, everyone's own anatomy turns more
 # A term must turn the images this far and this surely, in most slabs of the mask.
 _TERM_DEGREES = 1.5
-_TERM_P = 2e-4
+_TERM_P = 5e-5
 _SLABS = 7
 # The mean of the unit fibres has this squared length where they form a single tract. Its true turn
 # cannot be told from a tilt.
@@ -49,6 +49,11 @@ class Tilts:
     @property
     def degrees(self) -> Array:
         return np.degrees(norms(self.vectors))
+
+    @property
+    def of_one_tract(self) -> bool:
+        """Whether nearly all fibres run one way, so that a turn may be anatomy."""
+        return bool(squared_norms(unit(self.fibres.mean(1)).mean(0)) >= _PARALLEL)
 
     @property
     def from_median(self) -> Array:
@@ -147,7 +152,7 @@ def check_tilt_of_term(tilts: Tilts, label: str, tested: Array, null: Array, log
     if degrees <= _TERM_DEGREES or not _is_everywhere(tilts, basis @ contrasts[:, 0]):
         return
     turn = f"The fibres of the whole mask turn by {degrees:.1f}° with '{label}'"
-    if squared_norms(unit(tilts.fibres.mean(1)).mean(0)) < _PARALLEL:
+    if not tilts.of_one_tract:
         log.doubt(TiltedHeads(f"{turn}, as if the heads had lain differently in the scanner."))
     else:
         log.warn(
