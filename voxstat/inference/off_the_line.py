@@ -139,6 +139,6 @@ def _is_sure(residuals: Array, directions: Array, unit_of_row: Array) -> bool:
     terms = [unit_sums(column[:, None] * residuals, unit_of_row) for column in directions.T]
     by_unit = np.hstack([one.swapaxes(0, 1).reshape(one.shape[1], -1) for one in terms])
     if len(by_unit) < by_unit.shape[1]:  # fewer columns give the same lengths
-        by_unit = np.linalg.qr(by_unit.T, mode="r").T
+        by_unit = np.transpose(np.linalg.qr(by_unit.T, mode="r"))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (round(1 / CHANCE), len(by_unit)))
     return bool(np.all(squared_norms(signs @ by_unit) < squared_norms(by_unit.sum(0))))

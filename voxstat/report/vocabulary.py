@@ -103,8 +103,8 @@ _SCHEMES = {
         citations=("winkler2020",),
         remark=(
             ". To allow for unequal spreads, each scan was weighted by its own noise on both "
-            "sides, and each voxel's statistic was scaled by its sandwich variance; the maps of "
-            "the statistic itself are unweighted"
+            "sides, and any noise that the two still shared was allowed for by each voxel's "
+            "sandwich variance; the maps of the statistic itself are unweighted"
         ),
         region_shuffles="permutations",
     ),

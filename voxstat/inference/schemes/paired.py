@@ -5,9 +5,10 @@ Residuals are not exchangeable, and permuting them inflates the errors of CCA (W
 exchangeable row for each degree of freedom, and the rows of one side are permuted there.
 
 Scans that are noisy in both images would pass for a relation between them. So each side is first
-weighted by its scans' noise. What is left of that in some region is evened out as in step 4 of
-`weighted_flips.py`: the unshuffled statistic s is divided by its sandwich ratio, less what s itself
-adds. A permutation parts each scan's two images, and needs no such step.
+weighted by its scans' noise. Where the data show that some of it is left, as in one region, that is
+evened out as in step 4 of `weighted_flips.py`: the unshuffled statistic s is divided by its
+sandwich ratio, less what s itself adds. A permutation parts each scan's two images, and needs no
+such step.
 """
 
 import math
@@ -42,6 +43,9 @@ from voxstat.models.scoring import most_partner_dimensions
 ROUNDING = 1e-13  # of a sum of squares, relative to the one it was left from
 # A relation between normal images raises the sandwich by twice what it adds to the statistic.
 _RISE = 2
+# In standard errors, for the level 0.2. Wrongly evening out costs only power, so it is lenient.
+_SIGN_OF_SHARED_NOISE = 0.84
+_LEAST_FREEDOM = 0.01  # 1 − leverage
 
 
 def _kept_rows(nuisance: Array) -> Array:
@@ -65,6 +69,20 @@ def _theil_basis(nuisance: Array, kept: Array, weights: Array) -> Array:
     return weights[:, None] * (selected + (selected @ left * stretch) @ left.T)
 
 
+def _share_noise(response: Array, predictor: Array) -> bool:
+    """Whether the rows that are large in the whitened (v, n, k) predictor have large residuals."""
+    leverages = squared_norms(predictor)
+    squares = squared_norms(project_out(response, predictor))
+    squares /= np.maximum(1 - leverages, _LEAST_FREEDOM)
+    first, second = (
+        ratio(sizes - sizes.mean(1, keepdims=True), sizes.mean(1, keepdims=True))
+        for sizes in (leverages, squares)
+    )
+    by_row = np.mean(first * second, axis=0)
+    error = by_row.std(ddof=1) / np.sqrt(len(by_row))
+    return bool(by_row.mean() > _SIGN_OF_SHARED_NOISE * error)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PairedTest(ResidualTest):
     scheme = "weighted-paired"
@@ -72,6 +90,7 @@ class PairedTest(ResidualTest):
     shuffles: Permutations
     kept: Array  # the rows that Theil's basis stands for
     weights: tuple[Array, Array]  # of the response's rows, and of the predictor's
+    shares_noise: bool = False  # between the two sides, even after weighting
 
     @classmethod
     def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
@@ -100,7 +119,9 @@ class PairedTest(ResidualTest):
     def adapted_to(self, pilot: Sample) -> Self:
         """Each side's weights come from that side alone, so they cannot relate the two."""
         weights = tuple(own_weights(side, self.nuisance) for side in self._sides(pilot))
-        return replace(self, weights=(weights[0], weights[1]))
+        test = replace(self, weights=(weights[0], weights[1]))
+        response, predictor, _ = test._weighted_sides(pilot)
+        return replace(test, shares_noise=_share_noise(response, predictor))
 
     @property
     def row_weights(self) -> Array:
@@ -126,14 +147,22 @@ class PairedTest(ResidualTest):
             reductions.append(Reduction("predictor", kept, dimensions))
         return reductions
 
-    def summarise(self, sample: Sample) -> dict[str, Array]:
+    def _weighted_sides(self, sample: Sample) -> tuple[Array, Array, dict[str, Array]]:
+        """Both sides in Theil's basis, normalised, and the summary's entries that describe them."""
         response, predictor = self._sides(sample)
         rounding = ROUNDING * sums_of_squares(response)
-        values, partner, summary = self._normalised_sides(
+        return self._normalised_sides(
             self._bases[0].T @ response, self._bases[1].T @ predictor, rounding
         )
-        unweighted = (project_out(side, self.nuisance) for side in (response, predictor))
-        first, second, _ = self._normalised_sides(*unweighted, rounding)
+
+    def summarise(self, sample: Sample) -> dict[str, Array]:
+        values, partner, summary = self._weighted_sides(sample)
+        response, predictor = self._sides(sample)
+        first, second, _ = self._normalised_sides(
+            project_out(response, self.nuisance),
+            project_out(predictor, self.nuisance),
+            rounding=ROUNDING * sums_of_squares(response),
+        )
         return summary | {
             "scores": in_lanes(values),
             "partner": in_lanes(partner),
@@ -143,6 +172,8 @@ class PairedTest(ResidualTest):
 
     def _sandwich_divisors(self, first: Array, second: Array) -> Array:
         """(v,) how far rows that are large on both sides raise the unshuffled statistic."""
+        if not self.shares_noise:
+            return np.ones(len(first), dtype=np.float32)
         first_sizes, second_sizes = squared_norms(first), squared_norms(second)
         sandwich = self.freedom * np.sum(first_sizes * second_sizes, axis=1)
         by_chance = first_sizes.sum(1) * second_sizes.sum(1)
