@@ -77,8 +77,10 @@ def test_a_one_sample_test_of_jacobians_needs_their_logarithm(rng):
 @pytest.mark.parametrize("plain", [1, 12])
 def test_jacobians_beside_logarithms_are_refused_by_name(rng, plain):
     logs = rng.normal(0, 0.1, (*SHAPE, 24))
-    table = pd.DataFrame({"id": [f"p{row}" for row in range(24)], "group": [*"a" * 12, *"b" * 12]})
-    with refused("mixed-jacobians", match=rf"In {plain} images? \(p0\b"):
+    table = pd.DataFrame(
+        {"id": [f"p{row:02}" for row in range(24)], "group": [*"a" * 12, *"b" * 12]}
+    )
+    with refused("mixed-jacobians", match=rf"In {plain} images? \(p00\b"):
         fit(table, np.where(np.arange(24) < plain, np.exp(logs), logs), "y ~ group")
     grown = logs + 0.5 * (table["group"] == "a").to_numpy()
     assert rate(fit(table, grown, "y ~ group")) == rate(fit(table, np.exp(grown), "y ~ group")) == 1
