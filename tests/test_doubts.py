@@ -107,7 +107,7 @@ IMAGES_OF_TRACTS = "--type scalar --images {folder}/%s_fa.nii.gz"
         ("ixi/participants.csv", "warp ~ age + sex", "--type warp-ants --mask {mask}"),
         (
             "eleven-heads/participants.csv",
-            "image ~ directions",
+            "image ~ coverage",
             "--type tensor-mrtrix --mask {mask}",
         ),
         ("spine-sites/participants.csv", "dti ~ vendor", "--type tensor-fsl --mask {mask}"),

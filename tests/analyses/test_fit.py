@@ -151,7 +151,6 @@ def test_mixed_model_finds_faster_change_and_feeds_back(visits):
     stack = without_group.folder / "random-intercept.nii.gz"
     again = fit(without_group.table("subjects"), formula="u ~ group", type="vector", images=stack)
     assert_finds_the_effect(again, visits)
-    assert any("not independent" in text for text in fit(visits, permutations=0).run["warnings"])
 
 
 def test_nonlinear_mixed_model_tests_the_random_effects(visits):

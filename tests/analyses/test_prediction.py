@@ -27,7 +27,7 @@ def study(rng):
     trait, age = rng.uniform(-1, 1, (2, ROWS))
     images = 10 + rng.normal(0, 1, (3, 3, 2, 1)) * trait + rng.normal(0, 0.2, (3, 3, 2, ROWS))
     score = trait**2 + age + rng.normal(0, 0.05, ROWS)
-    ids = [f"s{row}" for row in range(ROWS)]
+    ids = [f"s{row:02}" for row in range(ROWS)]
     return pd.DataFrame({"participant_id": ids, "score": score, "age": age}), images
 
 
@@ -79,7 +79,7 @@ def test_a_region_that_only_shows_age_adds_nothing_to_age(study, rng):
 
 def test_visits_stay_in_one_fold(study):
     table, images = study
-    table["participant_id"] = [f"s{row % 25}" for row in range(ROWS)]
+    table["participant_id"] = [f"s{row * 25 // ROWS:02}" for row in range(ROWS)]
     with pytest.raises(InputError, match="Add --subject 'participant_id'"):
         predict(table, images)
     with pytest.raises(InputError, match="cannot exchange a subject's visits"):

@@ -29,7 +29,7 @@ def people(visits):
         in_group_b[rng.permutation(np.flatnonzero(site == level))[:count]] = True
     rows = pd.DataFrame(
         {
-            "person": [f"p{number}" for number in range(PEOPLE)],
+            "person": [f"p{number:02}" for number in range(PEOPLE)],
             "twins": [f"f{number}" for number in family],
             "site": np.array(["north", "south", "west"])[site],
             "age": age,

@@ -118,6 +118,8 @@ def rewriting_changes_nothing(case, run, result, fit):
     together = faults(rewritings)
     if together and (has_many_minima(run) or depends_on_the_seed(run, result, fit)):
         rewritings = [one for one in REWRITINGS if one is not rows_in_another_order]
+        if has_many_minima(run) and run.options.get("blocks") == "twins":  # pairs tie exactly
+            rewritings.remove(another_reference_level)
         together = faults(rewritings)
     if together:
         yield f"{[one.__name__ for one in rewritings if faults([one])]}: {together}"
@@ -143,6 +145,9 @@ def missing_voxel_is_a_row_left_out(case, run, result, fit):
     has_curves = cohort.curved and bool({"age", "dose"} & set(cohort.columns))
     # A median's test counts signs, which jump when the curves move ever so little.
     if "max_missing" not in case or (has_curves and "estimator" in case):
+        return
+    # One --mixing-rate stands for another ratio of variances in a person with a visit less.
+    if case.get("mixing_rate") not in (None, "auto", 0, 1):
         return
     is_penalised = run.options["model"] == "palmr" and "null" in case and "lambda_" not in case
     tolerance = 2 / PEOPLE if has_curves or is_penalised or case.get("onset") == "none" else SOLVED

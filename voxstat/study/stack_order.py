@@ -52,7 +52,7 @@ def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
 def _evidence(stack: Path, ids: list[str], order: Array) -> str:
     first = next(place for place, row in enumerate(order) if ids[row] != ids[place])
     return (
-        f"If {stack} was merged with a wildcard, its images are not in the order of the table, but "
+        f"If {stack.name} was merged with a wildcard, its images are not in the order of the table, but "
         f"in the order {listing((ids[row] for row in order), 4)}. Image {first + 1} would then be "
         f"{ids[order[first]]}, and not {ids[first]}. The images do not rule that out."
     )
