@@ -7,6 +7,7 @@ The table also has columns that the formula does not use, as real tables do.
 import dataclasses
 from dataclasses import dataclass, field
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -35,10 +36,11 @@ def people(rng, count):
     is_patient = rng.permutation(count) < max(5, round(count * rng.uniform(0.25, 0.5)))
     age = rng.normal(55, 12, count) + rng.uniform(0, 6) * is_patient
     prefix = rng.choice(["sub-", "P", ""])
+    first = rng.choice([1, 101])  # from 1, the IDs do not sort as the rows do
     days = pd.to_timedelta(rng.integers(0, 1500, count), "D")
     return pd.DataFrame(
         {
-            "participant_id": [f"{prefix}{number + 101}" for number in range(count)],
+            "participant_id": [f"{prefix}{number + first}" for number in range(count)],
             "group": np.where(is_patient, "patient", "control"),
             "age": age.clip(18, 99).round(rng.choice([0, 1])),
             "sex": np.array(["F", "M"])[rng.permutation(count) % 2],
@@ -258,8 +260,13 @@ def write_study(seed, folder):
 
     names = [f"scan-{row:03}.nii" for row in range(len(plan.rows))]
     write_images(rng, plan, kind, phantom, [folder / name for name in names])
-    plan.rows.assign(image=names).to_csv(folder / "table.csv", index=False)
     options = {"formula": f"image ~ {plan.terms}", "type": str(kind)} | plan.options
+    if kind == "scalar" and rng.random() < 0.5:
+        options["images"] = folder / "all.nii"
+        nib.concat_images([folder / name for name in names]).to_filename(options["images"])
+    else:
+        plan.rows["image"] = names
+    plan.rows.to_csv(folder / "table.csv", index=False)
     mask, index = mask_of(rng, phantom)
     if index is not None:
         options["mask"] = folder / "mask.nii"

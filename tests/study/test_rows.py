@@ -3,6 +3,7 @@
 import re
 import shlex
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,11 +141,13 @@ def test_a_stack_in_the_order_of_a_wildcard_is_refused(tmp_path, rng, ending):
     assert change == pytest.approx(-0.06, abs=0.003) and not result.run["warnings"]
 
 
-def test_images_without_an_effect_cannot_vouch_for_the_order_of_a_stack(tmp_path, rng):
-    table = pd.DataFrame({"id": IDS, "group": ["control"] * 12 + ["patient"] * 12})
-    merged = save(tmp_path / "all.nii", rng.normal(0.5, 0.02, (6, 6, 6, 24)))
-    options = {"formula": "y ~ group", "images": merged, **QUICK}
+def test_the_wrong_order_of_a_real_stack_with_a_focal_effect_is_seen(real_data):
+    folder = real_data / "als-tracts"
+    ids = [f"sub-{number}" for number in range(1, 49)]
+    table = pd.read_csv(folder / "participants.csv").assign(participant_id=ids)
+    whole = nib.load(folder / "participants_fa.nii.gz")
+    options = {"formula": "y ~ age + sex + group", "mask": folder / "mask.nii.gz", **QUICK}
+    voxstat.fit(table, images=whole, **options)
+    merged = whole.get_fdata()[..., np.argsort([f"{one}_FA.nii" for one in ids])]
     with refused("stack-order"):
-        voxstat.fit(table, **options)
-    padded = table.assign(id=[f"sub-{number:02}" for number in range(1, 25)])
-    assert not voxstat.fit(padded, **options).run["warnings"]
+        voxstat.fit(table, images=nib.Nifti1Image(merged, whole.affine), **options)

@@ -72,11 +72,11 @@ class ShortRows(Doubt):
 
 
 class StackOrder(Doubt):
-    """A wildcard would stack the images in another order than that of the table.
+    """A stack fits the design far better in the order of a wildcard than in that of the table.
 
     A command such as `fslmerge -t all sub-*` puts sub-10 before sub-2. Each image would then be
-    given another person's group and age. The doubt does not arise if the IDs have leading zeros, or
-    if the images clearly fit the design best in the table's order.
+    given another person's group and age. Images without a clear effect cannot show their order, so
+    a pattern is safer than a stack.
     """
 
     name = "stack-order"

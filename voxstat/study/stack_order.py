@@ -1,7 +1,6 @@
 """Whether a stack was merged with a wildcard, which sorts its images otherwise than the table.
 
-Such a stack may as well have been made row by row. That is believed only if the images show it,
-because a wrong order can hide the very effect that would give it away.
+The IDs alone cannot tell, since such a stack may as well have been made row by row. The images can.
 """
 
 import itertools
@@ -20,7 +19,11 @@ from voxstat.study.cohort import Cohort
 
 _MOST_VOXELS = 2000
 _MOST_VALUES = 1_000_000  # of all images together
-_RANDOM_ORDERS = 500
+_RANDOM_ORDERS = 2000
+_CHANCE = 0.005  # the share of those that may fit as well as the order of a wildcard
+_FOCUS = 6  # the power of each value's R², so that a focal effect counts
+_MOST_SHIFTS = 100  # each way
+_ROUNDING = 1e-9
 
 
 def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
@@ -37,24 +40,22 @@ def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
         voxels = min(_MOST_VOXELS, _MOST_VALUES // cohort.values_per_voxel + 1)
         sample = cohort.spread_sample(voxels)
         values = _standardised(sample.predictor if number and sample.predictor else sample)
-        values = _in_places(values, images.places, len(ids))
-        stack = images.files[0].path
-        if confirms_the_table(basis, values, ids, orders):
+        order = better_order(basis, _in_places(values, images.places, len(ids)), ids, orders)
+        if order is None:
             log.note(
-                f"A wildcard sorts these IDs otherwise than the table, but the images of {stack} "
-                "clearly fit the table's order, in which they are read."
+                f"The images of {images.files[0].path.name} are read in the order of the rows. A "
+                "wildcard sorts these IDs otherwise, but the images fit that order no better."
             )
         else:
-            likeliest = max(orders, key=lambda order: _merit(basis[order], values))
-            log.doubt(StackOrder(_evidence(stack, ids, likeliest)))
+            log.doubt(StackOrder(_evidence(images.files[0].path, ids, order)))
 
 
 def _evidence(stack: Path, ids: list[str], order: Array) -> str:
     first = next(place for place, row in enumerate(order) if ids[row] != ids[place])
     return (
-        f"If {stack.name} was merged with a wildcard, its images are not in the order of the table, but "
-        f"in the order {listing((ids[row] for row in order), 4)}. Image {first + 1} would then be "
-        f"{ids[order[first]]}, and not {ids[first]}. The images do not rule that out."
+        f"The images of {stack.name} fit the design far better in the order of a wildcard "
+        f"({listing((ids[row] for row in order), 4)}) than in that of the table. Image {first + 1} "
+        f"would then be {ids[order[first]]}, and not {ids[first]}."
     )
 
 
@@ -70,19 +71,29 @@ def wildcard_orders(ids: list[str]) -> list[Array]:
     return list(np.unique(orders, axis=0))
 
 
-def confirms_the_table(basis: Array, values: Array, ids: list[str], orders: list[Array]) -> bool:
-    """Whether the table's order explains the images better than these orders, and than chance.
+def better_order(basis: Array, values: Array, ids: list[str], orders: list[Array]) -> Array | None:
+    """The one of these orders that explains the images clearly best, if one does.
 
     `basis` is (N, P) orthonormal columns of the design, and `values` is (N, V).
     """
-    to_beat = _merit(basis, values)
-    rivals = itertools.chain(orders, _random_orders(ids))
-    return all(_merit(basis[rival], values) < to_beat for rival in rivals)
+
+    def merit(order: Array) -> float:
+        return float(np.sum(np.sum((basis[order].T @ values) ** 2, axis=0) ** _FOCUS))
+
+    best = max(orders, key=merit)
+    to_beat = merit(best) * (1 - _ROUNDING)
+    if any(merit(rival) >= to_beat for rival in _rivals(best)):
+        return None
+    as_good = sum(merit(order) >= to_beat for order in _random_orders(ids))
+    return best if as_good <= _CHANCE * _RANDOM_ORDERS else None
 
 
-def _merit(basis: Array, values: Array) -> float:
-    """The squares of the explained shares, so that a focal effect counts."""
-    return float(np.sum(np.sum((basis.T @ values) ** 2, axis=0) ** 2))
+def _rivals(order: Array) -> Iterator[Array]:
+    """The table's order, and those that fit a drift or batches of scans as well as this one."""
+    yield np.arange(len(order))
+    reach = min(_MOST_SHIFTS, len(order) // 2)
+    for shift, sign in itertools.product(range(1, reach + 1), (1, -1)):
+        yield np.roll(order, sign * shift)
 
 
 def _random_orders(ids: list[str]) -> Iterator[Array]:
