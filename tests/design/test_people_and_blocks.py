@@ -83,6 +83,71 @@ def test_visits_within_families_are_refused_and_numbered_twins_are_not(rng):
     assert_valid(fit(twins, values[..., ::2], formula="y ~ group + (1 | family)"), "group")
 
 
+def test_a_random_term_that_parts_peoples_visits_is_refused(rng):
+    table, values = visits(rng, 24, 3)
+    table["batch"] = rng.permuted(np.tile(range(8), (24, 1)), axis=1)[:, :3].ravel()
+    with refused("repeated-ids", match="'participant_id' in place of 'batch'.*--strata batch"):
+        fit(table, values, formula="y ~ group + (1 | batch)")
+    with refused("repeated-ids", match="write --strata for --blocks"):
+        fit(table, values, formula="y ~ group", blocks="batch")
+    advised = fit(table, values, formula="y ~ group + (1 | participant_id)", strata="batch")
+    assert_valid(advised, "group")
+
+
+@pytest.mark.parametrize(
+    ("options", "dropped"),
+    [
+        ({"null": "refit"}, "null"),
+        ({"shuffle": "permute"}, "shuffle"),
+        *(({"model": model}, "") for model in ("rcca", "kernel", "local")),
+    ],
+    ids=str,
+)
+def test_the_advice_on_repeated_ids_suits_the_other_options(rng, options, dropped):
+    table, values = visits(rng, 20, 3)
+    with refused("repeated-ids") as refusal:
+        fit(table, values, formula="y ~ group", test="group", **options)
+    assert re.findall(r"drop --(\w+)", str(refusal.value)) == [dropped] * bool(dropped)
+    kept = {} if dropped else options
+    advised = fit(table, values, formula=advised_formula(refusal), test="group", **kept)
+    assert_valid(advised, "group")
+
+
+@pytest.mark.parametrize(("people", "each"), [(12, 8), (20, 2)])
+def test_an_image_term_allows_for_each_persons_own_trends(rng, people, each):
+    (table, y), (_, x) = visits(rng, people, each), visits(rng, people, each)
+    options = QUICK | {"formula": "y ~ x + time", "type": {"x": "scalar", "y": "scalar"}}
+
+    def related(slope, **more):
+        images = {"x": stack(x), "y": stack(y + slope * x)}
+        return voxstat.fit(table, images=images, test="x", **options, **more)
+
+    with refused("repeated-ids", match="add --blocks 'participant_id'"):
+        related(0)
+    assert_valid(related(0, blocks="participant_id"), "x")
+    assert np.median(related(2, blocks="participant_id").array("test-x_p")) <= 0.02
+
+
+@pytest.mark.parametrize(
+    ("option", "labels", "doubt"),
+    [
+        ("strata", np.repeat(["London", "Oxford", "Oxfrod"], [20, 16, 4]), "same-level"),
+        ("strata", np.repeat([1, 2, 999], [20, 16, 4]), "missing-code"),
+        ("blocks", np.r_[np.repeat(range(1, 18), 2), [-9] * 6], "missing-code"),
+        ("subject", np.r_[np.repeat(range(1, 18), 2), [999] * 6], "missing-code"),
+    ],
+)
+def test_columns_of_options_are_checked_as_those_of_the_formula(rng, option, labels, doubt):
+    table = pd.DataFrame({"column": labels, "group": [*"ab"] * 20})
+    values = rng.normal(30, 1, (3, 3, 3, 40))
+    options = {"formula": "y ~ group", option: "column"}
+    with refused(doubt):
+        fit(table, values, **options)
+    if doubt == "missing-code":
+        advised = fit(table, values, missing=str(labels[-1]), drop_incomplete=True, **options)
+        assert not advised.run["warnings"]
+
+
 def test_matched_pairs_of_different_people_run(rng):
     pair = np.repeat(range(30), 2)
     table = pd.DataFrame({"pair": pair + 101, "group": [*"ab"] * 30})

@@ -56,3 +56,15 @@ def test_real_visits_whose_pooled_slope_is_hardly_off_run(real_data, terms):
     images = folder / "visits_fa.nii.gz"
     result = voxstat.fit(folder / "visits.csv", formula=formula, images=images, **QUICK)
     assert result.array(f"coef-{terms.split()[0]}").mean() > 0
+
+
+def test_ten_people_can_show_that_their_change_and_their_differences_disagree(rng):
+    who, time = np.repeat(range(10), 3), np.tile(range(3), 10)
+    first = np.linspace(50, 80, 10)[who]
+    table = pd.DataFrame({"id": who, "age": first + time})
+    noise = rng.normal(0, 0.02, (4, 4, 4, 10))[..., who] + rng.normal(0, 0.01, (4, 4, 4, 30))
+    options = QUICK | {"formula": "y ~ age + (1 | id)"}
+    with refused("within-between"):
+        voxstat.fit(table, images=stack(1 + 0.004 * first - 0.005 * time + noise), **options)
+    agreeing = voxstat.fit(table, images=stack(1 - 0.005 * (first + time) + noise), **options)
+    assert agreeing.array("coef-age").mean() == pytest.approx(-0.005, abs=0.0005)

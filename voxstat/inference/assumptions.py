@@ -101,6 +101,8 @@ def cautions(test: Test) -> Iterator[str]:
 def _flipped_units(test: Test) -> float:
     """How many units carry the test, after weighting."""
     null = test.null
+    if null.hypothesis.of_image:  # whose tested values differ from voxel to voxel
+        return test.shuffles.units
     columns = test.model.like_scores(null.tested_with_curves, null)
     if test.row_weights is not None:
         columns = test.row_weights[:, None] * columns

@@ -108,6 +108,15 @@ _SCHEMES = {
         ),
         region_shuffles="permutations",
     ),
+    "paired-flip": SchemeWords(
+        computed_from=_OF_SCORES,
+        shuffled=" of one side, in Theil's basis of the residuals",
+        remark=(
+            ". Each scan was weighted by its own noise on both sides, and statistics were scaled "
+            "by their sandwich variance; the maps of the statistic itself are unweighted"
+        ),
+        region_shuffles="sign flips",
+    ),
     "paired": SchemeWords(  # in folders of formats 1 to 3
         computed_from=_OF_SCORES,
         shuffled=" of one side, in Theil's basis of the residuals",

@@ -18,7 +18,7 @@ from voxstat.options.settings import Settings
 from voxstat.study.dependence import BETWEEN_PEOPLE, contrasts_people
 from voxstat.study.people import FEWEST_TO_FLIP, MOST_EXCHANGEABLE_ROWS
 from voxstat.study.study import Study
-from voxstat.tables.columns import read_groups
+from voxstat.tables.columns import doubt_levels, read_groups
 from voxstat.tables.table import Table
 
 _FEWEST_FOR_POWER = 12  # of whole blocks
@@ -34,7 +34,9 @@ def with_fsl_groups(table: Table, path: str | None, log: Log) -> Table:
     return replace(table, columns=table.columns | {FSL_GROUPS_COLUMN: cells})
 
 
-def read_partitions(table: Table, settings: Settings) -> tuple[Partition | None, Partition | None]:
+def read_partitions(
+    table: Table, settings: Settings, log: Log
+) -> tuple[Partition | None, Partition | None]:
     """The strata and the blocks. Blocks that are the strata too are sites, and are not flipped."""
 
     def read(column: str | None) -> Partition | None:
@@ -44,6 +46,8 @@ def read_partitions(table: Table, settings: Settings) -> tuple[Partition | None,
         return Partition(FSL_GROUPS if is_of_fsl else column, read_groups(table, column)[1])
 
     strata = read(settings.tests.strata)
+    if settings.tests.strata:
+        doubt_levels(table, settings.tests.strata, log)
     blocks = read(FSL_GROUPS_COLUMN if settings.input.fsl_grp else settings.tests.blocks)
     if blocks and (blocks.levels == 1 or (strata and np.array_equal(strata.codes, blocks.codes))):
         return strata, None
@@ -139,7 +143,7 @@ def tell_of_blocks(study: Study, blocks: Partition, log: Log) -> None:
             f"{opening(whole)} people or families, so the test rests on {units} whole blocks."
             f"{if_sites}"
         )
-    flips = study.tested and study.procedure.shuffle != "permute" and not study.predictor
+    flips = study.tested and study.procedure.shuffle != "permute"
     if flips and if_sites and blocks.levels < _FEWEST_FOR_POWER and _are_large(blocks):
         log.warn(f"A test of {blocks.levels} whole blocks has little power.{if_sites}")
 

@@ -1,6 +1,7 @@
 """Refuse a study whose tests or folds would take one person's scans for those of several people."""
 
 import re
+import shlex
 
 import numpy as np
 
@@ -34,6 +35,8 @@ def check_people(study: Study, log: Log) -> None:
         return
     if study.people.subject is None:
         _check_ids(study, log)
+    elif _ids_span_groups(study):
+        _doubt_other_groups(study, log)
     elif not (study.columns.subject and study.columns.family):
         _check_visits_in_families(study, study.people.subject, log)
     if study.subjects and study.people.has_visits and not study.model.traits.repeated_measures:
@@ -123,6 +126,37 @@ def _check_ids(study: Study, log: Log) -> None:
             log.doubt(RepeatedIds(evidence, _advice(study, likely)))
 
 
+def _ids_span_groups(study: Study) -> bool:
+    """Whether an ID has rows in several of the groups that are flipped, as in several batches.
+
+    Relatives who are numbered anew in each family do so too, but they share a few small numbers.
+    """
+    column = study.table.id_column
+    named = f"{study.columns.family}:{study.columns.subject}".split(":")
+    if not column or any(_is_same(study, column, name) for name in named):
+        return False
+    people, groups = people_of(study.table, column), study.covariates.independent_units
+    are_few = people.max() <= groups.max() and people.max() < 2 * np.bincount(groups).max()
+    return not (are_few or constant_within(groups, people))
+
+
+def _top_level(study: Study) -> str:
+    return str(study.columns.family or study.columns.subject)
+
+
+def _doubt_other_groups(study: Study, log: Log) -> None:
+    column, groups = str(study.table.id_column), _top_level(study)
+    evidence = (
+        f"{_repeats(study, column)} across the groups of '{groups}', and each visit would count "
+        "as another person."
+    )
+    advice = (
+        f"Write '{column}' in place of '{groups}' in the random term or the option. If "
+        f"'{groups}' holds sites or batches, add --strata {shlex.quote(groups)}."
+    )
+    log.doubt(RepeatedIds(evidence, advice))
+
+
 def _check_visits_in_families(study: Study, families: Array, log: Log) -> None:
     """The one random level holds several IDs, and those repeat within it."""
     column = study.table.id_column
@@ -132,7 +166,7 @@ def _check_visits_in_families(study: Study, families: Array, log: Log) -> None:
     pairs = np.column_stack([families, people_of(study.table, column)])
     if not len(study.subjects) < len(np.unique(pairs, axis=0)) < len(pairs):
         return
-    family = study.columns.family or study.columns.subject
+    family = _top_level(study)
     evidence = (
         f"{_repeats(study, column)} within '{family}', and each visit would count as another "
         "relative."
@@ -158,8 +192,14 @@ def _blocks_hold(study: Study, people: Array) -> bool:
     """Whether the blocks keep each person's rows together."""
     if study.blocks is None or not constant_within(study.blocks.codes, people):
         return False
-    permutes = study.procedure.shuffle == "permute" or study.predictor is not None
-    return not permutes or constant_within(people, study.blocks.codes)
+    return not _permuting_option(study) or constant_within(people, study.blocks.codes)
+
+
+def _permuting_option(study: Study) -> str:
+    """The option, if any, by which single rows are permuted."""
+    if study.procedure.null == "refit":
+        return "--null refit"
+    return "--shuffle permute" if study.procedure.shuffle == "permute" else ""
 
 
 def _fitted_levels(study: Study) -> list[Partition]:
@@ -234,13 +274,21 @@ def _advice_on_levels(study: Study, levels: Partition) -> str:
 
 def _advice(study: Study, column: str) -> str:
     """The user's own command, changed to allow for a column of people."""
-    if study.between_regions or study.predictor:
+    if study.between_regions or (study.tested and not study.model.traits.has_scores):
         return "Keep one row for each person."
+    if study.predictor:
+        return (
+            f"Keep one row for each person. Or, to compare within people, add --blocks '{column}'."
+        )
     if study.formula is None or study.procedure.compares_distances:
         return f"For people, add --blocks '{column}'."
     advice = f'For people, use --formula "{_with_random_term(study, column)}"'
     if _is_same(study, study.columns.strata, column):
         advice += " and drop --strata"
+    if option := _permuting_option(study):
+        advice += f" and drop {option}"
+    if study.blocks and not constant_within(study.blocks.codes, people_of(study.table, column)):
+        advice += " and, if the blocks are sites or batches, write --strata for --blocks"
     if study.model.traits.is_geodesic and study.model.damage_map:
         loss = "tukey" if study.model_name == "tukey" else "huber"
         advice += f", with --loss {loss} in place of --model {study.model_name}"

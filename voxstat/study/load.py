@@ -41,6 +41,7 @@ from voxstat.study.variables import (
     open_image_variables,
     separate_images,
 )
+from voxstat.tables.codes import doubt_coded_groups
 from voxstat.tables.columns import read_measurement, read_numbers
 from voxstat.tables.table import Table
 
@@ -95,6 +96,10 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     with collecting(problems):
         design = _design(terms, table, settings, log)
         people = read_people(table, settings.fit)
+        for name in filter(
+            None, [settings.fit.subject, settings.fit.family, settings.tests.blocks]
+        ):
+            doubt_coded_groups(table, name, log)
         for option, term in absent_times.items():
             column = getattr(settings.fit, option)
             if times.lacks_time(design, table, column, people.subject, model):
@@ -105,7 +110,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
                 design = _design(terms, table, settings, log)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
         asked = _asked_hypotheses(design, covariates, image_term, table, settings, fsl, log)
-        strata, blocks = read_partitions(table, settings)
+        strata, blocks = read_partitions(table, settings, log)
         if not asked and (model.traits.has_scores or settings.tests.null == "refit"):
             each_term = _default_hypotheses(design, covariates, image_term, table)
             asked = model.default_tests(_within_strata(each_term, strata, log))

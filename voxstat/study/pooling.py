@@ -25,6 +25,8 @@ _MOST_ASSIGNED_VALUES = 6  # of a dose or a stage, besides that of the group wit
 _LEAST_OWN_SHARE = 0.15  # of a measured number's variance, that lies among the other rows
 _ROWS_TO_TRUST_A_SPREAD = 24  # fewer may lie close together by chance
 _CHANCE_OF_A_SCORE = 0.01  # few sound studies have a measure that one group lacks
+_FEWEST_TO_BE_SURE = 14  # people; the flips of fewer cannot reach the usual chance
+_CHANCE_AMONG_FEW = 0.003  # which those of 10 can
 _LEAST_KEPT = 0.5  # of a slope that still holds among the others
 
 
@@ -120,7 +122,8 @@ def _people_disagree(test: Test, pilot: Sample) -> bool:
     if subject is None or null.matched or constant_within(null.tested, subject):
         return False
     means = unit_means(np.hstack([null.terms, null.tested]), subject)[subject]
-    return bias_without(means, test, pilot) is not None
+    chance = CHANCE if null.units.max() + 1 >= _FEWEST_TO_BE_SURE else _CHANCE_AMONG_FEW
+    return bias_without(means, test, pilot, chance) is not None
 
 
 def _within_between(study: Study, null: NullModel) -> WithinBetween:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import Counter
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from voxstat.tables.far_values import far_values, is_written_as_code
 from voxstat.tables.table import Table
 
 _FEWEST_SHORT_DATES = 6  # different ones; fewer numbers may look like dates by chance
+_CODED_ID = re.compile(r"(-[19]|-99|-?9{3,})(\.0)?")
 _MONTH = "(0[1-9]|1[0-2])"
 _DAY = r"(0[1-9]|[12]\d|3[01])"
 # A program that took 010220 for a number has dropped its zero.
@@ -51,6 +53,18 @@ def doubt_coded_levels(table: Table, name: str, log: Log) -> None:
         return  # other levels are numbers too
     if rows := [row for row, cell in enumerate(cells) if numbers.get(cell) in codes]:
         _doubt_codes(table, name, rows, "unlike its other levels", log)
+
+
+def doubt_coded_groups(table: Table, name: str, log: Log) -> None:
+    """Doubt a label such as 999 or -9 that has more rows than any other person, family or block.
+
+    Any number may be an ID, so only its rows show that it stands for several unknown ones.
+    """
+    cells = table.cells(name)
+    match Counter(cells).most_common(2):
+        case [(label, count), (_, next_count)] if count > next_count and _CODED_ID.fullmatch(label):
+            rows = [row for row, cell in enumerate(cells) if cell == label]
+            _doubt_codes(table, name, rows, "in more rows than any other label", log)
 
 
 def _doubt_codes(table: Table, name: str, rows: list[int], how: str, log: Log) -> None:

@@ -166,11 +166,17 @@ def read_variable(table: Table, name: str, use: Use, log: Log) -> Array:
     if not declared:
         _refuse_free_text(table, name, labels)
         _note_units(table, name, log)
-    codes.doubt_coded_levels(table, name, log)
-    for pair in spellings.alike(np.unique(labels).tolist()):
-        log.doubt(SameLevel(_two_spellings(table, name, labels, pair)))
+    doubt_levels(table, name, log)
     _warn_of_single_rows(table, name, labels, log)
     return labels
+
+
+def doubt_levels(table: Table, name: str, log: Log) -> None:
+    """Doubt the levels of a factor, or of strata, that are codes or other spellings."""
+    codes.doubt_coded_levels(table, name, log)
+    labels = read_labels(table, name)
+    for pair in spellings.alike(np.unique(labels).tolist()):
+        log.doubt(SameLevel(_two_spellings(table, name, labels, pair)))
 
 
 def _refuse_free_text(table: Table, name: str, labels: Array) -> None:

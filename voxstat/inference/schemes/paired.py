@@ -9,6 +9,9 @@ weighted by its scans' noise. Where the data show that some of it is left, as in
 evened out as in step 4 of `weighted_flips.py`: the unshuffled statistic s is divided by its
 sandwich ratio, less what s itself adds. A permutation parts each scan's two images, and needs no
 such step.
+
+Within blocks, such as one person's visits, rows are not exchangeable: both images may follow a
+trend of that person's own. So whole blocks of one side are flipped instead.
 """
 
 import math
@@ -30,10 +33,10 @@ from voxstat.arrays import (
 from voxstat.errors import InputError
 from voxstat.inference.noise import own_weights
 from voxstat.inference.procedure import Procedure
-from voxstat.inference.residuals import sums_of_squares
+from voxstat.inference.residuals import sums_of_squares, unit_squares
 from voxstat.inference.schemes.base import ResidualTest, Summary, row_permutations
 from voxstat.inference.schemes.cross_products import in_lanes, squared_cross_products
-from voxstat.inference.shuffles import Permutations
+from voxstat.inference.shuffles import Flips, Permutations, Shuffles
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Reduction
@@ -87,7 +90,6 @@ def _share_noise(response: Array, predictor: Array) -> bool:
 class PairedTest(ResidualTest):
     scheme = "weighted-paired"
 
-    shuffles: Permutations
     kept: Array  # the rows that Theil's basis stands for
     weights: tuple[Array, Array]  # of the response's rows, and of the predictor's
     shares_noise: bool = False  # between the two sides, even after weighting
@@ -97,8 +99,8 @@ class PairedTest(ResidualTest):
         opening = f"The image term '{null.label}' is tested by permuting"
         if obstacle:
             raise InputError(
-                f"{opening}, but {obstacle}. Keep one row for each subject; or, with three or more "
-                "visits each, give the subjects to --blocks."
+                f"{opening}, but {obstacle}. Keep one row for each subject; or, to compare within "
+                "them, give the subjects to --blocks."
             )
         if asked.shuffle == "flip":
             raise InputError(f"{opening}; drop --shuffle flip.")
@@ -112,9 +114,13 @@ class PairedTest(ResidualTest):
     @classmethod
     def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
         kept = _kept_rows(fields["nuisance"])
-        shuffles = row_permutations(kept, null.blocks[kept], asked)
+        shuffles = cls._shuffles_of(kept, null, asked)
         equal = np.ones(len(null.rows))
         return cls(null=null, **fields, shuffles=shuffles, kept=kept, weights=(equal, equal))
+
+    @staticmethod
+    def _shuffles_of(kept: Array, null: NullModel, asked: Procedure) -> Shuffles:
+        return row_permutations(kept, null.blocks[kept], asked)
 
     def adapted_to(self, pilot: Sample) -> Self:
         """Each side's weights come from that side alone, so they cannot relate the two."""
@@ -189,10 +195,11 @@ class PairedTest(ResidualTest):
         values, summary = self.normalised(response, rounding, columns, freedom)
         return values, partner, summary
 
-    def shuffled(self, start: int, stop: int, width: int) -> tuple[Array, bool]:
+    def shuffled(self, start: int, stop: int, width: int) -> Any:
+        assert isinstance(self.shuffles, Permutations)
         return self.shuffles.orders(start, stop), start == 0
 
-    def explained(self, summary: Summary, shuffled: tuple[Array, bool]) -> Array:
+    def explained(self, summary: Summary, shuffled: Any) -> Array:
         orders, starts_unshuffled = shuffled
         voxels = len(summary["freedom"])
         explained = squared_cross_products(summary["scores"], summary["partner"], orders, voxels)
@@ -203,3 +210,31 @@ class PairedTest(ResidualTest):
     def reported(self, summary: Summary, explained: Array) -> Array:
         """The unweighted statistic, which users can compare with that of other programs."""
         return super().reported(summary, summary["usual"])
+
+
+class PairedFlipTest(PairedTest):
+    """For matched blocks. Each flip is divided by the same sandwich ratio, that of the blocks."""
+
+    scheme = "paired-flip"
+
+    @staticmethod
+    def _shuffles_of(kept: Array, null: NullModel, asked: Procedure) -> Shuffles:
+        block_of_row = np.unique(null.units[kept], return_inverse=True)[1]
+        return Flips(block_of_row, asked.permutations, asked.seed)
+
+    def _sandwich_divisors(self, first: Array, second: Array) -> Array:
+        sandwich = self.freedom * unit_squares(second, first, self.shuffles.unit_of_row).sum(1)
+        by_chance = sums_of_squares(first) * sums_of_squares(second)
+        return np.maximum(ratio(sandwich, by_chance), 1).astype(np.float32)
+
+    def shuffled(self, start: int, stop: int, width: int) -> Array:
+        """(B, n) places among the partner's rows, which their negatives follow."""
+        rows = len(self.kept)
+        is_flipped = self.shuffles.apply(np.ones((rows, 1)), start, stop)[..., 0] < 0
+        return np.arange(rows) + rows * is_flipped
+
+    def explained(self, summary: Summary, shuffled: Array) -> Array:
+        both_signs = np.concatenate([summary["partner"], -summary["partner"]], axis=2)
+        voxels = len(summary["freedom"])
+        explained = squared_cross_products(summary["scores"], both_signs, shuffled, voxels)
+        return explained / summary["divisor"]
