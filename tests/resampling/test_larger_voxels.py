@@ -42,3 +42,16 @@ def test_voxels_of_like_size_are_interpolated_and_the_change_has_no_jump(tmp_pat
     found = resampled(tmp_path, values, "scalar", "--voxel-size", 1.5)
     assert_allclose(found, ndimage.map_coordinates(values, at, order=1), rtol=1e-6)
     assert_allclose(resampled(tmp_path, values, "scalar", "--voxel-size", 1.501), found, atol=0.01)
+
+
+@pytest.mark.parametrize("size", [2, 2.4, 3])
+@pytest.mark.parametrize("place", [7, 8, 9])
+def test_a_sheet_in_the_background_is_kept_and_a_thick_part_does_not_grow(tmp_path, size, place):
+    values = np.zeros((SIDE,) * 3)
+    values[place] = 2
+    alone = resampled(tmp_path, values, "scalar", "--voxel-size", size)
+    assert (alone.max(0) == 2).all() and np.count_nonzero(alone, axis=0).max() <= 2
+    values[:4] = 1
+    found = resampled(tmp_path, values, "scalar", "--voxel-size", size)
+    centres = (np.arange(len(found)) + 0.5) * size
+    assert_allclose(found, alone + (centres < 4)[:, None, None])

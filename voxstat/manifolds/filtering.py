@@ -91,6 +91,18 @@ class VoxelSet:
         _nearest_is_present(self._rows, np.ascontiguousarray(positions - self._corner), covered)
         return covered
 
+    def thinner_than(self, box: Array) -> Array:
+        """The coordinates of the voxels that no box of this shape holds, if it holds only data."""
+        present = self._rows >= 0
+        inner = _swept(present, box, np.logical_and, step=-1)
+        return np.argwhere(present & ~_swept(inner, box, np.logical_or, step=1)) + self._corner
+
+    def grown(self, reach: Array) -> "VoxelSet":
+        """With all voxels that lie within so many steps along each axis."""
+        padded = np.pad(self._rows >= 0, [(0, 2 * steps) for steps in reach])
+        swept = _swept(padded, 2 * reach + 1, np.logical_or, step=1)
+        return VoxelSet(np.argwhere(swept) + self._corner - reach)
+
     def interpolate(self, values: Array, positions: Array) -> Array:
         """Trilinear means of (rows, C) values, at positions that it `covers`."""
         means = np.zeros((len(positions), values.shape[1]))
@@ -152,6 +164,14 @@ class VoxelSet:
             for part in _parts(len(own), field.width)
         ]
         return float(np.sqrt(np.median(np.concatenate(squared)))) if squared else 0.0
+
+
+def _swept(flags: Array, box: Array, join: np.ufunc, step: int) -> Array:
+    """Erosion or dilation by a box, several times faster than SciPy's. The border must be empty."""
+    for axis, size in enumerate(box):
+        for _ in range(size - 1):
+            flags = join(flags, np.roll(flags, step, axis))
+    return flags
 
 
 @kernel

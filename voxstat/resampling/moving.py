@@ -87,6 +87,9 @@ def resampling_bytes(grid: Grid, file: ImageFile) -> int:
 def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log) -> Resampled:
     voxels = VoxelSet(image.grid.coordinates(image.index))
     index, coordinates = _covered(pull, image.grid, voxels)
+    widths = _box_widths(image.grid, pull, index)
+    if (widths > 1).any():
+        index, coordinates = _with_thin_parts(image, voxels, pull, widths, index)
     jacobians = pull.jacobians(index)
     # An affine that mirrors is no fold.
     volumes = determinants(jacobians) / pull.scaling
@@ -106,7 +109,6 @@ def resampled(image: InputImage, pull: Pull, destination: Destination, log: Log)
     if overlap < _LEAST_OVERLAP:
         log.warn(f"Only about {overlap:.0%} of the image falls on the output grid, and is kept.")
 
-    widths = _box_widths(steps)
     if (widths > 1).any():
         sizes = "×".join(f"{width:.2g}" for width in widths)
         log.note(f"The new voxels are larger, so each is the mean of {sizes} of the input's.")
@@ -170,6 +172,24 @@ def _covered(pull: Pull, source: Grid, voxels: VoxelSet) -> tuple[Array, Array]:
     return np.concatenate(indices), np.concatenate(coordinates)
 
 
+def _with_thin_parts(
+    image: InputImage, voxels: VoxelSet, pull: Pull, widths: Array, covered: Array
+) -> tuple[Array, Array]:
+    """As `_covered`, with the output voxels whose boxes hold data that is thinner than a box.
+
+    Such a part, as of a skeleton, could lie between the centres of two voxels and be lost. Thick
+    parts do not grow.
+    """
+    box = np.minimum(np.ceil(widths).astype(int), image.grid.shape)
+    if len(thin := voxels.thinner_than(box)):
+        within_reach = VoxelSet(thin).grown(box // 2)
+        near, at = _covered(pull, image.grid, within_reach)
+        boxes = VoxelSet(thin).boxes(image.field, at, widths)
+        touched = [near[around.part][around.weights.any(1)] for around in boxes]
+        covered = np.unique(np.concatenate([covered, *touched]))
+    return covered, np.round(pull.coordinates(image.grid, covered), _DECIMALS)
+
+
 def _arrivals_for_each_voxel(image: InputImage, coordinates: Array) -> float:
     """Output voxels for each of the input. Kept zeros fill its corners, and are no loss."""
     if image.kind.options.keep_zeros and isinstance(image.field, PointField):
@@ -186,11 +206,16 @@ def _steps(source: Grid, jacobians: Array, grid: Grid) -> Array:
     return np.linalg.inv(source.affine[:3, :3]) @ some @ grid.affine[:3, :3]
 
 
-def _box_widths(steps: Array) -> Array:
+def _box_widths(source: Grid, pull: Pull, covered: Array) -> Array:
     """Over how many input voxels to average along each of their axes, so that none is skipped.
 
     The width rises without a jump from 1 to that of an output voxel, which it reaches at 2. A jump
     would smooth large heads more than slightly smaller ones.
     """
+    index = covered if len(covered) else np.arange(pull.grid.size)
+    jacobians = pull.jacobians(index[:: len(index) // _VOXELS_AT_ONCE + 1])
+    steps = _steps(source, jacobians[np.isfinite(jacobians).all((1, 2))], pull.grid)
+    if not len(steps):
+        return np.ones(3)
     across = np.round(np.median(norms(steps), axis=0), _DECIMALS)
     return np.where(across >= 2, across, np.interp(across, [_LIKE_SIZE, 2], [1, 2]))
