@@ -256,3 +256,10 @@ def test_the_sidecar_of_another_image_is_never_changed(tmp_path, rng):
     convert(file, out, "tensor-fsl", "tensor-mrtrix")  # in the axes that it states
     assert_allclose(load(out), entries(world), atol=1e-9)
     assert sidecar_of(file) == before
+
+
+def test_an_output_that_needs_a_sidecar_may_not_share_its_stem(tmp_path, rng):
+    world, file = with_sidecar(tmp_path, rng)
+    save(tmp_path / "out.nii", entries(world))
+    run = run_cli("smooth", file, tmp_path / "out.nii.gz", "--type", "tensor-fsl", "--fwhm", 4)
+    assert "would share the sidecar" in run.output and not (tmp_path / "out.nii.gz").exists()

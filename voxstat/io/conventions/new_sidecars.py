@@ -34,7 +34,8 @@ def check_new_sidecar(out: Path, kind: ImageType, source: ImageType) -> None:
         return
     stated = read_sidecar(out)
     if stated is None:
-        misleads = source.sidecar is not None and path.exists()
+        # No sidecar can be written, so the output must be right without one.
+        misleads = kind.sidecar is not None or (source.sidecar is not None and path.exists())
     else:
         read_as = kind.with_sidecar(stated)
         same = stated.frame in (None, kind.frame) and read_as.basis_name == kind.basis_name
