@@ -28,7 +28,7 @@ _LEAST_SHARE_OF_USUAL = 1 / 3
 _LEAST_SHARE_OF_GAIN = 1 / 5
 # Warps that start from the wrong place leave most of the mismatch, where there is much of it.
 _HARDLY_BETTER = 0.9
-_GOOD_CORRELATION = 0.8  # scans of one head match better than this without any warp
+_GOOD_PAIRWISE = 0.6  # two scans of one head correlate better than this without any warp
 
 REVERSED = "warp reversed"
 FOREIGN = "warp of another scan"
@@ -78,7 +78,11 @@ class Agreement:
         """As when every row lacks its affine, so that no scan stands out."""
         after, before = np.median(self.inside), np.median(self.inside_unwarped)
         has_warps = not np.array_equal(self.warped, self.unwarped)
-        hardly_help = after < _GOOD_CORRELATION and 1 - after > _HARDLY_BETTER * (1 - before)
+        # What that comes to with the mean of the others, which is noisier if they are few.
+        good = _GOOD_PAIRWISE / np.sqrt(
+            _GOOD_PAIRWISE + (1 - _GOOD_PAIRWISE) / (len(self.inside) - 1)
+        )
+        hardly_help = after < good and 1 - after > _HARDLY_BETTER * (1 - before)
         return bool(after < _LEAST_USUAL_CORRELATION or (has_warps and hardly_help))
 
 
