@@ -58,3 +58,17 @@ def test_predict_refuses_a_predictor_in_other_units(tmp_path):
         nib.save(nib.Nifti1Image(factor * image.get_fdata(), image.affine), tmp_path / "new.nii")
         run = run_cli("predict", result.folder, tmp_path / "new.csv", "-o", tmp_path / "out")
         assert run.exit_code == status and ("units differ" in run.output) == bool(status)
+
+
+def test_what_the_fit_accepted_stays_accepted(tmp_path):
+    table = make_cohort(tmp_path / "data", paired_type="tensor-fsl")
+    options = QUICK | {"type": dict.fromkeys(["image", "paired"], "tensor-fsl"), "permutations": 0}
+    predictor = table.parent / pd.read_csv(table)["paired"][0]
+    (tmp_path / "new.csv").write_text(f"id,paired\nnew,{predictor}\n")
+    options |= {"formula": "image ~ paired", "solver": "tangent"}
+    plain = voxstat.fit(table, **options)
+    predictor.with_name(predictor.name.replace(".nii.gz", ".json")).write_text("{")
+    accepting = voxstat.fit(table, accept=["unstated-axes"], **options)
+    words = [tmp_path / "new.csv", "-o", tmp_path / "out"]
+    assert "--accept unstated-axes" in run_cli("predict", plain.folder, *words).output
+    assert run_cli("predict", accepting.folder, *words).exit_code == 0
