@@ -80,6 +80,19 @@ def test_folded_voxels_are_counted_and_left_empty(tmp_path, out):
     assert np.argwhere(~found.any(-1)).tolist() == [[5, 4, 4]] and "1 folded" in said
 
 
+def test_undefined_voxels_of_a_warp_do_not_become_displacements_of_zero(tmp_path, out):
+    field = np.full((*SHAPE, 3), 2.0)
+    field[:2] = np.nan
+    file = save(tmp_path / "in.nii", field, np.eye(4))
+    source = "warp-mrtrix-displacement"
+    said = run_cli("convert", file, out, "--from", source, "--to", "warp-ants").output
+    assert "--accept undefined-warp" in said and not out.exists()
+    convert(file, tmp_path / "positions.nii", source, "warp-mrtrix")  # as advised
+    found, _ = convert(tmp_path / "positions.nii", out, "warp-mrtrix", "cdt")
+    assert not found[:3].any()
+    assert_allclose(matrices(found[3:]) - np.eye(3), 0, atol=1e-5)
+
+
 def test_gfa_is_that_of_dipy(tmp_path, rng, out):
     values = np.eye(15)[0] + rng.normal(0, 0.1, (*SHAPE, 15))
     found, _ = convert(save(tmp_path / "in.nii", values), out, "odf-mrtrix", "gfa")

@@ -264,6 +264,7 @@ def test_a_forgotten_affine_is_refused(table):
         (0.1, 0.1, True),
         (0.65, 0.5, False),
         (0.9, 0.89, False),
+        (0.74, 0.72, False),  # good for so few scans
         (0.55, 0.55, False),
     ],
 )
@@ -462,3 +463,18 @@ def test_a_chain_in_reverse_is_refused(table, rng):
     assert_allclose(
         *(load(table.parent / name / "mean.nii.gz") for name in ("ab", "out")), atol=1e-6
     )
+
+
+def test_resample_sees_a_forgotten_affine_by_the_template_whatever_the_names(original, tmp_path):
+    folder, _ = original
+    scan = nib.load(folder / "sub-03_dti.nii.gz")
+    shift = nib.affines.from_matvec(np.eye(3), [0, 40, 0])
+    like, warp = folder / "out/mask_wm.nii.gz", folder / "sub-03_warp.nii.gz"
+    nib.save(nib.Nifti1Image(scan.get_fdata(), shift @ scan.affine), tmp_path / "scan.nii")
+    np.savetxt(tmp_path / "back.txt", shift)
+    words = ["resample", tmp_path / "scan.nii", tmp_path / "out.nii", "--type", "tensor-fsl"]
+    words += ["--warp", warp, "--like", like]
+    assert "--accept forgotten-affine" in run_cli(*words).output
+    affines = ["--affine", tmp_path / "back.txt", "--affine", folder / "sub-03.txt"]
+    types = ["--affine-type", "out-to-in", "--affine-type", "ants"]
+    assert run_cli(*words, *affines, *types).exit_code == 0

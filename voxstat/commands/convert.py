@@ -10,7 +10,7 @@ from voxstat.compiled import tell_of_compiling
 from voxstat.declarations import flag
 from voxstat.doubts.base import Doubt
 from voxstat.doubts.files import UnknownSides
-from voxstat.doubts.transforms import InverseWarp
+from voxstat.doubts.transforms import InverseWarp, UndefinedWarp
 from voxstat.errors import InputError, counted, listing, suggest
 from voxstat.io.components import open_as, paths_of
 from voxstat.io.conventions import TYPES, image_type
@@ -64,7 +64,7 @@ def write_converted(asked: Conversion) -> None:
         where = " in the mask" if asked.mask else ""
         raise InputError(f"{asked.image} has no data{where}. Check it.")
     if missing := np.count_nonzero(~present):
-        _warn_of_missing(int(missing), target, asked, log)
+        _report_missing(int(missing), target, asked, log)
     values = converted(world[present], source, target, asked, log)
     target.write_world(asked.out, grid, index[present], values)
     write_sidecar(asked.out, target, source)
@@ -175,16 +175,14 @@ def _carry(
     return world
 
 
-def _warn_of_missing(count: int, target: ImageType, asked: Conversion, log: Log) -> None:
+def _report_missing(count: int, target: ImageType, asked: Conversion, log: Log) -> None:
     """Without a mask, empty voxels of an image are only its background."""
     cause = counted(count, "voxel has", "voxels have") + " no data"
     if asked.template_warp:
         voxels = counted(count, "voxel lies", "voxels lie")
         cause = f"{voxels} outside one of the warps, or where one folds"
     if not target.marks_missing:
-        log.warn(
-            f"{cause}. {target.name} can only give such voxels no displacement, which "
-            "spoils derivatives there; --to cdt marks them as missing."
-        )
+        evidence = f"In {asked.image}, {cause}, and {target.name} cannot mark that."
+        log.doubt(UndefinedWarp(evidence))
     elif asked.mask or asked.template_warp:
         log.warn(f"{cause}. Such voxels are left empty.")

@@ -31,11 +31,25 @@ class WarpOfAnotherTool(Doubt):
     unless = "the warps are of the type given, and were only saved in another shape"
 
 
+class UndefinedWarp(Doubt):
+    """A warp is undefined at some voxels, and `convert` is to write it as displacements.
+
+    Those have no mark for a missing voxel, which would get a displacement of zero. Later commands
+    would take that for data, and the jump beside it for a large change of volume.
+    """
+
+    name = "undefined-warp"
+    cure = (
+        "Give --to cdt for statistics, or --to warp-mrtrix to move images. Both mark such voxels."
+    )
+    unless = "the warp is not used at or beside the voxels where it is undefined"
+
+
 class ForgottenAffine(Doubt):
     """The affine that ANTs wrote beside a warp is not in the chain, or is the wrong way round.
 
     The warps of ANTs do not include their affines, so the image would be out of place, and its
-    fibres turned.
+    fibres turned. The evidence is the affine's name, or that the image lands beside `--like`.
     """
 
     name = "forgotten-affine"
