@@ -288,6 +288,14 @@ def slightly_skewed(rng, rows=30, log_sd=0.2):
     return subjects(rng, rows), replace(scalar_images(values), origin=np.zeros(1))
 
 
+def slightly_skewed_vectors(rng, rows=30, log_sd=0.2):
+    """Three such values at each of 216 voxels."""
+    values = np.exp(log_sd * Volume(rng, side=6).field(rows, 3)) - np.exp(log_sd**2 / 2)
+    return subjects(rng, rows), Sample(
+        Euclidean(3), values, np.ones(values.shape[:2]), origin=np.zeros(3)
+    )
+
+
 def noise_grows_with_load(rng, rows=60):
     """A log-normal score such as lesion load, with which the SD rises from 1 to 2."""
     load = rng.lognormal(size=rows)

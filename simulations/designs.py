@@ -220,6 +220,7 @@ EQUAL_SPREADS = {
         "1",
     ),
     "one-sample-slight-skew": design(cohorts.slightly_skewed, "1", "1"),
+    "one-sample-skewed-vectors": design(cohorts.slightly_skewed_vectors, "1", "1"),
     "site-blocks": design(section(acting=age_and_site), "age + group", strata="site"),
     "strata-cramer": design(
         section(rows=40, acting=lambda table: age_and_site(table)[1:], side=4),

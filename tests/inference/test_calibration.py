@@ -61,6 +61,7 @@ def test_the_check_catches_a_doubled_rate_and_passes_an_exact_one(rng, runs):
         ("one-sample-huber", 100),
         *[(name, 400) for name in ("one-sample-l1", "unequal-image", "unequal-image-region")],
         ("one-sample-slight-skew", 100),
+        ("one-sample-skewed-vectors", 400),
         ("unequal-rcca-region", 100),
         ("unequal-odf", 200),
         *[(name, 60) for name in ("mixed-one-direction", "mixed-families", "mixed-huber")],

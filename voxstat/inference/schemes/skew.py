@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from voxstat.arrays import Array, norms, project_out, ratio, squared_norms, whiten
+from voxstat.arrays import Array, norms, project_out, ratio, squared_norms, unit, whiten, whitening
 from voxstat.inference.residuals import NullResiduals, null_residuals, unit_means, unit_sums
 from voxstat.inference.schemes.base import Test
 from voxstat.models.scoring import Scores
@@ -33,7 +33,7 @@ class Pattern:
     unit_of_row: Array
     reach: float  # Σa³, for the tested column where its size is largest
     imbalance: float = 0.0  # of the signs of its values, over the mask
-    typical: float = 0.0  # the mean skewness of scalars over the mask, in a one-sample test
+    typical: Array | None = None  # (D,) the mean skewness over the mask, in a one-sample test
 
     def values(self, residuals: Array) -> Array:
         """(v, units, D) from (v, n, D)."""
@@ -41,8 +41,7 @@ class Pattern:
 
     def skewness(self, residuals: Array) -> Array:
         """(v, D), as Móri, Rohatgi and Székely (1993) define it in several dimensions."""
-        values = self.values(residuals)
-        standard = np.sqrt(values.shape[1]) * whiten(values)
+        standard = _standardised(self.values(residuals))
         return np.mean(squared_norms(standard)[..., None] * standard, axis=1)
 
 
@@ -62,11 +61,10 @@ def find_patterns(test: Test, pilot: Scores, chance: float = _CHANCE) -> Iterato
         imbalances = _sign_imbalances(values)
         is_skewed = _is_above_zero(imbalances, chance)
         pattern = replace(pattern, imbalance=float(imbalances.mean()))
-        if is_one_sample and test.dimension == 1 and len(values):
+        if is_one_sample and len(values):
             # Slight skew harms this test, and shows sooner where all voxels share its direction.
-            signs = _signs_about_mean(values).mean((0, 2))
-            is_skewed |= _is_above_zero(np.sign(signs.mean()) * signs, chance / 2)
-            pattern = replace(pattern, typical=float(pattern.skewness(varying).mean()))
+            is_skewed |= _is_off_zero(_shares_of_skewness(values).mean(0), chance)
+            pattern = replace(pattern, typical=pattern.skewness(varying).mean(0))
         if is_skewed:
             yield pattern
 
@@ -74,6 +72,34 @@ def find_patterns(test: Test, pilot: Scores, chance: float = _CHANCE) -> Iterato
 def _is_above_zero(values: Array, chance: float) -> bool:
     error = values.std(ddof=1) / np.sqrt(len(values))
     return bool(values.mean() > -special.ndtri(chance) * error)
+
+
+def _is_off_zero(values: Array, chance: float) -> bool:
+    """Hotelling's test of the mean of (units, D) values."""
+    components = whiten(values, most=len(values) // 2)
+    dimensions = np.count_nonzero(components.any(0))
+    share = min(float(squared_norms(components.sum(0))) / len(values), 1)
+    return bool(special.betaincc(dimensions / 2, (len(values) - dimensions) / 2, share) < chance)
+
+
+def _shares_of_skewness(values: Array) -> Array:
+    """What each unit adds to the skewness of (v, units, D) values, allowing for the fitted mean.
+
+    For standardised scalars that is z³ − 3z.
+    """
+    standard = _standardised(values)
+    sizes = squared_norms(standard)
+    return (sizes - sizes.mean(1, keepdims=True) - 2)[..., None] * standard
+
+
+def _standardised(values: Array) -> Array:
+    return np.sqrt(values.shape[1]) * values @ _inverse_root(values)
+
+
+def _inverse_root(values: Array) -> Array:
+    """(v, D, D) whitens (v, n, D) values without turning them, so that voxels can be compared."""
+    matrix = whitening(values)
+    return matrix @ unit(matrix.mT)
 
 
 def is_harmful(patterns: Iterable[Pattern], intercept: bool) -> bool:
@@ -120,13 +146,16 @@ def with_mean_shrunk(
     """As `with_short_tail_shrunk`, for a one-sample test, which gets all of Hall's correction.
 
     A mean is far out on the short side just where the sample lacks the long tail, so the skewness
-    of the typical voxel counts too.
+    of the typical voxel counts too. Of vectors, it is the skew in the direction of their mean.
     """
-    noise = project_out(residuals.values, residuals.at_each_voxel(tested))
-    own = sum(one.reach * one.skewness(noise)[:, 0] for one in patterns)
-    typical = sum(one.reach * one.typical for one in patterns)
-    side = -np.sign(explained)
-    against = np.maximum(np.maximum(side * own, side * typical), 0)
+    tested = residuals.at_each_voxel(tested)
+    noise = project_out(residuals.values, tested)
+    root = _inverse_root(noise)
+    backwards = -unit(tested.mT @ residuals.values @ root).mT  # (v, D, 1)
+    along = noise @ (root @ backwards)
+    own = sum(one.reach * one.skewness(along)[:, 0] for one in patterns)
+    typical = sum(one.reach * (backwards[..., 0] @ one.typical) for one in patterns)
+    against = np.maximum(np.maximum(own, typical), 0)
     t = np.sqrt(residuals.freedom * np.abs(explained))
     shrunk = np.maximum(t / (1 + against * t / 3) - against / 6, 0)
     return np.copysign(shrunk**2 / residuals.freedom, explained).astype(np.float32)

@@ -142,9 +142,13 @@ class WeightedFlipTest(ScoreTest):
     @property
     def shrinks_short_tail(self) -> bool:
         """Even slight skew matters to a one-sample test, and adds up in a one-sided mean z."""
-        if not (self.signed and self.skewed_patterns):
+        if not self.skewed_patterns:
             return False
-        if not self.null.intercept or self.alternative != "two-sided":
+        if not self.null.intercept:
+            return self.tested.shape[1] == 1
+        if not self.signed:
+            return False
+        if self.alternative != "two-sided":
             return True
         return skew.is_harmful(self.skewed_patterns, intercept=True)
 
