@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_cli
+from helpers import refused, run_cli
 from runs import QUICK, stack
 from scipy import stats
 
@@ -106,6 +106,26 @@ def test_the_masks_of_several_options_are_united_in_every_command(study, tmp_pat
     nib.save(stack(~artefact), tmp_path / "artefact.nii")
     with pytest.raises(voxstat.InputError, match=r"artefact\.nii has changed"):
         fit(table, **options, resume=True)
+
+
+@pytest.mark.parametrize("column", ["lesion", "given"], ids=["empty masks", "empty cells"])
+def test_exclusions_without_any_voxel_are_refused(study, tmp_path, column):
+    _, values, lesions = study
+    table = write_study(tmp_path, values, np.zeros_like(lesions))
+    with refused("empty-exclusions"):
+        fit(table, exclude=column)
+    accepted = fit(table, exclude=column, accept="empty-exclusions")
+    without = fit(table, exclude=None)
+    np.testing.assert_array_equal(accepted.array("test-group_z"), without.array("test-group_z"))
+    assert not accepted.run["warnings"] and not without.run["warnings"]
+
+
+def test_lesions_outside_the_mask_are_no_fault(study, tmp_path):
+    _, values, lesions = study
+    lesions[:3] = False
+    result = fit(write_study(tmp_path, values, lesions), mask=stack(np.indices(SHAPE)[0] < 3))
+    assert not result.run["warnings"]
+    assert any("leaves out nothing" in note for note in result.run["notes"])
 
 
 def test_a_changed_lesion_is_noticed_on_resume(study, tmp_path):

@@ -14,7 +14,7 @@ from voxstat import Result
 from voxstat.io.conventions import image_type
 from voxstat.manifolds import SPD
 from voxstat.messages import KeptLog
-from voxstat.study.tilts import check_tilt_of_term, find_tilts, warn_of_tilted_images
+from voxstat.study.tilts import check_tilt_of_term, check_tilted_images, find_tilts
 
 ROWS = 24
 PATIENTS = np.arange(ROWS) % 2
@@ -64,12 +64,17 @@ def test_a_tract_that_turns_is_a_finding_and_no_tilt(tmp_path, rng):
     assert "turn" not in run_cli("check", *words).output
 
 
-def test_unreoriented_images_are_named_and_listed(tmp_path, rng):
+def test_unreoriented_images_are_refused_by_name_and_listed(tmp_path, rng):
     tilts = np.zeros((ROWS, 3))
     tilts[[3, 8]] = [[0, 9, 0], [-12, 0, 9]]
-    words = cohort(tmp_path, rng, tilts)
-    run = run_cli("fit", *words, "-o", tmp_path / "out", "--permutations", 0, "--no-report")
+    table, *words = cohort(tmp_path, rng, tilts)
+    fit = ["fit", table, *words, "-o", tmp_path / "out", "--permutations", 0, "--no-report"]
+    run = run_cli(*fit)
     assert "The fibres of p8 (15°), p3 (9°) are turned" in run.output
+    assert run.exit_code == 2 and not (tmp_path / "out").exists()
+    pd.read_csv(table).drop([3, 8]).to_csv(rest := tmp_path / "rest.csv", index=False)
+    assert "0 warnings" in run_cli("check", rest, *words).output
+    assert run_cli(*fit, "--accept", "tilted-heads").exit_code == 0
     expected = np.linalg.norm(tilts - tilts.mean(0), axis=1)
     assert_allclose(Result(tmp_path / "out").table("scans")["rotation"], expected, atol=0.7)
 
@@ -87,7 +92,7 @@ def test_noise_in_a_small_mask_raises_no_alarm(rng, spread):
     for _ in range(40):
         points = noisy_points(rng, 32, np.zeros((ROWS, 3)), spread)
         tilts = find_tilts(image_type("tensor-fsl"), points, np.ones(points.shape[:2]))
-        warn_of_tilted_images(tilts, list(map(str, range(ROWS))), log)
+        check_tilted_images(tilts, list(map(str, range(ROWS))), 100, log)
         check_tilt_of_term(tilts, "group", PATIENTS[:, None], np.ones((ROWS, 1)), log)
     assert log.warnings == []
 
@@ -98,6 +103,16 @@ def test_the_turn_of_a_single_tract_may_be_anatomy(rng):
     log = KeptLog()
     check_tilt_of_term(tilts, "group", PATIENTS[:, None], np.ones((ROWS, 1)), log)
     assert "They all run one way" in log.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("degrees", "mask_ml", "spread"), [(8, 300, 2), (20, 15, 2), (20, 300, 0.1)]
+)
+def test_a_slight_or_local_turn_of_one_image_may_be_anatomy(rng, degrees, mask_ml, spread):
+    points = noisy_points(rng, 500, degrees * np.outer(np.arange(ROWS) == 0, PITCH), spread)
+    tilts = find_tilts(image_type("tensor-fsl"), points, np.ones(points.shape[:2]))
+    check_tilted_images(tilts, list(map(str, range(ROWS))), mask_ml, log := KeptLog())
+    assert "may be their anatomy" in log.warnings[0]
 
 
 def test_missing_voxels_do_not_bias_a_tilt(rng):

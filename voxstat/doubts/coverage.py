@@ -12,3 +12,15 @@ class IdenticalImages(Doubt):
     name = "identical-images"
     cure = "Restore the image that was overwritten, or take its row out of the table."
     unless = "these rows are meant to have the same image"
+
+
+class EmptyExclusions(Doubt):
+    """`--exclude` is given, but no row has a mask with any voxel in it.
+
+    The column is probably the wrong one, or the masks were lost in a conversion. The lesions would
+    then be analysed as normal tissue.
+    """
+
+    name = "empty-exclusions"
+    cure = "Give masks that are 1 in what is to be left out, or drop --exclude."
+    unless = "none of these scans has anything to leave out"

@@ -46,8 +46,8 @@ class MixedJacobians(Doubt):
 class SkewedValues(Doubt):
     """The values of a one-sample test are strongly skewed.
 
-    The test flips their signs, which assumes that they are symmetric. It can allow for slight skew
-    of scalars, but not for this much. Differences between two like scans are symmetric.
+    The test flips their signs, which assumes that they are symmetric. It can allow for slight
+    skew, but not for this much. Differences between two like scans are symmetric.
     """
 
     name = "skewed-values"
@@ -72,7 +72,7 @@ class UnequalSpreads(Doubt):
 
 
 class TiltedHeads(Doubt):
-    """Fibres of all directions turn as one with a tested term, throughout the mask.
+    """Fibres of all directions turn as one throughout the mask, in some images or with a term.
 
     Tensors that were resampled without reorientation keep the tilt of the head in the scanner. The
     test would find that tilt in much of the white matter.
@@ -83,7 +83,7 @@ class TiltedHeads(Doubt):
         "Check that the resampling reoriented the images, as that of 'voxstat prepare' does, and "
         "that the b-vectors followed any oblique slices and motion correction."
     )
-    unless = "the fibres of the whole mask truly turn with that term"
+    unless = "the fibres of the whole mask truly turn in that way"
 
 
 class OnsetContradicted(Doubt):

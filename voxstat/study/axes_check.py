@@ -5,18 +5,20 @@ images, and then for each one whose fibres do not run as theirs do.
 """
 
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
 from voxstat.arrays import Array, evenly_spaced, unit
 from voxstat.doubts.base import Doubt
+from voxstat.doubts.coverage import EmptyExclusions
 from voxstat.doubts.files import WrongAxes
 from voxstat.errors import listing
 from voxstat.execution.workers import Workers
 from voxstat.io.conventions.alignment import Mismatch, can_be_judged, find_mismatch
 from voxstat.io.conventions.axes_messages import note_how_results_are_stored, report_sidecars
 from voxstat.io.doubts import check_headers
-from voxstat.io.masks import check_exclusions
+from voxstat.io.masks import check_exclusions, read_excluded
 from voxstat.messages import Log
 from voxstat.study.read import StoredImages, reading_bytes
 from voxstat.study.sources import ImageSet
@@ -33,7 +35,16 @@ def check_files(images: ImageSet, log: Log, harmless: tuple[type[Doubt], ...] = 
     """Raise the doubts that show before any image is read."""
     with log.gathering_doubts():
         check_headers(images.files, log, images.kinds, harmless)
-        check_exclusions([path for paths in images.exclusions or () for path in paths], log)
+        if images.exclusions:
+            _check_exclusions(images, [path for paths in images.exclusions for path in paths], log)
+
+
+def _check_exclusions(images: ImageSet, masks: list[Path], log: Log) -> None:
+    check_exclusions(masks, log)
+    if not masks:
+        log.doubt(EmptyExclusions("No row names a mask for --exclude."))
+    elif not any(read_excluded(path, images.grid, "the images").any() for path in masks):
+        log.doubt(EmptyExclusions(f"Every mask of --exclude is empty, such as {masks[0]}."))
 
 
 def check_axes(all_stored: list[StoredImages], response: str, workers: Workers) -> None:

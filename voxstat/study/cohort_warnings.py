@@ -51,7 +51,7 @@ def _are_routine(request: CohortRequest, repaired: Array) -> bool:
 def _report_left_out(request: CohortRequest, screening: Screening, log: Log) -> None:
     left_out = screening.left_out
     if not left_out.any():
-        log.warn("--exclude leaves out no voxel of the mask. Check that its masks are 1 inside.")
+        log.note("--exclude leaves out nothing: none of its voxels lies in the mask.")
         return
     fewest = screening.present[screening.excluded == 0].min()
     images = counted(np.count_nonzero(left_out), "image")

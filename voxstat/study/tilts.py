@@ -30,6 +30,10 @@ _LEAST_SHARED = 0.3
 _NAMED_DEGREES = 6.0
 _NAMED_CHI_SQUARED = 50
 _TIMES_THE_USUAL = 3  # in a small mask, everyone's own anatomy turns more
+# An image is refused above this angle, in a mask of at least this size. Real people reach 7° in
+# such a mask, but 13° in one of 15 ml.
+_REFUSED_DEGREES = 10.0
+_WIDE_MASK_ML = 75
 # A term must turn the images this far and this surely, in most slabs of the mask.
 _TERM_DEGREES = 1.5
 _TERM_P = 5e-5
@@ -128,15 +132,19 @@ def tilted_rows(tilts: Tilts) -> list[int]:
     return [int(row) for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
 
 
-def warn_of_tilted_images(tilts: Tilts, names: list[str], log: Log) -> None:
-    """Single tilted images only add noise, which the tests allow for."""
-    if rows := tilted_rows(tilts):
-        degrees = np.degrees(norms(tilts.from_median))
-        named = listing(f"{names[row]} ({degrees[row]:.0f}°)" for row in rows)
-        log.warn(
-            f"The fibres of {named} are turned as a whole against the group's, as in images that "
-            f"were not reoriented. {TiltedHeads.cure}"
-        )
+def check_tilted_images(tilts: Tilts, names: list[str], mask_ml: float, log: Log) -> None:
+    """A slight turn only adds noise. Large ones make their group's mean less anisotropic."""
+    if not (rows := tilted_rows(tilts)):
+        return
+    degrees = np.degrees(norms(tilts.from_median))
+    named = listing((f"{names[row]} ({degrees[row]:.0f}°)" for row in rows), 20)
+    turn = f"The fibres of {named} are turned as a whole against the group's"
+    may_be_anatomy = mask_ml < _WIDE_MASK_ML or tilts.of_one_tract
+    if may_be_anatomy or degrees[rows[0]] <= _REFUSED_DEGREES:
+        log.warn(f"{turn}. That may be their anatomy. {TiltedHeads.cure}")
+    else:
+        advice = f"{TiltedHeads.cure} Or take those rows out of the table."
+        log.doubt(TiltedHeads(f"{turn}, as in images that were not reoriented.", advice))
 
 
 def check_tilt_of_term(tilts: Tilts, label: str, tested: Array, null: Array, log: Log) -> None:

@@ -27,7 +27,7 @@ from voxstat.study.jacobians import check_jacobians
 from voxstat.study.noise_bias import may_be_noise
 from voxstat.study.pooling import check_pooling
 from voxstat.study.study import Study
-from voxstat.study.tilts import check_tilt_of_term, find_tilts, warn_of_tilted_images
+from voxstat.study.tilts import check_tilt_of_term, check_tilted_images, find_tilts
 from voxstat.study.validity import doubts_of_test
 
 FEWEST_PILOT_VOXELS = 64
@@ -45,7 +45,7 @@ def plan_fit(
     check_jacobians(study, noise_pilot, log)
     check_alike_rows(study, noise_pilot, log)
     warn_of_distant_images(pilot, study, log)
-    tilts = _checked_tilts(study, noise_pilot, log)
+    tilts = _checked_tilts(study, cohort, noise_pilot, log)
     study.model.tell(noise_pilot, study.covariates, log)
     reductions = study.model.reductions(pilot, study.covariates)
     _note_reductions("The fit", reductions, study, log)
@@ -111,12 +111,13 @@ def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None
             )
 
 
-def _checked_tilts(study: Study, sample: Sample, log: Log) -> Array | None:
+def _checked_tilts(study: Study, cohort: Cohort, sample: Sample, log: Log) -> Array | None:
     """Each image's rotation from the group's mean, in degrees."""
     tilts = find_tilts(study.response.kind, sample.points, sample.present)
     if tilts is None:
         return None
-    warn_of_tilted_images(tilts, study.image_names, log)
+    mask_ml = len(cohort.positions) * float(np.prod(cohort.grid.zooms)) / 1000
+    check_tilted_images(tilts, study.image_names, mask_ml, log)
     for null in study.null_models:
         rows = study.covariates.subject if null.hypothesis.on_subjects else slice(None)
         others = with_intercept(null.nuisance[rows])
