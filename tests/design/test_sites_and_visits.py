@@ -274,6 +274,15 @@ def test_a_slope_may_be_on_arithmetic(visits):
     np.testing.assert_array_equal(result.array("var-slope"), again.array("var-slope"))
 
 
+def test_a_slope_on_arithmetic_that_the_formula_lacks_is_tested_and_predicted(visits, tmp_path):
+    table = with_dates(visits[0])
+    values = visits[1][:2, :2, :1] - 2 * table["time"].to_numpy()
+    years = "I(since(date) / 365)"
+    result = fit(table, values, f"group + (1 + {years} | id)", test=years)
+    means, _ = predicted(result, table[table["id"] == "p02"].sort_values("time"), tmp_path / "p")
+    np.testing.assert_allclose(np.diff(means), -2, atol=0.1)
+
+
 @pytest.fixture
 def newest_first(visits):
     """A score that falls with time, and so rises down each person's rows."""

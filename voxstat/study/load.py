@@ -58,7 +58,8 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     model = build_model(settings.fit.model, settings.model_options)
     whole_table = with_pairs(whole_table, settings.fit.subject, settings.fit.family)
     response, right_side = _formula(settings.input, fsl)
-    all_terms = parse_terms(right_side, whole_table.columns)
+    own_columns = list(whole_table.columns)  # later ones are computed, and a new table lacks them
+    all_terms = parse_terms(right_side, own_columns)
     terms, image_names = separate_images(all_terms, response, settings.input)
     image_term = image_names[1] if len(image_names) > 1 else None
     has_outcome = image_term is not None and is_outcome(response, whole_table, settings.input)
@@ -77,7 +78,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         )
     absent_times = times.absent_times(terms, whole_table, settings.fit)
     slope = times.slope_arithmetic(whole_table, settings.fit)
-    of_times = parse_terms(" + ".join(absent_times.values()) or "1", whole_table.columns)
+    of_times = parse_terms(" + ".join(absent_times.values()) or "1", own_columns)
     variables = _variables([*terms, *of_times], slope, settings.fit)
     whole_table = with_baselines(whole_table, variables, settings.fit, log)
     needed = image_columns(image_names, settings.input)
@@ -105,7 +106,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
             if times.lacks_time(design, table, column, people.subject, model):
                 settings = times.with_time_term(settings, option, term, log)
                 # Parsed as a whole, for the order of terms that the recorded command will have.
-                all_terms = parse_terms(_formula(settings.input, fsl)[1], table.columns)
+                all_terms = parse_terms(_formula(settings.input, fsl)[1], own_columns)
                 terms = separate_images(all_terms, response, settings.input)[0]
                 design = _design(terms, table, settings, log)
         covariates, time_centre = _covariates(design, table, people, settings.fit)
