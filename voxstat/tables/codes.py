@@ -41,7 +41,7 @@ def doubt_far_values(table: Table, name: str, values: Array, log: Log) -> None:
 def doubt_coded_levels(table: Table, name: str, log: Log) -> None:
     """Doubt a level such as 999 beside M and F, or beside 1 and 2."""
     cells = table.cells(name)
-    numbers = {cell: float(cell) for cell in set(cells) if re.fullmatch(r"-?\d{1,9}(\.0)?", cell)}
+    numbers = {cell: float(cell) for cell in set(cells) if re.fullmatch(r"-?\d{1,9}(\.\d+)?", cell)}
     if len(numbers) == len(set(cells)):
         values = np.array([numbers[cell] for cell in cells])
         # Sites are often numbered with gaps, so it takes more than a 9 or a 77.
