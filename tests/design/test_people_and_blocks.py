@@ -128,6 +128,19 @@ def test_an_image_term_allows_for_each_persons_own_trends(rng, people, each):
     assert np.median(related(2, blocks="participant_id").array("test-x_p")) <= 0.02
 
 
+def test_a_trend_that_people_share_does_not_inflate_a_term_of_tensors(rng):
+    def tensors():
+        noise = np.stack([visits(rng, 8, 6)[1] - 30 for _ in range(6)], -1)
+        return stack(1e-3 * (0.02 * noise + [1, 0, 0, 1, 0, 1]).reshape(*GRID, -1))
+
+    options = QUICK | {"type": {"x": "tensor-fsl", "y": "tensor-fsl"}, "blocks": "participant_id"}
+    images = {"x": tensors(), "y": tensors()}
+    table = visits(rng, 8, 6)[0]
+    assert_valid(
+        voxstat.fit(table, formula="y ~ x + time", images=images, test="x", **options), "x"
+    )
+
+
 @pytest.mark.parametrize(
     ("option", "labels", "doubt"),
     [

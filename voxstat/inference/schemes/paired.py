@@ -38,6 +38,7 @@ from voxstat.inference.schemes.base import ResidualTest, Summary, row_permutatio
 from voxstat.inference.schemes.cross_products import in_lanes, squared_cross_products
 from voxstat.inference.shuffles import Flips, Permutations, Shuffles
 from voxstat.models.base import Model
+from voxstat.models.block_means import split_by_blocks
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Reduction
 from voxstat.models.null_model import NullModel
@@ -195,11 +196,11 @@ class PairedTest(ResidualTest):
         values, summary = self.normalised(response, rounding, columns, freedom)
         return values, partner, summary
 
-    def shuffled(self, start: int, stop: int, width: int) -> Any:
+    def shuffled(self, start: int, stop: int, width: int) -> tuple[Array, bool]:
         assert isinstance(self.shuffles, Permutations)
         return self.shuffles.orders(start, stop), start == 0
 
-    def explained(self, summary: Summary, shuffled: Any) -> Array:
+    def explained(self, summary: Summary, shuffled: tuple[Array, bool]) -> Array:
         orders, starts_unshuffled = shuffled
         voxels = len(summary["freedom"])
         explained = squared_cross_products(summary["scores"], summary["partner"], orders, voxels)
@@ -227,14 +228,32 @@ class PairedFlipTest(PairedTest):
         by_chance = sums_of_squares(first) * sums_of_squares(second)
         return np.maximum(ratio(sandwich, by_chance), 1).astype(np.float32)
 
-    def shuffled(self, start: int, stop: int, width: int) -> Array:
+    @cached_property
+    def _excess(self) -> float:
+        """How far the unflipped statistic can exceed the others by chance, on average.
+
+        A slope that all blocks share takes a part h of each one's own. The unflipped sum loses
+        that once, and a flipped one on both sides. A pair has no slope of its own to lose.
+        """
+        units = self.null.units
+        within = split_by_blocks(self.nuisance, units)[0]
+        blocks = [within[units == unit] for unit in np.flatnonzero(np.bincount(units) > 2)]
+        if not (blocks and within.size):
+            return 1.0
+        left = np.maximum([1 - np.linalg.norm(one, 2) ** 2 for one in blocks], _LEAST_FREEDOM)
+        return float(left.sum() / (left @ left))
+
+    def shuffled(self, start: int, stop: int, width: int) -> tuple[Array, bool]:
         """(B, n) places among the partner's rows, which their negatives follow."""
         rows = len(self.kept)
         is_flipped = self.shuffles.apply(np.ones((rows, 1)), start, stop)[..., 0] < 0
-        return np.arange(rows) + rows * is_flipped
+        return np.arange(rows) + rows * is_flipped, start == 0
 
-    def explained(self, summary: Summary, shuffled: Array) -> Array:
+    def explained(self, summary: Summary, shuffled: tuple[Array, bool]) -> Array:
+        places, starts_unshuffled = shuffled
         both_signs = np.concatenate([summary["partner"], -summary["partner"]], axis=2)
         voxels = len(summary["freedom"])
-        explained = squared_cross_products(summary["scores"], both_signs, shuffled, voxels)
+        explained = squared_cross_products(summary["scores"], both_signs, places, voxels)
+        if starts_unshuffled:
+            explained[0] /= self._excess
         return explained / summary["divisor"]
