@@ -31,7 +31,7 @@ from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import Scores, most_partner_dimensions
 
 _MOST_LEVELS = 100
-_FEWEST_ROWS_PER_LEVEL = 3  # on average
+_FEWEST_UNITS_PER_LEVEL = 3  # on average; with fewer, a level is only a person and their visits
 # The statistic's variance, where a valid test has 1. At these values about 8% and 17% of null
 # voxels have p ≤ 0.05.
 _HARMFUL_VARIANCE = 1.25
@@ -50,7 +50,8 @@ def bias_of_levels(test: Test, pilot: Sample, number: Array) -> float:
     It is 0 unless that is both sure and harmful.
     """
     codes = np.unique(number, return_inverse=True)[1]
-    if not 2 < codes.max() + 1 <= min(_MOST_LEVELS, len(codes) / _FEWEST_ROWS_PER_LEVEL):
+    units = len(np.unique(np.column_stack([codes, test.null.units]), axis=0))
+    if not 2 < codes.max() + 1 <= min(_MOST_LEVELS, units / _FEWEST_UNITS_PER_LEVEL):
         return 0.0
     levels = test.model.like_scores(indicators(codes), test.null)
     off_line = residual_basis(levels, test.nuisance)
