@@ -118,6 +118,7 @@ def test_two_spellings_of_a_level_are_refused(levels, use):
         "M MCI AD",
         "1 2 3 9",
         "1.5 7",
+        "north south 007",
     ],
 )
 def test_levels_that_differ_are_accepted(levels):

@@ -47,6 +47,8 @@ def doubt_coded_levels(table: Table, name: str, log: Log) -> None:
         # Sites are often numbered with gaps, so it takes more than a 9 or a 77.
         far = values[far_values(values) & ((values < 0) | (values >= 99))]
         codes = {value for value in far.tolist() if is_written_as_code(value)}
+    elif any(cell.startswith("0") for cell in numbers):
+        return  # no code is written as 007
     elif all(value < 0 or is_written_as_code(value) for value in numbers.values()):
         codes = set(numbers.values())
     else:
