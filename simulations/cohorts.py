@@ -289,8 +289,9 @@ def slightly_skewed(rng, rows=30, log_sd=0.2):
 
 
 def slightly_skewed_vectors(rng, rows=30, log_sd=0.2):
-    """Three such values at each of 216 voxels."""
+    """Three such values at each of 216 voxels, of which half are skewed the other way."""
     values = np.exp(log_sd * Volume(rng, side=6).field(rows, 3)) - np.exp(log_sd**2 / 2)
+    values[::2] *= -1
     return subjects(rng, rows), Sample(
         Euclidean(3), values, np.ones(values.shape[:2]), origin=np.zeros(3)
     )

@@ -34,6 +34,7 @@ class Pattern:
     reach: float  # Σa³, for the tested column where its size is largest
     imbalance: float = 0.0  # of the signs of its values, over the mask
     typical: Array | None = None  # (D,) the mean skewness over the mask, in a one-sample test
+    scatter: float = 0.0  # the SD of the voxels' true skewness about that, in any one direction
 
     def values(self, residuals: Array) -> Array:
         """(v, units, D) from (v, n, D)."""
@@ -62,9 +63,13 @@ def find_patterns(test: Test, pilot: Scores, chance: float = _CHANCE) -> Iterato
         is_skewed = _is_above_zero(imbalances, chance)
         pattern = replace(pattern, imbalance=float(imbalances.mean()))
         if is_one_sample and len(values):
-            # Slight skew harms this test, and shows sooner where all voxels share its direction.
+            # Slight skew harms this test, and third moments show it sooner than signs do.
             is_skewed |= _is_off_zero(_shares_of_skewness(values).mean(0), chance)
-            pattern = replace(pattern, typical=pattern.skewness(varying).mean(0))
+            squares = _squared_skewness(values)
+            is_skewed |= bool(squares.mean() > 0) and _is_off_zero(squares[:, None], 2 * chance)
+            typical = pattern.skewness(varying).mean(0)
+            variance = max(squares.mean() - typical @ typical, 0) / len(typical)
+            pattern = replace(pattern, typical=typical, scatter=float(np.sqrt(variance)))
         if is_skewed:
             yield pattern
 
@@ -90,6 +95,16 @@ def _shares_of_skewness(values: Array) -> Array:
     standard = _standardised(values)
     sizes = squared_norms(standard)
     return (sizes - sizes.mean(1, keepdims=True) - 2)[..., None] * standard
+
+
+def _squared_skewness(values: Array) -> Array:
+    """Estimates of its mean over the voxels, one from each of half of the units.
+
+    The other half tells which way the skew points at each voxel, so symmetric values give 0.
+    """
+    halves = [values[:, start::2] for start in (0, 1)]
+    first, second = (_shares_of_skewness(half - half.mean(1, keepdims=True)) for half in halves)
+    return np.einsum("vud,vd->u", first, second.mean(1)) / len(values)
 
 
 def _standardised(values: Array) -> Array:
@@ -146,7 +161,8 @@ def with_mean_shrunk(
     """As `with_short_tail_shrunk`, for a one-sample test, which gets all of Hall's correction.
 
     A mean is far out on the short side just where the sample lacks the long tail, so the skewness
-    of the typical voxel counts too. Of vectors, it is the skew in the direction of their mean.
+    of the typical voxel counts too, raised by how far the voxels differ in it. Of vectors, it is
+    the skew in the direction of their mean.
     """
     tested = residuals.at_each_voxel(tested)
     noise = project_out(residuals.values, tested)
@@ -154,7 +170,10 @@ def with_mean_shrunk(
     backwards = -unit(tested.mT @ residuals.values @ root).mT  # (v, D, 1)
     along = noise @ (root @ backwards)
     own = sum(one.reach * one.skewness(along)[:, 0] for one in patterns)
-    typical = sum(one.reach * (backwards[..., 0] @ one.typical) for one in patterns)
+    typical = sum(
+        one.reach * (backwards[..., 0] @ one.typical) + abs(one.reach) * one.scatter
+        for one in patterns
+    )
     against = np.maximum(np.maximum(own, typical), 0)
     t = np.sqrt(residuals.freedom * np.abs(explained))
     shrunk = np.maximum(t / (1 + against * t / 3) - against / 6, 0)
