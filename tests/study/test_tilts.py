@@ -97,6 +97,17 @@ def test_noise_in_a_small_mask_raises_no_alarm(rng, spread):
     assert log.warnings == []
 
 
+def test_a_site_that_turns_each_voxel_its_own_way_is_no_tilt(rng):
+    log = KeptLog()
+    for _ in range(150):
+        tensors = SPD(3).unpack(noisy_points(rng, 32, np.zeros((ROWS, 3)), spread=2))
+        own = Rotation.from_rotvec(rng.normal(0, 0.4, (32, 3))).as_matrix()[:, None]
+        tensors[:, PATIENTS == 1] = own @ tensors[:, PATIENTS == 1] @ own.mT
+        tilts = find_tilts(image_type("tensor-fsl"), SPD(3).pack(tensors), np.ones((32, ROWS)))
+        check_tilt_of_term(tilts, "site", PATIENTS[:, None], np.ones((ROWS, 1)), log)
+    assert log.warnings == []
+
+
 def test_the_turn_of_a_single_tract_may_be_anatomy(rng):
     points = noisy_points(rng, 200, 8 * np.outer(PATIENTS, PITCH), spread=0.1)
     tilts = find_tilts(image_type("tensor-fsl"), points, np.ones(points.shape[:2]))

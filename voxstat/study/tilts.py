@@ -25,10 +25,9 @@ _LEAST_LIKENESS = 0.3  # keeps the steps short for an image that hardly resemble
 # How well the typical image's fibres correlate with the others'. Real white matter has 0.85, and
 # real grey matter under 0.5.
 _LEAST_SHARED = 0.3
-# An image is named above this angle, if its square is also so many times its variance. Real people
-# who are well registered reach 4°.
+_SURE_CHI_SQUARED = 50  # a rotation's square over its variance
+# An image is named above this angle. Real people who are well registered reach 4°.
 _NAMED_DEGREES = 6.0
-_NAMED_CHI_SQUARED = 50
 _TIMES_THE_USUAL = 3  # in a small mask, everyone's own anatomy turns more
 # An image is refused above this angle, in a mask of at least this size. Real people reach 7° in
 # such a mask, but 13° in one of 15 ml.
@@ -127,7 +126,7 @@ def tilted_rows(tilts: Tilts) -> list[int]:
     """The images that are surely turned against the others, the worst first."""
     vectors = tilts.from_median
     degrees = np.degrees(norms(vectors))
-    sure = np.einsum("nk,nkl,nl->n", vectors, tilts.precisions, vectors) > _NAMED_CHI_SQUARED
+    sure = np.einsum("nk,nkl,nl->n", vectors, tilts.precisions, vectors) > _SURE_CHI_SQUARED
     least = max(_NAMED_DEGREES, _TIMES_THE_USUAL * np.median(degrees))
     return [int(row) for row in np.argsort(-degrees) if sure[row] and degrees[row] > least]
 
@@ -186,6 +185,10 @@ def _is_everywhere(tilts: Tilts, contrast: Array) -> bool:
     """A tract that really turns moves the overall rotation too, but only from its own slabs."""
     expected = np.tensordot(contrast @ tilts.vectors, tilts.turning, axes=1)
     found = np.einsum("n,vns->vs", contrast, tilts.fibres)
+    # So does any large effect that differs by voxel, as of a site, by chance.
+    variance = np.sum((found - expected) ** 2) / (5 * len(found))
+    if np.vdot(expected, expected) <= _SURE_CHI_SQUARED * variance:
+        return False
     slabs = np.array_split(np.arange(len(found)), _SLABS)
     agreeing = [
         np.vdot(found[s], expected[s]) > np.vdot(expected[s], expected[s]) / 2 for s in slabs
