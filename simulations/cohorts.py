@@ -260,6 +260,19 @@ def two_images_with_visits(rng, side, people=24):
     return table, replace(images(), predictor=images())
 
 
+def two_images_with_trends(rng, people=12, each=5, slope_sd=1.0, space=TENSORS):
+    """In both images each person has a level and a slope in time, unrelated between the two."""
+    subject, volume = np.repeat(np.arange(people), each), Volume(rng, space, side=4)
+    time = np.tile(np.arange(each), people) + rng.uniform(-0.2, 0.2, len(subject))
+
+    def images():
+        level, slope = (volume.noise(people)[:, subject] for _ in range(2))
+        mean = volume.effects(time, size=1) + 2 * level + slope_sd * time[:, None] * slope
+        return volume.images(mean, volume.noise(len(subject)))
+
+    return {"subject": subject, "time": time}, replace(images(), predictor=images())
+
+
 def changing_scanner(rng, count=30):
     """Two thirds of the patients and a third of the controls move to a noisier scanner."""
     table, volume = visits(rng, count), Volume(rng, side=4)

@@ -186,6 +186,7 @@ PACES = {"right": "age + time + group", "model": "mixed-nonlinear", "subject": "
 PACES |= {"time": "time"}
 JOINT = ("eigenvalues", "orientation")
 IMAGES = {"right": "other + age", "test": "other"}
+IMAGES_IN_BLOCKS = {"right": "other + time", "test": "other", "blocks": "subject"}
 
 EQUAL_SPREADS = {
     "confounded-20": design(section(rows=20), cluster_z=2.3),
@@ -290,6 +291,19 @@ EQUAL_SPREADS = {
     **{name: design(draw, **PACES | more) for name, (draw, more) in paces.DESIGNS.items()},
     "rcca": design(two_images, **IMAGES, model="rcca"),
     "rcca-heavy": design(partial(two_images, noise="heavy"), **IMAGES, model="rcca"),
+    "image-blocks": design(
+        partial(cohorts.two_images_with_trends, space=SCALARS), **IMAGES_IN_BLOCKS, solver="tangent"
+    ),
+    "rcca-blocks": design(cohorts.two_images_with_trends, **IMAGES_IN_BLOCKS, model="rcca"),
+    "rcca-pairs": design(
+        partial(cohorts.two_images_with_trends, each=2), **IMAGES_IN_BLOCKS, model="rcca"
+    ),
+    "kernel-blocks": design(cohorts.two_images_with_trends, **IMAGES_IN_BLOCKS, model="kernel"),
+    "kernel-blocks-steep": design(
+        partial(cohorts.two_images_with_trends, people=40, slope_sd=5),
+        **IMAGES_IN_BLOCKS,
+        model="kernel",
+    ),
     "image-covariate": design(
         partial(two_images, linked=True), "other + age + group", solver="tangent"
     ),

@@ -16,6 +16,7 @@ from simulations.widespread import focal_power
 from voxstat.inference.held_out import HeldOutVariates
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.run import infer
+from voxstat.inference.schemes.paired import PairedFlipTest
 from voxstat.models.registry import MODELS
 
 # Between a rate of 0.05 and a doubled one, with the runs below to tell them apart.
@@ -63,6 +64,8 @@ def test_the_check_catches_a_doubled_rate_and_passes_an_exact_one(rng, runs):
         ("one-sample-slight-skew", 100),
         ("one-sample-skewed-vectors", 400),
         ("unequal-rcca-region", 100),
+        ("image-blocks", 400),
+        *[(name, 100) for name in ("rcca-pairs", "rcca-blocks")],
         ("unequal-odf", 200),
         *[(name, 60) for name in ("mixed-one-direction", "mixed-families", "mixed-huber")],
         *[(name, 60) for name in ("unequal-huber", "unequal-palmr", "unequal-missing")],
@@ -85,6 +88,17 @@ def test_permuting_fails_that_check_when_spreads_differ(name):
         assert not holds_its_level(p), kind
 
 
+def test_permuting_an_image_term_fails_that_check_when_people_have_their_own_trends():
+    for kind, p in family_wise_p("image-blocks", 60, shuffle="permute").items():
+        assert not holds_its_level(p), kind
+
+
+def test_flipped_blocks_fail_that_check_unless_their_leverages_are_allowed_for(monkeypatch):
+    monkeypatch.setattr(PairedFlipTest, "_excess", 1.0)
+    for kind, p in family_wise_p("kernel-blocks-steep", 20).items():
+        assert not holds_its_level(p), kind
+
+
 @pytest.mark.usefixtures("real_data")
 def test_errors_are_at_their_level_on_real_tracts():
     assert all(map(holds_its_level, family_wise_p("ms-tracts", 400).values()))
@@ -98,6 +112,7 @@ def test_errors_are_at_their_level_on_real_tracts():
         *("rcca", "image-covariate", "kernel", "kernel-image", "local-median"),
         *("unequal-contrast", "unequal-kernel", "unequal-pairs", "unequal-image-covariate"),
         *("unequal-rcca", "unequal-rcca-blocks", "unequal-kernel-image"),
+        *("image-blocks", "rcca-pairs", "kernel-blocks-steep"),
     ],
 )
 def test_voxelwise_errors_are_at_their_level(name):

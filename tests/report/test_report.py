@@ -282,6 +282,11 @@ PAIRED = {"formula": "image ~ paired + age", "model": "rcca", "test": "paired", 
         ),
         ({"paired_type": "scalar"}, PAIRED, ["The first pair of scores", "Theil's basis"]),
         (
+            {"paired_type": "scalar", "visits": 3, "subjects": 12},
+            PAIRED | {"formula": "image ~ paired + time", "blocks": "participant_id"},
+            ["sign flips of one side", "one sign for each level of participant_id", "leverages"],
+        ),
+        (
             {"paired_type": "scalar", "subjects": 45},
             PAIRED | {"mask": {"image": "mask", "paired": "truth_effect"}},
             ["Only the held-out rows are evidence", "fitted on a random 30 rows"],
@@ -292,7 +297,7 @@ PAIRED = {"formula": "image ~ paired + age", "model": "rcca", "test": "paired", 
             ["with a straight line dashed", "No hypothesis was tested", "(Lee 2021)"],
         ),
     ],
-    ids=["trajectories", "canonical", "regions", "curve"],
+    ids=["trajectories", "canonical", "blocks", "regions", "curve"],
 )
 def test_each_panel_is_drawn(tmp_path, capsys, cohort, options, expected):
     table = make_cohort(tmp_path / "data", "scalar", **cohort)

@@ -111,9 +111,11 @@ _SCHEMES = {
     "paired-flip": SchemeWords(
         computed_from=_OF_SCORES,
         shuffled=" of one side, in Theil's basis of the residuals",
+        citations=("winkler2020",),
         remark=(
             ". Each scan was weighted by its own noise on both sides, and statistics were scaled "
-            "by their sandwich variance; the maps of the statistic itself are unweighted"
+            "by their sandwich variance, and the unshuffled one for the blocks' leverages too; the "
+            "maps of the statistic itself are unweighted"
         ),
         region_shuffles="sign flips",
     ),

@@ -44,7 +44,7 @@ def doubt_stack_order(design: Array, cohort: Cohort, log: Log) -> None:
         if order is None:
             log.note(
                 f"The images of {images.files[0].path.name} are read in the order of the rows. A "
-                "wildcard sorts these IDs otherwise, but the images fit that order no better."
+                "wildcard sorts these IDs otherwise, but the images do not clearly fit that order."
             )
         else:
             log.doubt(StackOrder(_evidence(images.files[0].path, ids, order)))

@@ -97,14 +97,16 @@ class PairedTest(ResidualTest):
 
     @classmethod
     def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
-        opening = f"The image term '{null.label}' is tested by permuting"
+        if asked.shuffle == "flip":
+            raise InputError(
+                f"The image term '{null.label}' has shuffles of its own, which allow for unequal "
+                "spreads; drop --shuffle flip."
+            )
         if obstacle:
             raise InputError(
-                f"{opening}, but {obstacle}. Keep one row for each subject; or, to compare within "
-                "them, give the subjects to --blocks."
+                f"The image term '{null.label}' is tested by permuting, but {obstacle}. Keep one "
+                "row for each subject; or, to compare within them, give the subjects to --blocks."
             )
-        if asked.shuffle == "flip":
-            raise InputError(f"{opening}; drop --shuffle flip.")
         most = math.isqrt(MOST_MATRIX_VALUES)  # Theil's basis is rows × rows
         if len(null.rows) > most:
             raise InputError(
