@@ -298,11 +298,10 @@ EQUAL_SPREADS = {
     "rcca-pairs": design(
         partial(cohorts.two_images_with_trends, each=2), **IMAGES_IN_BLOCKS, model="rcca"
     ),
-    "kernel-blocks": design(cohorts.two_images_with_trends, **IMAGES_IN_BLOCKS, model="kernel"),
-    "kernel-blocks-steep": design(
+    "rcca-blocks-steep": design(
         partial(cohorts.two_images_with_trends, people=40, slope_sd=5),
         **IMAGES_IN_BLOCKS,
-        model="kernel",
+        model="rcca",
     ),
     "image-covariate": design(
         partial(two_images, linked=True), "other + age + group", solver="tangent"

@@ -118,6 +118,6 @@ def visits(tmp_path_factory):
 def test_every_kind_of_run_has_an_estimate(visits, options):
     """The tests of other folders leave the timing out."""
     words = ["check", visits, "--formula", "image ~ group", "--type", "tensor-fsl"]
-    people = [] if "--subject" in options else ["--blocks", "participant_id"]
+    people = [] if "--subject" in options else ["--accept", "repeated-ids"]
     run = run_cli(*words, "--test", "group", *people, *options.split())
     assert run.exit_code == 0 and re.search(r"about \d+ \w+ in all", run.output), run.output

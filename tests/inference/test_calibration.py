@@ -95,7 +95,7 @@ def test_permuting_an_image_term_fails_that_check_when_people_have_their_own_tre
 
 def test_flipped_blocks_fail_that_check_unless_their_leverages_are_allowed_for(monkeypatch):
     monkeypatch.setattr(PairedFlipTest, "_excess", 1.0)
-    for kind, p in family_wise_p("kernel-blocks-steep", 20).items():
+    for kind, p in family_wise_p("rcca-blocks", 100).items():
         assert not holds_its_level(p), kind
 
 
@@ -112,7 +112,7 @@ def test_errors_are_at_their_level_on_real_tracts():
         *("rcca", "image-covariate", "kernel", "kernel-image", "local-median"),
         *("unequal-contrast", "unequal-kernel", "unequal-pairs", "unequal-image-covariate"),
         *("unequal-rcca", "unequal-rcca-blocks", "unequal-kernel-image"),
-        *("image-blocks", "rcca-pairs", "kernel-blocks-steep"),
+        *("image-blocks", "rcca-pairs", "rcca-blocks-steep"),
     ],
 )
 def test_voxelwise_errors_are_at_their_level(name):

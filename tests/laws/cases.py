@@ -129,7 +129,8 @@ class Run:
 
     def fit(self, folder):
         arguments = self.arguments(folder)
-        quick = {"report": False, "quiet": True, "jobs": 1}
+        # On purpose, the dose acts in opposite ways within families and between them.
+        quick = {"report": False, "quiet": True, "jobs": 1, "accept": "within-between"}
         return voxstat.fit(folder / "rows.csv", out=folder / "out", **arguments, **quick)
 
 

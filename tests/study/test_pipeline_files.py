@@ -29,9 +29,7 @@ def fit(table, **options):
 
 
 def ages(rows):
-    return pd.DataFrame(
-        {"id": [f"s{row:02}" for row in range(rows)], "age": np.arange(rows) + 20.5}
-    )
+    return pd.DataFrame({"id": [f"s{row}" for row in range(rows)], "age": np.arange(rows) + 20.5})
 
 
 def save_components(stem, tensors):

@@ -138,9 +138,13 @@ def check_tilted_images(tilts: Tilts, names: list[str], mask_ml: float, log: Log
     degrees = np.degrees(norms(tilts.from_median))
     named = listing((f"{names[row]} ({degrees[row]:.0f}°)" for row in rows), 20)
     turn = f"The fibres of {named} are turned as a whole against the group's"
-    may_be_anatomy = mask_ml < _WIDE_MASK_ML or tilts.of_one_tract
-    if may_be_anatomy or degrees[rows[0]] <= _REFUSED_DEGREES:
-        log.warn(f"{turn}. That may be their anatomy. {TiltedHeads.cure}")
+    against_the_mean = np.equal.outer(rows, np.arange(len(names))) - 1 / len(names)
+    is_gross = any(
+        degrees[row] > _REFUSED_DEGREES and _is_everywhere(tilts, contrast)
+        for row, contrast in zip(rows, against_the_mean, strict=True)
+    )
+    if mask_ml < _WIDE_MASK_ML or tilts.of_one_tract or not is_gross:
+        log.warn(f"{turn}. That may be their anatomy, or local damage. {TiltedHeads.cure}")
     else:
         advice = f"{TiltedHeads.cure} Or take those rows out of the table."
         log.doubt(TiltedHeads(f"{turn}, as in images that were not reoriented.", advice))

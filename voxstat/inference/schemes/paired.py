@@ -60,17 +60,15 @@ def _kept_rows(nuisance: Array) -> Array:
     return np.sort(pivots[nuisance.shape[1] :])
 
 
-def _theil_basis(nuisance: Array, kept: Array, weights: Array) -> Array:
-    """The (n, n − r) columns that weight the rows, and take them to a basis of their residuals.
-
-    Of all orthonormal bases, it is the closest to selecting the rows that are kept.
-    """
-    nuisance = orthonormal_basis(weights[:, None] * nuisance)
-    # The kept columns of the matrix that makes residuals have the Gram matrix I − US²Uᵀ.
-    selected = np.eye(len(nuisance))[:, kept] - nuisance @ nuisance[kept].T
-    left, singular, _ = np.linalg.svd(nuisance[kept], full_matrices=False)
+def _nearest_residual_basis(start: Array, nuisance: Array) -> Array:
+    """The orthonormal basis of the residuals that is closest to the (n, n − r) columns `start`."""
+    nuisance = orthonormal_basis(nuisance)
+    overlap = start.T @ nuisance
+    # The residuals of those orthonormal columns have the Gram matrix I − US²Uᵀ.
+    residuals = start - nuisance @ overlap.T
+    left, singular, _ = np.linalg.svd(overlap, full_matrices=False)
     stretch = 1 / np.sqrt(1 - singular**2) - 1
-    return weights[:, None] * (selected + (selected @ left * stretch) @ left.T)
+    return residuals + (residuals @ left * stretch) @ left.T
 
 
 def _share_noise(response: Array, predictor: Array) -> bool:
@@ -141,7 +139,15 @@ class PairedTest(ResidualTest):
 
     @cached_property
     def _bases(self) -> list[Array]:
-        return [_theil_basis(self.nuisance, self.kept, weights) for weights in self.weights]
+        """For each side, columns that weight the rows and take them to a basis of the residuals.
+
+        The first is Theil's, the closest to selecting the rows that are kept. The second follows
+        it, so that the unshuffled statistic does not depend on which rows those are.
+        """
+        first, second = (weights[:, None] for weights in self.weights)
+        selecting = np.eye(len(first))[:, self.kept]
+        theil = _nearest_residual_basis(selecting, first * self.nuisance)
+        return [first * theil, second * _nearest_residual_basis(theil, second * self.nuisance)]
 
     def _sides(self, sample: Sample) -> tuple[Array, Array]:
         scores = self.scores(sample)
@@ -219,6 +225,16 @@ class PairedFlipTest(PairedTest):
     """For matched blocks. Each flip is divided by the same sandwich ratio, that of the blocks."""
 
     scheme = "paired-flip"
+
+    @classmethod
+    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
+        super().check(null, model, asked, obstacle)
+        # The flips of a kernel's many features gave family-wise rates from 0 to 0.09.
+        if not (model.traits.is_geodesic or model.traits.correlates):
+            raise InputError(
+                f"This model has no valid test of the image term '{null.label}' within blocks. "
+                "Use --model mmglm or --model rcca; or, if the blocks are sites, use --strata."
+            )
 
     @staticmethod
     def _shuffles_of(kept: Array, null: NullModel, asked: Procedure) -> Shuffles:
