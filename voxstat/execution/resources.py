@@ -10,6 +10,7 @@ from pathlib import Path
 import joblib
 
 from voxstat.errors import InputError
+from voxstat.execution import batch_job
 
 INTERPRETER_BYTES = 450 * 2**20  # Python, the libraries and the compiler
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -39,7 +40,7 @@ def duration_text(seconds: float) -> str:
 
 
 def allotted_memory(cgroups: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> int:
-    """Physical memory, or the tightest limit on this process's control groups (v1 or v2)."""
+    """Physical memory, or the tightest limit of the batch job or its control groups (v1 or v2)."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     groups = {Path()}
     with contextlib.suppress(OSError):
@@ -54,7 +55,7 @@ def allotted_memory(cgroups: Path = _CGROUPS, membership: Path = Path("/proc/sel
         for file in (*version_2, "memory" / group / "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int((cgroups / file).read_text()))
-    return min(limits)
+    return min(limits + batch_job.memory_limits())
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Budget:
     def of(cls, memory: str | None, jobs: int | None) -> "Budget":
         size = parse_size(memory) if memory else int(_DEFAULT_FRACTION * allotted_memory())
         # joblib's count respects CPU affinity and cgroup quotas.
-        return cls(size, jobs or joblib.cpu_count())
+        return cls(size, jobs or min([joblib.cpu_count(), *batch_job.core_limits()]))
 
     def holding(self, more: int) -> "Budget":
         return replace(self, held=self.held + more)
