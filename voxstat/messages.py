@@ -22,10 +22,13 @@ _PACKAGE = str(Path(__file__).parent)
 
 @dataclass
 class Log:
-    """One run's messages. They are kept for run.json, whatever filters hide them.
+    """One run's messages. They are kept for its record, whatever filters hide them.
 
     What was put right gets a `note`. What would make the result wrong is a `doubt`, and stops the
     run. Only what leaves the result true of the images as given may be a mere `warn`.
+
+    A message may name people, dates and files, so it stays out of report.html and run.json. One
+    that never does is given by `explain` or `caution` instead, and is shown there too.
     """
 
     quiet: bool = False
@@ -33,6 +36,7 @@ class Log:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     accepted: dict[str, str] = field(default_factory=dict)  # those that arose, with their grounds
+    shared: list[str] = field(default_factory=list)  # the messages that are free of people
     _gathered: list[Doubt] | None = field(default=None, init=False)
 
     @property
@@ -60,6 +64,16 @@ class Log:
         if message not in self.warnings:
             self.warnings.append(message)
             self._show_warning(message)
+
+    def explain(self, message: str) -> None:
+        """Give a note that may be shared, since it quotes no cell of the table and no path."""
+        self.shared.append(message)
+        self.note(message)
+
+    def caution(self, message: str) -> None:
+        """Give a warning that may be shared, since it quotes no cell of the table and no path."""
+        self.shared.append(message)
+        self.warn(message)
 
     def doubt(self, doubt: Doubt) -> None:
         """Refuse to go on, unless the user has accepted this doubt.

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from voxstat.io.files import read_json
 from voxstat.results.migrations import upgraded
 from voxstat.results.record import Shown
-from voxstat.results.stored import RUN_FILE, StoredResult
+from voxstat.results.stored import StoredResult, stored_record
 
 
 class Result(StoredResult):
@@ -22,7 +21,8 @@ class Result(StoredResult):
     ----------
     folder : pathlib.Path
     run : dict
-        The content of run.json. `run["outputs"]` says what each file holds.
+        The content of run.json, with what that withholds if the folder has its model/.
+        `run["outputs"]` says what each file holds.
     tests : list of str
         The names of the tests, as in their files.
 
@@ -57,7 +57,7 @@ class Result(StoredResult):
 
     def __init__(self, folder: str | Path) -> None:
         super().__init__(folder)
-        self.run = upgraded(read_json(self.folder / RUN_FILE))
+        self.run = upgraded(stored_record(self.folder))
         self.run.setdefault(
             "shown", Shown(self.record.alpha, self.record.settings.input.atlas).as_json()
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.errors import counted
 from voxstat.report.elements import CaptionedTable, Element, Paragraph, Picture
 from voxstat.report.figures import BLUE, GREY, RED, SMALL, new_figure, picture
 from voxstat.report.formatting import number, shortened
@@ -16,6 +17,8 @@ from voxstat.report.slices import map_picture, slices
 from voxstat.report.summary import voxel_counts
 from voxstat.report.vocabulary import FOLDED_Z
 from voxstat.results.record import TestRecord, Voxels
+from voxstat.results.sharing import WITHHELD
+from voxstat.results.stored import CHECKS_FILE
 
 _HEAT = {"cmap": "RdBu_r", "interpolation": "nearest"}
 _MOST_ANNOTATED_COLUMNS = 5
@@ -27,9 +30,12 @@ _NULL_BIN_EDGES = 45
 _LOG_SCALE_BEYOND = 8  # the largest maximum over the median one
 
 
-def messages(result: ReportedResult) -> Iterator[Element]:
-    yield from (Paragraph(warning, style="warning") for warning in result.record.warnings)
-    yield from (Paragraph(note, style="hint") for note in result.record.notes)
+def messages(warnings: list[str], notes: list[str]) -> Iterator[Element]:
+    for noun, style, texts in (("warning", "warning", warnings), ("note", "hint", notes)):
+        yield from (Paragraph(text, style) for text in dict.fromkeys(texts) if text != WITHHELD)
+        if count := texts.count(WITHHELD):
+            withheld = f"{CHECKS_FILE} has {counted(count, noun)} that may name people or files."
+            yield Paragraph(withheld, style)
 
 
 def design(result: ReportedResult) -> Iterator[Element]:

@@ -1,8 +1,11 @@
-"""The sections of the report, and the page that holds them."""
+"""The two pages of a result: the report, which may be shared, and the checks of single scans."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import msgspec
 
 from voxstat.errors import InputError
 from voxstat.messages import Log
@@ -19,6 +22,9 @@ from voxstat.report.regions import regions
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.templates import template
 from voxstat.report.viewer import viewer_data
+from voxstat.results.record import Run
+from voxstat.results.sharing import shared_part
+from voxstat.results.stored import CHECKS_FILE
 
 
 @dataclass(frozen=True)
@@ -28,11 +34,49 @@ class Section:
 
 
 def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[Picture]]:
-    """The page, and the pictures in it."""
-    result = ReportedResult(folder)
+    pages, pictures = render_pages(ReportedResult(folder), log, background)
+    return pages["report.html"], pictures
+
+
+def render_pages(
+    result: ReportedResult, log: Log, background: Path | None
+) -> tuple[dict[str, str], list[Picture]]:
+    """Each page by its file's name, and the pictures that may be shared as figures."""
+    result.background = choose_background(result, background, log)
+    heading = result.settings.input.formula or "FSL design"
+    report, pictures = _report(_without_people(result), heading, log)
+    return {"report.html": report, CHECKS_FILE: _checks(result, heading, log)}, pictures
+
+
+def _without_people(result: ReportedResult) -> ReportedResult:
+    """The report is drawn from what run.json holds, so it cannot quote what that withholds."""
+    shared = copy.copy(result)
+    shared.record = msgspec.convert(shared_part(result.record.as_json()), Run)
+    shared.record.outliers = scan_checks.outlier_lines(result)
+    shared.settings = shared.record.settings
+    return shared
+
+
+def _checks(result: ReportedResult, heading: str, log: Log) -> str:
     run = result.record
     with drawing():
-        result.background = choose_background(result, background, log)
+        scans = (scan_checks.worst_images(result), scan_checks.worst_scan(result))
+        sections = [_section("Scans", log, *scans), _section("Noise", log, noise_by_group(result))]
+        panel = panels.load(run.model.panel)
+        if panel and hasattr(panel, "checks"):
+            sections.append(_section(panel.TITLE, log, panel.checks(result)))
+    # The log also says why any part of either page could not be drawn.
+    messages = diagnostics.messages([*run.warnings, *log.warnings], run.notes)
+    sections.insert(0, Section("Warnings and notes", list(messages)))
+    sections.append(Section("To repeat this run", [Paragraph(run.command, style="command")]))
+    return template("scans_page.html").render(
+        heading=heading, sections=[section for section in sections if section.elements]
+    )
+
+
+def _report(result: ReportedResult, heading: str, log: Log) -> tuple[str, list[Picture]]:
+    run = result.record
+    with drawing():
         rows: list[FindingRow] = []
         table = _section("Findings", log, _with_rows(result, rows))
         first = _section("Findings", log, headline.first_picture(result, rows))
@@ -55,6 +99,7 @@ def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[P
         ]
     page = template("page.html").render(
         run=run,
+        heading=heading,
         study=summary.study_line(run),
         table=table,
         first=first,
@@ -96,15 +141,13 @@ def _sections(result: ReportedResult, log: Log) -> Iterator[Section]:
     if panel := panels.load(result.record.model.panel):
         yield _section(panel.TITLE, log, panel.elements(result))
     checks = (
-        diagnostics.messages,
         diagnostics.design,
         diagnostics.null_distributions,
         diagnostics.voxels,
         scan_checks.images,
-        scan_checks.worst_scan,
-        noise_by_group,
     )
-    yield _section("Diagnostics", log, *(check(result) for check in checks))
+    messages = diagnostics.messages(result.record.warnings, result.record.notes)
+    yield _section("Diagnostics", log, messages, *(check(result) for check in checks))
 
 
 def _section(title: str, log: Log, *parts: Iterable[Element]) -> Section:
@@ -120,6 +163,6 @@ def _section(title: str, log: Log, *parts: Iterable[Element]) -> Section:
 
 def _failure(title: str, error: Exception, log: Log) -> Paragraph:
     cause = str(error) if isinstance(error, InputError) else repr(error)
-    message = f"Part of '{title}' in the report could not be drawn: {cause}"
-    log.warn(message)
-    return Paragraph(message, style="warning")
+    message = f"Part of '{title}' in the report could not be drawn"
+    log.warn(f"{message}: {cause}")  # which may name a file
+    return Paragraph(f"{message}. The warnings in {CHECKS_FILE} say why.", style="warning")

@@ -13,6 +13,11 @@ from voxstat.report.reported_result import ReportedResult
 from voxstat.results.record import TestRecord
 from voxstat.results.stored import FINDINGS_FILE, RUN_FILE
 
+_ABOUT_PEOPLE = (
+    "model/, checks.html, the tables with a row for each scan or subject, and the maps of subjects "
+    "are about single people; every other file can be shared."
+)
+
 
 def paper_files(
     result: ReportedResult, rows: list[FindingRow], first: list[Picture]
@@ -27,12 +32,13 @@ def paper_files(
     test = rows[0].place.test if rows else next(iter(tests), None)
     if test:
         files |= _maps(result, test, rows)
-    files[RUN_FILE] = "Every setting, the checksums of the inputs, and the meaning of every file"
+    files[RUN_FILE] = "The settings, the checksums of the inputs, and the meaning of every file"
     caption = (
         f"The folder has {len(result.record.outputs):,} files or so, and most papers need these."
     )
     table = [[name, meaning] for name, meaning in files.items()]
     yield CaptionedTable("Files for a paper", caption, ["File", "Content"], table, is_prose=True)
+    yield Paragraph(_ABOUT_PEOPLE, style="warning")
     if test:
         yield Paragraph(
             f"To see the significant voxels of {test.label} in FSLeyes or mrview, run one of these "
@@ -65,9 +71,7 @@ def _maps(result: ReportedResult, test: TestRecord, rows: list[FindingRow]) -> d
 
 def viewer_commands(result: ReportedResult, test: TestRecord) -> list[str]:
     """They show −log10 of the corrected p, from the level of significance on."""
-    own = "background" if result.has("background") else "mask"
-    given = result.settings.output.background
-    under = shlex.quote(given if given and result.background else own + OUTPUT_SUFFIX)
+    under = ("background" if result.has("background") else "mask") + OUTPUT_SUFFIX
     over = shlex.quote(f"test-{test.name}_logp-{test.correction}{OUTPUT_SUFFIX}")
     # Rounded down, so that a p of exactly the level is shown.
     least = math.floor(-1000 * math.log10(result.alpha)) / 1000

@@ -1,17 +1,15 @@
-"""Which scans fit badly, by name, and a picture of the worst."""
+"""Which scans fit badly: by their lines for the report, and by name for checks.html."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from voxstat.errors import counted, listing
+from voxstat.errors import InputError, counted, listing
 from voxstat.report import anatomy
 from voxstat.report.elements import CaptionedTable, Element
 from voxstat.report.figures import BLUE, DOT_NAME, GREY, RED, SMALL, new_figure, picture
-from voxstat.report.formatting import shortened
 from voxstat.report.overlays import bright_colours, map_overlay
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import slices
@@ -26,15 +24,23 @@ _FARTHEST = 5.0  # the end of the colour scale
 _FAULTS = {"missing": "Missing", "repaired": "Repaired", "large": "Too large", "folded": "Folded"}
 
 
-def scan_names(ids: Any) -> list[str]:
-    """The IDs. Where one has several scans, they are counted in the table's order."""
-    totals = Counter(ids)
-    seen: Counter[str] = Counter()
-    names = []
-    for name in ids:
-        seen[name] += 1
-        names.append(f"{name} (scan {seen[name]})" if totals[name] > 1 else name)
-    return names
+def scans_by_line(result: ReportedResult) -> Any:
+    """scans.tsv, with each scan's line in the user's table in place of its ID."""
+    lines = [f"line {line}" for line in result.table("design")["line"]]
+    return result.table("scans").assign(id=lines)
+
+
+def scans_by_name(result: ReportedResult) -> Any:
+    """scans.tsv, with each scan's line after its ID."""
+    scans = result.table("scans")
+    return scans.assign(id=scans["id"] + " (" + scans_by_line(result)["id"] + ")")
+
+
+def outlier_lines(result: ReportedResult) -> list[str]:
+    try:
+        return list(scans_by_line(result).query("outlier > 0")["id"])
+    except InputError:  # the run has no such table, or it has been removed
+        return ["line unknown"] * len(result.record.outliers or [])
 
 
 def number_rows(axes: Any) -> None:
@@ -46,7 +52,7 @@ def number_rows(axes: Any) -> None:
 def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
     """A dot for each image. The outliers are named, or else the highest few."""
     values = np.asarray(values)
-    names = scan_names(scans["id"])
+    names = scans["id"]
     outlier = scans["outlier"].to_numpy() > 0
     rows = np.arange(1, len(values) + 1)
     axes.scatter(rows, values, s=18, c=np.where(outlier, RED, BLUE), linewidths=0)
@@ -55,7 +61,7 @@ def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
     for row in named[:_MOST_NAMED]:
         side = "left" if row < len(values) / 2 else "right"
         style = {"textcoords": "offset points", "ha": side, "size": SMALL, "gid": DOT_NAME}
-        axes.annotate(shortened(names[row], 22), (rows[row], values[row]), (0, 4), **style)
+        axes.annotate(names[row], (rows[row], values[row]), (0, 4), **style)
     axes.margins(y=0.18)
     axes.set_ylabel(label)
     number_rows(axes)
@@ -64,7 +70,7 @@ def plot_rows(axes: Any, scans: Any, values: Any, label: str) -> None:
 def images(result: ReportedResult) -> Iterator[Element]:
     if not result.has("scans", ".tsv"):
         return
-    scans = result.table("scans")
+    scans = scans_by_line(result)
     figure = new_figure(2.6)
     axes = figure.subplots()
     axes.axhline(1, color=GREY, lw=1, zorder=0)
@@ -81,11 +87,13 @@ def images(result: ReportedResult) -> Iterator[Element]:
         f"voxels. {verdict}",
         "scans",
     )
-    yield from _worst_images(scans)
 
 
-def _worst_images(scans: Any) -> Iterator[CaptionedTable]:
-    scans = scans.assign(faults=scans[list(_FAULTS)].sum(axis=1), id=scan_names(scans["id"]))
+def worst_images(result: ReportedResult) -> Iterator[Element]:
+    if not result.has("scans", ".tsv"):
+        return
+    scans = scans_by_name(result)
+    scans["faults"] = scans[list(_FAULTS)].sum(axis=1)
     worst = scans[(scans["outlier"] > 0) | (scans["faults"] > 0)]
     worst = worst.sort_values(["outlier", "faults", "residual"], ascending=False, kind="stable")
     rows = [
@@ -100,7 +108,6 @@ def _worst_images(scans: Any) -> Iterator[CaptionedTable]:
 
 
 def worst_scan(result: ReportedResult) -> Iterator[Element]:
-    """Folders of format 1 hold no such maps."""
     if not (worst := result.record.worst_scan):
         return
     distance = result.array(WORST_DISTANCE_MAP)

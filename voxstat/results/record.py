@@ -1,4 +1,7 @@
-"""run.json as typed objects. A field with a default is stored only where it has another value."""
+"""A run's record as typed objects. A field with a default is stored only where it differs.
+
+sharing.py says which parts go into run.json. A new part is private until it is listed there.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -191,7 +194,8 @@ class Shown(Part):
 class Started(Part, kw_only=True, dict=True):
     """What is known before any voxel is read."""
 
-    format_version: int
+    format_version: int  # of the run's files
+    upgraded_to: int | None = None  # the format of this record, if that is a later one
     status: str = ""  # running or complete
     command: str
     versions: dict[str, str]
@@ -216,6 +220,7 @@ class Run(Started, kw_only=True):
     warnings: list[str]
     notes: list[str]
     accepted: dict[str, str]  # each doubt that the user ruled out, and what they vouched for
+    shared_messages: list[str] = []  # the warnings and notes that are free of people
     checksums: dict[str, str] | None = None  # of model/
     shown: Shown | None = None
 

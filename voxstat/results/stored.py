@@ -16,19 +16,23 @@ from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
 from voxstat.results.migrations import upgraded, with_measures
-from voxstat.results.record import FORMAT_VERSION, Run, Started
+from voxstat.results.record import FORMAT_VERSION, Json, Run, Started
+from voxstat.results.sharing import shared_part
 
 _OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a test's record
 RUN_FILE = "run.json"
+PRIVATE_FILE = "model/private.json"  # the parts of the record that run.json withholds
+RECORD_FILES = (RUN_FILE, PRIVATE_FILE)
 PEAKS_FILE = "model/peaks.json"
+CHECKS_FILE = "checks.html"
 SCANS_FILE = "scans.tsv"
 FINDINGS_FILE = "findings.tsv"
 WORST_VALUES_MAP = "model/worst-scan"
 WORST_DISTANCE_MAP = "model/worst-scan_distance"
 
 
-def _read_json(folder: Path) -> dict[str, Any]:
-    """The folder's run.json, if this version of voxstat can read it."""
+def stored_record(folder: Path) -> Json:
+    """The folder's run.json, with what it withholds if the folder has that too."""
     try:
         record = read_json(folder / RUN_FILE)
         version = int(record["format_version"])
@@ -40,12 +44,18 @@ def _read_json(folder: Path) -> dict[str, Any]:
         ) from None
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} was written by a newer voxstat (format {version}). Upgrade.")
-    return record
+    private = folder / PRIVATE_FILE
+    try:
+        return record | read_json(private)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):  # it was shared without
+        return record
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"{private} is damaged or has been altered. {REMEDY}") from None
 
 
 def read_record(folder: Path) -> Started:
     """A `Run` if it is complete, in the terms of the present format."""
-    stored = _read_json(folder)
+    stored = stored_record(folder)
     try:
         if stored["status"] == "complete":
             return msgspec.convert(upgraded(stored), Run)
@@ -54,13 +64,26 @@ def read_record(folder: Path) -> Started:
         raise InputError(f"{folder / RUN_FILE} has been altered ({error}). {REMEDY}") from None
 
 
+def write_record(folder: Path, record: Started) -> None:
+    """Write both of the `RECORD_FILES` into a folder."""
+    _write_apart(folder, record.as_json() | {"outputs": record.outputs})
+
+
+def _write_apart(folder: Path, whole: Json) -> None:
+    shared = shared_part(whole)
+    private = {key: value for key, value in whole.items() if shared.get(key) != value}
+    (folder / PRIVATE_FILE).parent.mkdir(exist_ok=True)
+    write_json(folder / PRIVATE_FILE, private)
+    write_json(folder / RUN_FILE, shared)
+
+
 def amend_record(folder: Path, run: Run) -> None:
     """Store what a new report changes. The rest stays as its release wrote it."""
-    stored, now = _read_json(folder), run.as_json()
+    stored, now = stored_record(folder), run.as_json()
     for test, new in zip(with_measures(stored["tests"]), with_measures(now["tests"]), strict=True):
         test |= {key: new[key] for key in _OF_TABLES if key in new}
     stored |= {key: now[key] for key in ("outputs", "checksums", "shown", "accepted") if key in now}
-    write_json(folder / RUN_FILE, stored)
+    _write_apart(folder, stored)
 
 
 class StoredResult:

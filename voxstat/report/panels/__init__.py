@@ -2,6 +2,8 @@
 
 A panel has a `TITLE`, and a generator `elements(result)` of pictures, tables and paragraphs. With
 `scores_clause(run, test)`, it tells the methods paragraph what the model's tests are computed from.
+Whatever names or shows a single scan comes from a second generator, `checks(result)`, which goes
+into checks.html.
 """
 
 import importlib

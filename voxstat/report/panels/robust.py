@@ -9,7 +9,7 @@ from voxstat.report.figures import new_figure, picture
 from voxstat.report.formatting import place
 from voxstat.report.overlays import map_overlay
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.scan_checks import plot_rows, scan_names
+from voxstat.report.scan_checks import plot_rows, scans_by_line, scans_by_name
 from voxstat.report.slices import slices
 from voxstat.results.record import Run, TestRecord
 
@@ -54,7 +54,7 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     if name is None:
         return
     damage = _DAMAGE_MAPS[name]
-    scans = result.table("scans")
+    scans = scans_by_line(result)
     figure = new_figure(4.2)
     upper, lower = figure.subplots(2)
     plot_rows(upper, scans, 100 * scans["flagged"], "Voxels flagged (%)")
@@ -62,10 +62,17 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     yield picture(
         figure,
         f"A voxel is flagged where the image {damage.flagged}. Noise flags scattered voxels in "
-        "every image; a fault makes one heavy region. Outliers are named.",
+        "every image; a fault makes one heavy region. Outliers are marked by their lines.",
         "flagged-voxels",
     )
-    scans = scans.assign(id=scan_names(scans["id"]))
+
+
+def checks(result: ReportedResult) -> Iterator[Element]:
+    name = next(filter(result.has, _DAMAGE_MAPS), None)
+    if name is None:
+        return
+    damage = _DAMAGE_MAPS[name]
+    scans = scans_by_name(result)
     worst = scans[(scans["outlier"] > 0) & (scans["worst_mass"] > 0)]
     worst = worst.nlargest(_MOST_ROWS, "worst_mass")
     peaks = worst[["worst_x", "worst_y", "worst_z"]].to_numpy().tolist()
