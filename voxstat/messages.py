@@ -36,7 +36,7 @@ class Log:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     accepted: dict[str, str] = field(default_factory=dict)  # those that arose, with their grounds
-    shared: list[str] = field(default_factory=list)  # the messages that are free of people
+    shared: list[str] = field(default_factory=list)  # what of the messages is free of people
     _gathered: list[Doubt] | None = field(default=None, init=False)
 
     @property
@@ -65,15 +65,15 @@ class Log:
             self.warnings.append(message)
             self._show_warning(message)
 
-    def explain(self, message: str) -> None:
-        """Give a note that may be shared, since it quotes no cell of the table and no path."""
+    def explain(self, message: str, private: str = "") -> None:
+        """Give a note that may be shared. Any people, dates and files go in its `private` end."""
         self.shared.append(message)
-        self.note(message)
+        self.note(f"{message} {private}".rstrip())
 
-    def caution(self, message: str) -> None:
-        """Give a warning that may be shared, since it quotes no cell of the table and no path."""
+    def caution(self, message: str, private: str = "") -> None:
+        """Give a warning that may be shared. People, dates and files go in its `private` end."""
         self.shared.append(message)
-        self.warn(message)
+        self.warn(f"{message} {private}".rstrip())
 
     def doubt(self, doubt: Doubt) -> None:
         """Refuse to go on, unless the user has accepted this doubt.

@@ -149,7 +149,10 @@ def test_mixed_model_finds_faster_change_and_feeds_back(visits):
         visits, model="mixed", **options | {"formula": "image ~ time", "test": "time"}
     )
     stack = without_group.folder / "random-intercept.nii.gz"
-    again = fit(without_group.table("subjects"), formula="u ~ group", type="vector", images=stack)
+    subjects = without_group.table("subjects")
+    assert "group" not in subjects
+    groups = result.table("subjects")[["subject", "group"]]
+    again = fit(subjects.merge(groups), formula="u ~ group", type="vector", images=stack)
     assert_finds_the_effect(again, visits)
 
 

@@ -32,14 +32,12 @@ def add_design(outputs: Outputs, study: Study) -> None:
 def _add_subjects(outputs: Outputs, study: Study, subject_of_row: Array) -> None:
     columns = {"subject": study.subjects, "visits": np.bincount(subject_of_row).tolist()}
     first_rows = first_of_each(subject_of_row)
-    as_typed = {name: np.array(cells) for name, cells in study.table.columns.items()}
+    as_typed = {name: np.array(study.table.cells(name)) for name in filter(None, study.columns)}
     for name, values in (as_typed | dict(study.design.training)).items():
         constant = np.array_equal(values, values[first_rows][subject_of_row])
         if constant and name not in columns:
             columns[name] = values[first_rows].tolist()
-    meaning = (
-        "The subjects, in the order of per-subject maps, with the columns constant within them"
-    )
+    meaning = "The subjects, in the order of their maps, with the columns used that are constant"
     outputs.columns("subjects", meaning, columns)
 
 

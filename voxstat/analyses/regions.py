@@ -128,7 +128,7 @@ class RegionAnalysis(Analysis):
         def described(inference: Inference) -> tuple[float, int, str]:
             test = inference.observed.test
             for caution in cautions(test):
-                self.workers.log.warn(caution)
+                self.workers.log.caution(caution)
             return float(inference.p["p"][0]), test.shuffles.count, test.scheme
 
         correlation = held_out.correlation(*how)

@@ -220,7 +220,7 @@ class Run(Started, kw_only=True):
     warnings: list[str]
     notes: list[str]
     accepted: dict[str, str]  # each doubt that the user ruled out, and what they vouched for
-    shared_messages: list[str] = []  # the warnings and notes that are free of people
+    shared_messages: list[str] = []  # the warnings and notes, as far as they are free of people
     checksums: dict[str, str] | None = None  # of model/
     shown: Shown | None = None
 

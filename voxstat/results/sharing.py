@@ -15,7 +15,6 @@ _SHARED_PARTS = {
 _SHARED_TEXTS = {
     *("formula", "subject", "family", "random-slope", "time", "strata", "blocks", "interaction"),
     *("type", "axes", "model", "solver", "loss", "estimator", "accept", "memory"),
-    *("rho", "lambda", "mixing-rate", "bandwidth", "centres", "concentration"),
     *("test", "contrast", "measures", "statistic", "null", "shuffle", "alternative", "tfce-preset"),
 }
 
@@ -33,11 +32,16 @@ def shared_part(record: Json) -> Json:
         shared["shown"] = {key: _without_text(value) for key, value in record["shown"].items()}
     marked = record.get("shared_messages", [])
     for kind in {"warnings", "notes"} & record.keys():
-        shared[kind] = [message if message in marked else WITHHELD for message in record[kind]]
+        shared[kind] = [_shared_start(message, marked) for message in record[kind]]
     return {key: shared[key] for key in record if key in shared}
+
+
+def _shared_start(message: str, marked: list[str]) -> str:
+    return max(filter(message.startswith, marked), key=len, default=WITHHELD)
 
 
 def _without_text(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_text(entry) for entry in value]
-    return value if value is None or isinstance(value, int | float) else WITHHELD
+    is_number = isinstance(value, int | float) or value in (None, "auto", "cv")
+    return value if is_number else WITHHELD

@@ -128,24 +128,24 @@ def tell_of_blocks(study: Study, blocks: Partition, log: Log) -> None:
         return f"{_option(blocks)}{which if len(chosen) < len(nulls) else ''} is taken as"
 
     if matched := [null for null in nulls if null.matched]:
-        log.note(
+        log.explain(
             f"{opening(matched)} people or families: rows are compared only within each of the "
             f"{blocks.levels}.{if_sites}"
         )
         if (share := min(map(_share_within, matched))) < _LEAST_SHARE_WITHIN:
-            log.warn(
+            log.caution(
                 f"Only {share:.0%} of what is tested varies within the blocks, so the test has "
                 "little power. To compare between them too, give them to --family instead."
             )
     if whole := [null for null in nulls if null.whole]:
         units = min(null.units.max() + 1 for null in whole)
-        log.note(
+        log.explain(
             f"{opening(whole)} people or families, so the test rests on {units} whole blocks."
             f"{if_sites}"
         )
     flips = study.tested and study.procedure.shuffle != "permute"
     if flips and if_sites and blocks.levels < _FEWEST_FOR_POWER and _are_large(blocks):
-        log.warn(f"A test of {blocks.levels} whole blocks has little power.{if_sites}")
+        log.caution(f"A test of {blocks.levels} whole blocks has little power.{if_sites}")
 
 
 def _are_large(blocks: Partition) -> bool:

@@ -27,17 +27,18 @@ def report_screening(request: CohortRequest, screening: Screening, folded: Array
         repairs = {variable.images.kind.repair.words for variable in request.variables}
         what = " or ".join(sorted(filter(None, repairs), reverse=True))
         fraction = repaired.sum() / (analysed * len(request.ids))
-        tell = log.note if _are_routine(request, repaired / analysed) else log.warn
+        tell = log.explain if _are_routine(request, repaired / analysed) else log.caution
         tell(
-            f"Repaired {counted(repaired.sum(), 'value')} ({fraction:.2%}; {what}). "
-            f"Most in {_worst(repaired, request.ids)}."
+            f"Repaired {counted(repaired.sum(), 'value')} ({fraction:.2%}; {what}).",
+            private=f"Most in {_worst(repaired, request.ids)}.",
         )
     large = screening.by_row["large"]
     if large.any():
-        log.warn(
+        log.caution(
             f"{counted(large.sum(), 'tensor is', 'tensors are')} over {IMPLAUSIBLY_LARGE} times "
-            f"the voxel's median size, most in {_worst(large, request.ids)}. Such tensors are "
-            "kept, and can hide a change in size; consider --model tukey."
+            "the voxel's median size. Such tensors are kept, and can hide a change in size; "
+            "consider --model tukey.",
+            private=f"Most are in {_worst(large, request.ids)}.",
         )
 
 
@@ -51,7 +52,7 @@ def _are_routine(request: CohortRequest, repaired: Array) -> bool:
 def _report_left_out(request: CohortRequest, screening: Screening, log: Log) -> None:
     left_out = screening.left_out
     if not left_out.any():
-        log.note("--exclude leaves out nothing: none of its voxels lies in the mask.")
+        log.explain("--exclude leaves out nothing: none of its voxels lies in the mask.")
         return
     fewest = screening.present[screening.excluded == 0].min()
     images = counted(np.count_nonzero(left_out), "image")
@@ -87,18 +88,18 @@ def _report_exclusions(request: CohortRequest, screening: Screening, log: Log) -
     if screening.excluded.all():
         raise InputError(f"No voxel of the mask can be analysed: {text}.{remedy}")
     if reasons:
-        tell = log.warn if is_unexpected else log.note
+        tell = log.caution if is_unexpected else log.explain
         total = sum(reasons.values())
-        tell(f"Excluded {total:,} of {len(screening.excluded):,} voxels: {text}.{remedy}")
+        tell(f"Excluded {total:,} of {len(screening.excluded):,} voxels: {text}.", remedy.strip())
 
 
 def _report_gaps(request: CohortRequest, screening: Screening, log: Log) -> None:
     gaps = screening.by_row["gaps"]
     if gaps.any():
         values = counted(gaps.sum(), "missing value is", "missing values are")
-        log.note(
-            f"{values} left out, and each such voxel is analysed with the other images. "
-            f"Most are in {_worst(gaps, request.ids)}.{_zeros_remedy(request)}"
+        log.explain(
+            f"{values} left out, and each such voxel is analysed with the other images.",
+            private=f"Most are in {_worst(gaps, request.ids)}.{_zeros_remedy(request)}",
         )
 
 

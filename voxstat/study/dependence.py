@@ -40,7 +40,7 @@ def check_people(study: Study, log: Log) -> None:
     elif not (study.columns.subject and study.columns.family):
         _check_visits_in_families(study, study.people.subject, log)
     if study.subjects and study.people.has_visits and not study.model.traits.repeated_measures:
-        log.note(
+        log.explain(
             f"The rows of each '{study.columns.subject}' stay together in shuffles and folds. "
             f"The fit of --model {study.model_name} counts every row once."
         )

@@ -34,11 +34,11 @@ def as_tested(
             label = f"{test.name} (the reverse of {_title(test)})" if is_reversed else test.label
             kept.append(replace(test, label=label))
         elif same := next((one for one in either_way if _are_parallel(one, test)), None):
-            log.note(f"'{test.label}' is the same test as {same.name} here, and is left out.")
+            log.explain(f"'{test.label}' is the same test as {same.name} here, and is left out.")
         else:
             either_way.append(replace(test, label=_neutral_label(test), one_sided=False))
             kept.append(either_way[-1])
-            log.note(
+            log.explain(
                 f"'{test.label}' is tested for a difference in any direction. The sign is in the "
                 "maps and tables of each measure."
             )

@@ -43,9 +43,9 @@ def warn_of_distant_images(pilot: Sample, study: Study, log: Log) -> None:
         noisy = noisy[_within_their_spread(residuals[:, noisy])]
     names = study.image_names
     if len(noisy) >= _FEWEST_IN_UNNAMED_SITE:
-        log.note(
-            f"{len(noisy)} images are much noisier than the others: "
-            f"{listing(names[row] for row in judged[noisy])}. See whether they share a scanner."
+        log.explain(
+            f"{len(noisy)} images are much noisier than the others.",
+            private=f"See whether {listing(names[row] for row in judged[noisy])} share a scanner.",
         )
         far = np.setdiff1d(far, noisy)
     _warn(dict(zip(judged[far].tolist(), ratios[far].tolist(), strict=True)), study, log)

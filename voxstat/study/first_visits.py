@@ -48,7 +48,7 @@ def first_visits(
     else:
         clock = _number_as_clock(table, used, counted, person, fit, cure)
         order = used[clock]
-    log.note(f"Each person's first visit is the one with the least '{clock}'.")
+    log.explain(f"Each person's first visit is the one with the least '{clock}'.")
     return _first_rows(person, order, *(used[date] for date in dates))
 
 

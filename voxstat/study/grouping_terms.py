@@ -65,9 +65,9 @@ def with_random_terms(settings: Settings, table: Table, log: Log) -> tuple[Setti
     )
     implied = {"model": settings.fit.model} | of_fit | of_tests
     words = " ".join(f"{flag(option)} {column}" for option, column in implied.items())
-    log.note(f"The formula's random terms are read as {words}.")
+    log.explain(f"The formula's random terms are read as {words}.")
     if site:
-        log.note(f"'{site}' is fitted as fixed: each of its levels has its own mean and noise.")
+        log.explain(f"'{site}' is fitted as fixed: each of its levels has its own mean and noise.")
     return settings, table
 
 

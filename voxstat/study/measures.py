@@ -65,5 +65,5 @@ def _check_one_sample(measure: str, kind: ImageType, asked: list[Hypothesis]) ->
 
 def asked_measures(asked: tuple[str, ...], kind: ImageType, log: Log) -> tuple[str, ...]:
     if AUTO in asked and not kind.measuring.recommended:
-        log.note(f"--measures auto adds no test, since {kind.noun} have no measures.")
+        log.explain(f"--measures auto adds no test, since {kind.noun} have no measures.")
     return kind.measuring.without_auto(asked)

@@ -166,7 +166,7 @@ def check_tilt_of_term(tilts: Tilts, label: str, tested: Array, null: Array, log
     if not tilts.of_one_tract:
         log.doubt(TiltedHeads(f"{turn}, as if the heads had lain differently in the scanner."))
     else:
-        log.warn(
+        log.caution(
             f"{turn}. They all run one way, so the cause may be that tract's course or the "
             f"position of the heads. {TiltedHeads.cure}"
         )

@@ -107,5 +107,5 @@ def with_time_term(settings: Settings, option: str, term: str, log: Log) -> Sett
         tests = tests if tests.test or tests.contrast else replace(tests, test=("1",))
     else:
         formula = f"{formula.rstrip()} + {term}"
-    log.note(f"The tests are adjusted for {given}, so the formula becomes {formula}.")
+    log.explain(f"The tests are adjusted for {given}, so the formula becomes {formula}.")
     return replace(settings, input=replace(settings.input, formula=formula), tests=tests)

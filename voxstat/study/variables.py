@@ -101,7 +101,7 @@ def open_image_variables(
             )
             images.kind.space  # noqa: B018  (refuses a type that cannot be analysed)
             if variables and not handling.keep_zeros and _are_masks(images):
-                log.note(f"The images of '{name}' hold only 0 and 1, so their zeros are data.")
+                log.explain(f"The images of '{name}' hold only 0 and 1, so their zeros are data.")
                 kinds = [
                     replace(one, options=replace(reading, keep_zeros=True)) for one in images.kinds
                 ]

@@ -74,7 +74,7 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
     if options.pareto_tail and not test.shuffles.exhaustive:
         for name in inference.evidence:
             if name not in inference.with_tail:
-                log.note(
+                log.explain(
                     f"No Pareto tail fits the maxima of {name}; its p values are plain counts."
                 )
     _add_maps(outputs, cohort, inference)

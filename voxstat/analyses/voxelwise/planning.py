@@ -71,7 +71,7 @@ def plan_fit(
             for doubt in doubts_of_test(study, tests[name], large):
                 doubts.setdefault((doubt.name, doubt.advice), doubt)
             for caution in cautions(tests[name]):
-                log.warn(caution)
+                log.caution(caution)
             if not key:
                 check_pooling(study, tests[name], large, log)
             test_reductions[name] = tests[name].reductions(small)
@@ -103,7 +103,7 @@ def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None
         if unsmoothed and measure in measuring.before_smoothing:
             images, column = unsmoothed, UNSMOOTHED_NOISE
         if may_be_noise(null, measuring, measure, images):
-            log.warn(
+            log.caution(
                 f"Noise may explain a finding of '{null.label}'. The scans that it compares differ "
                 "in noise or in alignment, and noise spreads eigenvalues apart and raises "
                 f"anisotropy. To adjust for it, copy the column '{column}' of {SCANS_FILE} into "
@@ -149,7 +149,7 @@ def _note_reductions(user: str, reductions: list[Reduction], study: Study, log: 
     for reduction in reductions:
         images = study.response if reduction.image == "response" else study.predictor
         assert images is not None
-        log.note(
+        log.explain(
             f"{user} uses the {reduction.kept} leading principal components of the "
             f"{reduction.dimensions} dimensions of '{images.name}'; more would need more subjects."
         )

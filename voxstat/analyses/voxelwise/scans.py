@@ -44,7 +44,7 @@ def add_scans(
     if fit.model.damage_map in examples:
         columns |= _damage_columns(fit)
         if (flagged := np.median(columns["flagged"])) > _MOST_FLAGGED:
-            log.warn(
+            log.caution(
                 f"The typical image has {flagged:.0%} of its voxels flagged, so the flags mark "
                 "noise as well as faults, and corrected images lose real variation. The fit is "
                 "still valid. To find bad scans, use --model palmr with --rho auto."
@@ -67,9 +67,9 @@ def add_scans(
     worst = int(np.lexsort((columns["residual"], outlier))[-1])
     run.outliers = [names[row] for row in np.flatnonzero(outlier)]
     if run.outliers and (option := fit.model.robust_option):
-        log.note(
-            f"Some scans fit unusually badly: {listing(run.outliers)}. They can hide an effect, "
-            f"and {option} resists them."
+        log.explain(
+            f"Some scans fit unusually badly. They can hide an effect, and {option} resists them.",
+            private=f"They are {listing(run.outliers)}.",
         )
     run.worst_scan = add_worst_scan(outputs, fit, worst, has_rss="rss" in examples)
     run.noise = Noise(headers, scan_noise.by_level(study, noise))

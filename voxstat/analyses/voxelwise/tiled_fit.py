@@ -59,7 +59,7 @@ class TiledFit:
 
     def note_preset(self, log: Log) -> None:
         if self.correction.tfce_preset == "auto" and self.tfce_preset == "skeleton":
-            log.note(
+            log.explain(
                 "The mask is a skeleton, one voxel thick, so TFCE has --tfce-preset skeleton: "
                 "E = 1 and 26 neighbours."
             )

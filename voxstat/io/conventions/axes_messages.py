@@ -48,9 +48,11 @@ def note_how_results_are_stored(kind: ImageType, log: Log) -> None:
     """Where their type alone would not tell."""
     usual = TYPES[kind.name]
     if kind.frame != usual.frame:
-        log.note(f"Results are written in {kind.frame} axes; read them with --axes {kind.frame}.")
+        log.explain(
+            f"Results are written in {kind.frame} axes; read them with --axes {kind.frame}."
+        )
     if kind.basis_name != usual.basis_name:
-        log.note(f"Results are written in the {kind.basis_name} basis.")
+        log.explain(f"Results are written in the {kind.basis_name} basis.")
 
 
 def check_fibres(
