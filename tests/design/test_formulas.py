@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 
 from voxstat.design.contrasts import contrast_rows
 from voxstat.design.formula import parse_terms
-from voxstat.design.matrix import Design, build_design
+from voxstat.design.matrix import build_design
 from voxstat.design.random_terms import split_random_terms
 from voxstat.design.references import read_references
 from voxstat.errors import InputError
 from voxstat.messages import Log
+from voxstat.results.model_record import DesignRecord
 from voxstat.tables.reading import from_frame
 
 ROWS = 40
@@ -70,7 +71,7 @@ def test_an_open_bracket_before_many_spaces_is_refused_at_once():
     ],
 )
 def test_beside_its_powers_a_number_is_the_slope_at_its_mean(frame, terms, curve):
-    design = Design.from_json(design_of(frame, terms).to_json())
+    design = DesignRecord.of(design_of(frame, terms)).restored()
     values = curve(frame.age, frame.bmi)
     values = values - values.mean()
     slopes = np.linalg.lstsq(design.centred(ROWS), values)[0]
@@ -83,12 +84,6 @@ def test_beside_its_powers_a_number_is_the_slope_at_its_mean(frame, terms, curve
 @pytest.mark.parametrize(("terms", "origin"), [("I(age**2)", 0), ("age + I((age - 50)**2)", 50)])
 def test_a_power_keeps_an_origin_that_matters(frame, terms, origin):
     assert_allclose(design_of(frame, terms).matrix(ROWS)[:, -1], (frame.age - origin) ** 2)
-
-
-def test_a_design_that_was_stored_without_centred_powers_keeps_its_columns(frame):
-    stored = design_of(frame, "age + I(age**2)").to_json()
-    del stored["rewritten"]
-    assert_allclose(Design.from_json(stored).matrix(ROWS)[:, 1], frame.age**2)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import pytest
 import statsmodels.formula.api as smf
 from dipy.reconst.dti import fractional_anisotropy
 from helpers import make_cohort, run_cli
+from msgspec.structs import replace
 from PIL import Image
 from test_report import text_of
 
@@ -57,20 +58,20 @@ def fa_of(path):
 
 def test_a_peak_is_plotted_in_fa(table, result):
     peak = result.peaks["group"][0]
-    voxel = nib.affines.apply_affine(np.linalg.inv(result.image("mask").affine), peak["mm"])
+    voxel = nib.affines.apply_affine(np.linalg.inv(result.image("mask").affine), peak.mm)
     rows = pd.read_csv(table)
     rows["fa"] = [fa_of(table.parent / path)[*np.rint(voxel).astype(int)] for path in rows.image]
     slopes = smf.ols("fa ~ age + group", rows).fit().params
     view = in_measures(result, peak, ["fa"])[0]
-    assert view["y_label"] == "FA"
+    assert view.y_label == "FA"
     expected = rows.fa - slopes["age"] * (rows.age - rows.age.mean())
-    np.testing.assert_allclose(view["y"], expected, atol=1e-5)
-    assert np.diff(view["curves"][0]["y"]) == pytest.approx(slopes["group[T.patient]"], abs=1e-5)
+    np.testing.assert_allclose(view.y, expected, atol=1e-5)
+    assert np.diff(view.curves[0].y) == pytest.approx(slopes["group[T.patient]"], abs=1e-5)
 
     # Format 1 stored only positions along the effect, on which patients always lay higher.
-    old = in_measures(result, peak | {"measured": {}}, ["fa"])[0]
-    assert slopes["group[T.patient]"] < 0 < np.diff(peak["curves"][0]["y"])
-    assert np.diff(old["curves"][0]["y"]) < 0
+    old = in_measures(result, replace(peak, measured={}), ["fa"])[0]
+    assert slopes["group[T.patient]"] < 0 < np.diff(peak.curves[0].y)
+    assert np.diff(old.curves[0].y) < 0
 
 
 def test_the_first_screen_says_what_changed(result):

@@ -18,7 +18,6 @@ from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.tables.table import Table
 
 INTERCEPT = "intercept"
-UNSIGNED_MARK = ", unsigned"  # ends some labels of contrasts in folders up to format 3
 HIGH_INFLATION = 10  # of a coefficient's variance, by the other columns
 _NEGLIGIBLE = 1e-9  # among rows or columns of unit size
 

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from voxstat.tables.table import Table, Use
 
 COLLINEAR = 1e-6  # the smallest singular value of standardised columns, relative to the largest
 _CONSTANT = 1e-12  # a column's spread, relative to its size
+_ROUNDING = 1e-9  # of a column, relative to its range
 _LEAST_LOADING = 1e-3  # of a column that is named as part of a collinearity
 # The maps derived from coef-NAME are called coef-NAME_SUFFIX.
 _MEASURES = ("fa", "md", "rd", "ad", "mode", "logdet", "gfa")
@@ -48,6 +49,8 @@ class Design:
     levels: dict[str, list[str]]  # of each factor, the reference first
     # By a factor's code, that which is evaluated in its place, such as a power about the mean.
     rewritten: dict[str, str] = field(default_factory=dict)
+    # Dates that the terms only subtract from each other. In each row, the first of them is day 0.
+    relative: tuple[str, ...] = ()
 
     def columns(self, variables: Variables | None = None) -> list[Column]:
         """The columns for these variables, by default those of the training rows."""
@@ -156,36 +159,47 @@ class Design:
                         f"{listing(self.levels[name])}."
                     )
             else:
-                values = read_numbers(table, name)
-                variables[name] = values
-                outside = np.flatnonzero((values < seen.min()) | (values > seen.max()))
-                if len(outside):
+                variables[name] = read_numbers(table, name)
+        raise_all(problems)
+        variables = self._with_day_zero(variables)
+        fitted = self.named(self.training)
+        for name, values in self.named(variables).items():
+            if name not in self.levels:
+                low, high = fitted[name].min(), fitted[name].max()
+                if len(outside := np.flatnonzero((values < low) | (values > high))):
                     log.warn(
                         f"Extrapolating: '{name}' in {table.where(outside)} lies outside the "
-                        f"fitted range, {seen.min():g} to {seen.max():g}."
+                        f"fitted range, {low:g} to {high:g}."
                     )
-        raise_all(problems)
         _check_finite(self.columns(variables), table)
         return variables
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "terms": [
-                [[factor.code, dict(factor.columns)] for factor in term] for term in self.terms
-            ],
-            "training": {name: values.tolist() for name, values in self.training.items()},
-            "levels": self.levels,
-            "rewritten": self.rewritten,
-        }
+    def without_dates(self, dates: list[str]) -> "Design":
+        """The same columns from the days between each row's dates, if only those matter."""
+        relative = tuple(sorted(dates, key=lambda name: self.training[name].mean()))
+        other = replace(self, relative=relative)
+        other = replace(other, training=other._with_day_zero(self.training))
+        try:
+            pairs = list(zip(self.columns(), other.columns(), strict=True))
+        except InputError:  # such as a spline of the first date, which is now constant
+            return self
+        is_same = all(
+            np.abs(new.values - old.values).max() <= _ROUNDING * np.ptp(old.values)
+            for old, new in pairs
+        )
+        return other if is_same else self
 
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Design":
-        terms = [
-            tuple(Factor(code, tuple(columns.items())) for code, columns in term)
-            for term in stored["terms"]
-        ]
-        training = {name: np.array(values) for name, values in stored["training"].items()}
-        return cls(terms, training, stored["levels"], stored.get("rewritten", {}))
+    def _with_day_zero(self, variables: Variables) -> dict[str, Array]:
+        days = {name: variables[name] - variables[self.relative[0]] for name in self.relative}
+        return {**variables, **days}
+
+    def named(self, variables: Variables) -> dict[str, Array]:
+        """The variables as the user is told of them, with 'scan - born' for those two dates."""
+        return {
+            f"{name} - {self.relative[0]}" if name in self.relative else name: values
+            for name, values in variables.items()
+            if name not in self.relative[:1]
+        }
 
 
 def build_design(

@@ -170,7 +170,7 @@ def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tupl
 def _covariates(result: StoredResult, saved: SavedModel) -> dict[str, Any]:
     design = result.table("design")
     columns: dict[str, Any] = {"id": list(design["id"]), "image": list(design["image"])}
-    for name, values in (saved.row_labels | dict(saved.design.training)).items():
+    for name, values in (saved.row_labels | saved.design.named(saved.design.training)).items():
         cells = list(values) if isinstance(values, list) else values.tolist()
         if columns.get(name) != cells:
             columns[unused_name(name, columns)] = cells

@@ -13,6 +13,7 @@ from voxstat.findings.region_means import MeasureReader
 from voxstat.io.components import open_as, open_stack_as
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import ImageFile
+from voxstat.results.migrations import check_places_in_stack, lists_sidecars
 from voxstat.results.provenance import exclusion_roles
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
@@ -45,7 +46,8 @@ def input_readers(
     else:
         files = [open_as(found.path_of(Path(path), plain), plain) for path in labels]
     kinds = [plain.matched(file, kind.options) for file in files]
-    _check_no_new_sidecar(result, kinds, found)
+    if lists_sidecars(result.record):
+        _check_no_new_sidecar(kinds, found)
     images = ImageSet(name=name, kinds=kinds, files=files, grid=saved.grid, places=places)
     if result.record.settings.input.exclude:
         images = replace(images, exclusions=[_masks(row, found) for row in range(len(files))])
@@ -71,9 +73,7 @@ def _masks(row: int, found: FoundInputs) -> tuple[Path, ...]:
     return tuple(found.paths[role] for role in roles)
 
 
-def _check_no_new_sidecar(result: StoredResult, kinds: list[ImageType], found: FoundInputs) -> None:
-    if result.record.format_version < 3:  # which recorded none
-        return
+def _check_no_new_sidecar(kinds: list[ImageType], found: FoundInputs) -> None:
     known = set(map(str, found.paths.values()))
     sidecars = [str(kind.sidecar.path) for kind in kinds if kind.sidecar and not kind.sidecar.fault]
     if new := [path for path in sidecars if path not in known]:
@@ -86,10 +86,6 @@ def _stack(
     """Rows may have been dropped, so the stack's length is found from the file."""
     matches = [match for match in map(_IN_STACK.fullmatch, labels) if match]
     stack = open_stack_as(found.path_of(Path(matches[0][1]), kind), kind, rows=None)
-    if result.record.format_version == 1 and len(stack) != len(labels):
-        raise InputError(
-            f"The run in {result.folder} dropped rows of a stack, and its release did not record "
-            "which images were left. Run fit again."
-        )
+    check_places_in_stack(result.record, result.folder, len(stack))
     places = [int(match[2]) - 1 for match in matches]
     return [stack[place] for place in places], places

@@ -150,9 +150,9 @@ def peaks(result: ReportedResult, test: TestRecord | None) -> Iterator[Element]:
         "many voxels looks convincing even in pure noise."
     )
     for rank, peak in enumerate(found, 1):
-        title, name = f"Highest R²: {place(peak['mm'])}", "best-fit"
+        title, name = f"Highest R²: {place(peak.mm)}", "best-fit"
         if test:
-            title = _peak_title(result, test, peak["mm"], rank)
+            title = _peak_title(result, test, peak.mm, rank)
             name = f"test-{test.name}_peak-{rank}"
         yield peak_picture(result, peak, by_relevance(result, test), title, name)
         if rank == 1 and (glyphs := glyph_picture(peak, f"{name}_shapes")):
@@ -163,6 +163,6 @@ def _peak_title(result: ReportedResult, test: TestRecord, mm: list[float], rank:
     p = result.p_at(test, mm)
     if p <= result.alpha:
         return f"Peak {rank}: {place(mm)}, corrected p = {p_text(p)}"
-    # An older folder shows the highest z, which need not have the smallest p.
+    # The p of this voxel must not pass for the smallest, unless it is.
     is_smallest = math.isclose(p, test.smallest_p, rel_tol=1e-4)
     return f"Not significant: {place(mm)}" + (f", p = {p_text(p)}" if is_smallest else "")

@@ -72,9 +72,9 @@ def quantity(result: ReportedResult, measure: str) -> Quantity:
 
 def _diffusivity_scale(result: ReportedResult) -> float | None:
     """No file states its unit, so that of its type must agree with the values at a peak."""
-    curves = [peak["curves"][0] for peaks in result.peaks.values() for peak in peaks]
-    seen = [value for curve in curves for value in curve.get("measures", {}).get("md", [])]
-    kind = TYPES.get(result.stored_model.get("images", [{}])[0].get("type"))
+    curves = [peak.curves[0] for peaks in result.peaks.values() for peak in peaks]
+    seen = [value for curve in curves for value in curve.measures.get("md", [])]
+    kind = TYPES.get(result.stored_model.images[0].type) if result.stored_model else None
     if not (seen and kind):
         return None
     scale = kind.unit / _SHOWN_DIFFUSIVITY

@@ -65,23 +65,23 @@ def group_profiles(
     result: ReportedResult, whole: TestRecord, test: TestRecord, measure: str = ""
 ) -> Picture | None:
     """None unless the run stored them, as it does for a line."""
-    stored = next(iter(result.peaks.get(whole.name, [])), {}).get("profiles")
-    if not stored:
+    peaks = result.peaks.get(whole.name)
+    if not (peaks and (stored := peaks[0].profiles)):
         return None
-    known = stored["measures"]
+    known = stored.measures
     key = next(key for key in (measure, *by_relevance(result, whole), *known) if key in known)
     shown = quantity(result, key)
     line = _Line(result.volume("mask"))
     significant = result.survivors(test)
     axes = line.axes(shown.label, significant)
-    for index, (name, numbers) in enumerate(stored["groups"].items()):
+    for index, (name, numbers) in enumerate(stored.groups.items()):
         mean, margin = (line.of_voxels(np.array(one[known.index(key)])) for one in numbers)
         mean[(mean == 0) & (margin == 0)] = np.nan
         low, high = shown.shown(mean - margin), shown.shown(mean + margin)
         axes.fill_between(line.mm, low, high, color=colour(index), alpha=0.25, lw=0)
         style = {"color": colour(index), "linestyle": dashes(index)}
         axes.plot(line.mm, shown.shown(mean), label=shortened(name, 20), **style)
-    legend_above(axes.figure, axes, stored["variable"])
+    legend_above(axes.figure, axes, stored.variable)
     caption = (
         f"Each group's mean {shown.noun}, with its 95% band. Each person counts once, and nothing "
         "is adjusted for."

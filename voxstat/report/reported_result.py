@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.design.hypotheses import INTERCEPT, UNSIGNED_MARK
+from voxstat.design.hypotheses import INTERCEPT
 from voxstat.design.matrix import Design
 from voxstat.errors import InputError
 from voxstat.findings.named_regions import NamedRegions, shown_regions
@@ -17,7 +17,6 @@ from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import find_regions, strongest
 from voxstat.inference.skeletons import is_skeleton
-from voxstat.io.files import read_json
 from voxstat.io.grid import transform
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.report import comparisons
@@ -25,8 +24,9 @@ from voxstat.report.comparisons import Compared
 from voxstat.report.elements import Picture
 from voxstat.report.sampling import Volume
 from voxstat.report.vocabulary import response_words
-from voxstat.results.record import Json, TestRecord
-from voxstat.results.saved_model import MODEL_FILE
+from voxstat.results.model_record import ModelFile, Peak, PeaksFile
+from voxstat.results.record import TestRecord
+from voxstat.results.saved_model import MODEL_FILE, read_typed
 from voxstat.results.stored import PEAKS_FILE, StoredResult
 
 
@@ -69,7 +69,7 @@ class ReportedResult(StoredResult):
         return self._at_voxels[name]
 
     def cluster_of_voxel(self, test: TestRecord) -> Array:
-        """From 0, or −1. Format 1 has no such map."""
+        """From 0, or −1. Without a map of the clusters, they are found again."""
         if self.has(name := f"test-{test.name}_clusters"):
             return self.at_voxels(name).astype(int) - 1
         coordinates = np.column_stack(np.unravel_index(self.index, self.mask.shape, order="F"))
@@ -89,29 +89,27 @@ class ReportedResult(StoredResult):
 
     @functools.cached_property
     def parts(self) -> dict[str, Parts] | None:
-        """By test. None if they were never looked for, as in an older folder."""
+        """By test. None if the folder has no such file."""
         with contextlib.suppress(InputError):
             return load_parts(self.path(PARTS_FILE))
         return None
 
     @functools.cached_property
-    def stored_model(self) -> Json:
+    def stored_model(self) -> ModelFile | None:
         with contextlib.suppress(InputError):
-            return read_json(self.path(MODEL_FILE))
-        return {}
+            return read_typed(self.path(MODEL_FILE), ModelFile)
+        return None
 
     @functools.cached_property
     def _design(self) -> Design | None:
-        stored = self.stored_model.get("design")
-        return Design.from_json(stored) if stored else None
+        return self.stored_model.design.restored() if self.stored_model else None
 
     @functools.cached_property
     def _columns(self) -> dict[str, Compared]:
-        units = {
-            name.casefold(): one[0] for name, one in self.stored_model.get("units", {}).items()
-        }
-        has_curves = self.record.model.panel == "curve"
-        return comparisons.of_columns(self._design, units, has_curves) if self._design else {}
+        if not (self.stored_model and self._design):
+            return {}
+        units = {name.casefold(): unit.name for name, unit in self.stored_model.units.items()}
+        return comparisons.of_columns(self._design, units, self.record.model.panel == "curve")
 
     def of_column(self, column: str) -> Compared:
         return self._columns.get(column) or Compared(column, f"with {column}")
@@ -123,9 +121,7 @@ class ReportedResult(StoredResult):
             return comparisons.of_intercept(response_words(self.record).no_effect)
         if self.is_contrast(whole):
             has_rows = test.effects is not None and len(test.effects.columns) > 1
-            # What is said of a contrast is said of one measure, which has a sign.
-            label = whole.label.removesuffix(UNSIGNED_MARK)
-            return comparisons.of_contrast(column if column and has_rows else label)
+            return comparisons.of_contrast(column if column and has_rows else whole.label)
         if column or len(test.columns) == 1:
             return self.of_column(column or test.columns[0])
         return comparisons.of_whole_test(whole.label, self._design)
@@ -175,25 +171,25 @@ class ReportedResult(StoredResult):
         return self.record.tfce_preset == "skeleton" or is_skeleton(np.argwhere(self.mask), zooms)
 
     @functools.cached_property
-    def peaks(self) -> dict[str, list[Json]]:
+    def peaks(self) -> dict[str, list[Peak]]:
         """By test, the highest first. A run without tests has its best voxel under ""."""
         if not self.has(PEAKS_FILE, suffix=""):
             return {}
-        return read_json(self.path(PEAKS_FILE))["peaks"]
+        return read_typed(self.path(PEAKS_FILE), PeaksFile).peaks
 
-    def top_peaks(self) -> list[tuple[str, Json]]:
+    def top_peaks(self) -> list[tuple[str, Peak]]:
         """Each test's highest peak, if it is a new place, with words that say how it was chosen."""
         tests = {test.name: test for test in self.record.tests}
-        by_place: dict[tuple[float, ...], tuple[str, Json]] = {}
+        by_place: dict[tuple[float, ...], tuple[str, Peak]] = {}
         for name, peaks in self.peaks.items():
             if not peaks:
                 continue
             reason = "the voxel of highest R²"
             if test := tests.get(name):
                 reason = f"the peak of {test.label}"
-                if self.p_at(test, peaks[0]["mm"]) > self.alpha:
+                if self.p_at(test, peaks[0].mm) > self.alpha:
                     reason += ", which is not significant"
-            by_place.setdefault(tuple(peaks[0]["mm"]), (reason, peaks[0]))
+            by_place.setdefault(tuple(peaks[0].mm), (reason, peaks[0]))
         return list(by_place.values())
 
     def untested_maps(self) -> list[tuple[str, str, str]]:

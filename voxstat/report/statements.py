@@ -157,7 +157,7 @@ class Place:
         return ", ".join(f"{one.quantity.noun} {one.briefly(self.row)}" for one in effects)
 
     def _cancels(self, effect: Effect) -> bool:
-        """An older folder has no parts, so only its map can show that a mean misleads."""
+        """Without the file of parts, only the map of the change can show that a mean misleads."""
         if self.result.parts is not None:
             return False
         change = main_change(self.result, self.whole, effect.quantity.key, effect.column)

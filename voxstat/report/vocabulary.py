@@ -119,7 +119,7 @@ _SCHEMES = {
         ),
         region_shuffles="sign flips",
     ),
-    "paired": SchemeWords(  # in folders of formats 1 to 3
+    "paired": SchemeWords(
         computed_from=_OF_SCORES,
         shuffled=" of one side, in Theil's basis of the residuals",
         citations=("winkler2020",),

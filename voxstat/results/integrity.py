@@ -1,13 +1,11 @@
 """Whether the files of a finished run are still as it wrote them."""
 
-import gzip
 import zipfile
 import zlib
 from pathlib import Path
 
-import numpy as np
-
-from voxstat.io.files import checksum, read_json
+from voxstat.io.files import checksum
+from voxstat.results.migrations import opens_without_checksum
 from voxstat.results.record import Run
 
 REMEDY = "Restore it from a copy, or repeat the fit with --overwrite."
@@ -32,21 +30,9 @@ def fault(folder: Path, run: Run, name: str) -> str | None:
         return None
     expected = (run.checksums or {}).get(name)
     try:
-        intact = checksum(path) == expected if expected else _opens(path)
+        intact = checksum(path) == expected if expected else opens_without_checksum(path)
     except PermissionError:
         return f"{path} may not be read by you"
     except READ_FAILURES:
         intact = False
     return None if intact else f"{path} is damaged or has been altered"
-
-
-def _opens(path: Path) -> bool:
-    """For format 1, which has no checksums."""
-    if path.suffix == ".npz":
-        with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
-    if path.suffix == ".gz":
-        return bool(gzip.decompress(path.read_bytes()))
-    if path.suffix == ".npy":
-        return isinstance(np.load(path, mmap_mode="r"), np.ndarray)
-    return isinstance(read_json(path), dict)

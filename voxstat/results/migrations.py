@@ -1,9 +1,16 @@
-"""The run.json of earlier formats, in today's terms. Reading a folder never changes it."""
+"""All that voxstat knows of earlier formats. Reading a folder never changes it."""
 
 import copy
+import gzip
 import re
+import zipfile
+from pathlib import Path
 
-from voxstat.results.record import Json
+import numpy as np
+
+from voxstat.errors import InputError
+from voxstat.io.files import read_json
+from voxstat.results.record import FORMAT_VERSION, Json, Run
 
 # Format 1 recorded a reduction to principal components only in this note.
 _REDUCTION_NOTE = r"the test of '{}' uses the (\d+) leading principal components of the (\d+) "
@@ -11,16 +18,63 @@ _REDUCTION_NOTE = r"the test of '{}' uses the (\d+) leading principal components
 _QUANTITIES = {"acceleration)": "Acceleration α", "time shift)": "Time shift τ"}
 
 
+def _version(record: Json) -> int:
+    """A report stores the record of an earlier fit in its own format."""
+    return int(record.get("upgraded_to") or record["format_version"])
+
+
+def is_newer(record: Json, known: int = FORMAT_VERSION) -> bool:
+    """Whether a later voxstat wrote this record, in a format that is not known here."""
+    return _version(record) > known
+
+
 def upgraded(run: Json) -> Json:
-    """A copy with every field of the present format, and the `format_version` that is stored."""
+    """A copy of run.json with every present field. `format_version` stays that of the fit."""
     run = copy.deepcopy(run)
-    if run["format_version"] < 2:
-        _from_format_1(run)
-    if run["format_version"] < 3:
-        _from_format_2(run)
-    if run["format_version"] < 4:
-        _from_format_3(run)
+    for step in (_from_format_1, _from_format_2, _from_format_3)[_version(run) - 1 :]:
+        step(run)
+        run["upgraded_to"] = FORMAT_VERSION
     return run
+
+
+def upgraded_model(stored: Json) -> Json:
+    """A copy of model.json or of peaks.json with every present field."""
+    stored = copy.deepcopy(stored)
+    # What earlier peaks lack, such as their measures, is optional in a peak.
+    if stored["format_version"] < 4 and "peaks" not in stored:
+        stored = {"row_labels": {}, "adjusting": [], "units": {}} | stored
+        # Powers were about 0, and dates about one origin.
+        stored["design"] |= {"rewritten": {}, "relative": []}
+        stored["images"] = [{"axes": None, "sidecar": None} | one for one in stored["images"]]
+        if stored["options"].get("onset") == "none":  # no prediction depends on the onset
+            del stored["options"]["onset"]
+    return stored
+
+
+def lists_sidecars(run: Run) -> bool:
+    """Whether the sidecars that the run read are among its inputs."""
+    return run.format_version >= 3
+
+
+def check_places_in_stack(run: Run, folder: Path, images: int) -> None:
+    """Format 1 numbered the rows that it kept, and not their images in the stack."""
+    if run.format_version == 1 and images != run.images.rows:
+        raise InputError(
+            f"The run in {folder} dropped rows of a stack, and its release did not record "
+            "which images were left. Run fit again."
+        )
+
+
+def opens_without_checksum(path: Path) -> bool:
+    """Format 1 has no checksums, so a file of its model/ can only be tried."""
+    if path.suffix == ".npz":
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    if path.suffix == ".gz":
+        return bool(gzip.decompress(path.read_bytes()))
+    if path.suffix == ".npy":
+        return isinstance(np.load(path, mmap_mode="r"), np.ndarray)
+    return isinstance(read_json(path), dict)
 
 
 def with_measures(tests: list[Json]) -> list[Json]:
@@ -68,6 +122,8 @@ def _from_format_2(run: Json) -> None:
 
 def _from_format_3(run: Json) -> None:
     run.setdefault("accepted", {})  # a later report may have accepted some
+    for test in with_measures(run["tests"]):
+        test["label"] = test["label"].removesuffix(", unsigned")
     settings = run["settings"]
     settings |= {"accept": [], "missing": []}
     settings["exclude"] = [settings["exclude"]] if settings["exclude"] else []

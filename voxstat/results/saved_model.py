@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 
 from voxstat.arrays import Array
@@ -20,12 +21,16 @@ from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.results.integrity import REMEDY
+from voxstat.results.migrations import upgraded_model
+from voxstat.results.model_record import ImageRecord, ModelFile, PeaksFile
 from voxstat.results.stored import StoredResult
 from voxstat.study.smoothing import POINTS, Smoothing
 from voxstat.tables.table import Unit
 
 MODEL_FILE = "model/model.json"
 VOXELS_FILE = "model/voxels.npz"
+
+File = TypeVar("File", ModelFile, PeaksFile)
 
 
 def state_file(key: str) -> str:
@@ -73,60 +78,55 @@ class SavedModel:
         }
 
 
-def _restored_type(described: dict[str, Any], mask: ImageFile) -> ImageType:
+def _restored_type(images: ImageRecord, mask: ImageFile) -> ImageType:
     """The type as the fitted images completed it; a header with their shape stands in for them."""
-    trailing = tuple(described["trailing"])
+    trailing = images.trailing
     volumes = range(int(np.prod(trailing)))
     header = ImageFile(mask.path, mask.grid, trailing=trailing, intent=Intent.NONE, volumes=volumes)
-    directions = described["directions"]
     options = ReadOptions(
-        odf_order=described["odf_order"],
-        directions=None if directions is None else np.array(directions),
-        keep_zeros=described["keep_zeros"],
+        odf_order=images.odf_order,
+        directions=None if images.directions is None else np.array(images.directions),
+        keep_zeros=images.keep_zeros,
     )
-    kind = image_type(described["type"]).with_axes(described.get("axes"))
-    return kind.matched(header, options)
+    return image_type(images.type).with_axes(images.axes).matched(header, options)
 
 
-def _restored_types(images: list[dict[str, Any]], mask: ImageFile) -> dict[str, ImageType]:
+def _restored_types(images: list[ImageRecord], mask: ImageFile) -> dict[str, ImageType]:
     """The response is written as the fit's results were. New predictors have their own sidecars."""
-    kinds = {described["name"]: _restored_type(described, mask) for described in images}
-    response = images[0]
-    if stated := response.get("sidecar"):
-        name = response["name"]
+    kinds = {one.name: _restored_type(one, mask) for one in images}
+    name, stated = images[0].name, images[0].sidecar
+    if stated:
         kinds[name] = kinds[name].with_sidecar(Sidecar(mask.path, **stated))
     return kinds
 
 
-def load_model(result: StoredResult) -> SavedModel:
+def read_typed(path: Path, kind: type[File]) -> File:
+    """model.json or peaks.json, in the terms of the present format."""
     try:
-        return _read_model(result)
-    except (KeyError, TypeError) as error:  # format 1 has no checksums to notice this sooner
-        raise InputError(
-            f"{result.folder / MODEL_FILE} has been altered ({error!r}). {REMEDY}"
-        ) from None
+        return msgspec.convert(upgraded_model(read_json(path)), kind)
+    except (msgspec.ValidationError, KeyError, TypeError) as error:
+        raise InputError(f"{path} has been altered ({error}). {REMEDY}") from None
 
 
-def _read_model(result: StoredResult) -> SavedModel:
-    stored = read_json(result.path(MODEL_FILE))
+def load_model(result: StoredResult) -> SavedModel:
+    stored = read_typed(result.path(MODEL_FILE), ModelFile)
     mask = open_image(result.path("mask", OUTPUT_SUFFIX))
-    design = Design.from_json(stored["design"])
-    adjusting = stored.get("adjusting", [])
-    columns = np.column_stack([design.centred(stored["rows"]), *adjusting])
+    design = stored.design.restored()
+    columns = np.column_stack([design.centred(stored.rows), *stored.adjusting])
     with np.load(result.path(VOXELS_FILE)) as voxels:
         arrays = dict(voxels)
     return SavedModel(
-        model=model_class(stored["model"])(**stored["options"]),
+        model=model_class(stored.model)(**stored.options),
         design=design,
-        training=Covariates(columns, design.names, unnamed=len(adjusting)),
-        time_centre=stored["time_centre"],
-        units={name: Unit(*unit) for name, unit in stored.get("units", {}).items()},
-        row_labels=stored.get("row_labels", {}),
-        predictor_size=stored["predictor_size"],
-        kinds=_restored_types(stored["images"], mask),
+        training=Covariates(columns, design.names, unnamed=len(stored.adjusting)),
+        time_centre=stored.time_centre,
+        units=stored.units,
+        row_labels=stored.row_labels,
+        predictor_size=stored.predictor_size,
+        kinds=_restored_types(stored.images, mask),
         grid=mask.grid,
         index=arrays.pop("index"),
         floors=arrays.pop("floors"),
         usual=arrays,
-        state_files={key: result.path(state_file(key)) for key in stored["state"]},
+        state_files={key: result.path(state_file(key)) for key in stored.state},
     )

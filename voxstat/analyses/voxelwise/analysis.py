@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from voxstat.analyses import common_files
 from voxstat.analyses.base import Analysis
@@ -23,6 +23,7 @@ from voxstat.io.files import write_json
 from voxstat.models.base import Model
 from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.options.settings import Settings
+from voxstat.results.model_record import Peak, PeaksFile
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
 from voxstat.results.stored import FINDINGS_FILE, PEAKS_FILE, SCANS_FILE
@@ -34,7 +35,7 @@ from voxstat.study.study import Study
 _HELD_BYTES_PER_VOXEL = 120
 _SHARDS_PER_WORKER = 16  # enough to keep all workers busy to the end
 
-Peaks = dict[str, list[dict[str, Any]]]  # by the name of their test
+Peaks = dict[str, list[Peak]]  # by the name of their test
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,7 @@ class VoxelwiseAnalysis(Analysis):
         run.tests, peaks = self._run_tests(outputs, earlier)
         write_json(
             outputs.file(PEAKS_FILE, "The data at each test's peaks, for the report"),
-            {"format_version": FORMAT_VERSION, "peaks": peaks or self._best_fitted_voxel()},
+            PeaksFile(FORMAT_VERSION, peaks or self._best_fitted_voxel()).as_json(),
         )
         with self.workers.timed("Tables"):
             fit_maps.add_fit(outputs, self.fit, self.trial.maps, run)
@@ -180,11 +181,11 @@ class VoxelwiseAnalysis(Analysis):
         shown = study.adjusting.null_model(hypothesis)
         return {"": self._describe_peaks(shown, [int(self.fit.collect("map r2").argmax())])}
 
-    def _describe_peaks(self, null: NullModel, voxels: list[int]) -> list[dict[str, Any]]:
+    def _describe_peaks(self, null: NullModel, voxels: list[int]) -> list[Peak]:
         try:
-            first, *others = (describe_peak(self.fit, null, voxel) for voxel in voxels)
-            profiles = describe_profiles(self.fit.study, self.fit.cohort, null)
-            return [first | {"profiles": profiles}, *others]
+            peaks = [describe_peak(self.fit, null, voxel) for voxel in voxels]
+            peaks[0].profiles = describe_profiles(self.fit.study, self.fit.cohort, null)
+            return peaks
         except Exception as error:  # a figure is never worth the maps
             self.workers.log.warn(f"The report will lack the plots of '{null.label}': {error!r}")
             return []

@@ -9,34 +9,58 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array
+from voxstat.design.formula import split_call
+from voxstat.design.matrix import Design
 from voxstat.io.files import write_json
+from voxstat.results.model_record import DesignRecord, ImageRecord, ModelFile
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION
 from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file, usual_key
 from voxstat.study.read import typical_size
 from voxstat.study.smoothing import POINTS
 from voxstat.study.sources import ImageSet
+from voxstat.study.study import Study
+from voxstat.tables.table import DAYS, Unit
 
 _VOXELS_FOR_PREDICTOR_SIZE = 256
+_NEUTRAL_ORIGIN = "1970-01-01"
 
 
 def planned_files(state: Iterable[str]) -> list[str]:
     return [MODEL_FILE, VOXELS_FILE, *map(state_file, state)]
 
 
-def _describe_images(images: ImageSet) -> dict[str, Any]:
+def _describe_images(images: ImageSet) -> ImageRecord:
     options = images.kind.options
     sidecar = images.kind.sidecar
-    return {
-        "name": images.name,
-        "type": images.kind.name,
-        "axes": images.kind.asked_axes,
-        "sidecar": sidecar and {"frame": sidecar.frame, "basis": sidecar.basis},
-        "trailing": images.files[0].trailing,
-        "odf_order": options.odf_order,
-        "directions": None if options.directions is None else options.directions.tolist(),
-        "keep_zeros": options.keep_zeros,
-    }
+    return ImageRecord(
+        name=images.name,
+        type=images.kind.name,
+        axes=images.kind.asked_axes,
+        sidecar={"frame": sidecar.frame, "basis": sidecar.basis} if sidecar else None,
+        trailing=images.files[0].trailing,
+        odf_order=options.odf_order,
+        directions=None if options.directions is None else options.directions.tolist(),
+        keep_zeros=options.keep_zeros,
+    )
+
+
+def _without_dates(study: Study) -> tuple[Design, dict[str, Unit]]:
+    """The design and its units. A model of I(scan - born) needs nobody's birthday."""
+    table, design = study.table, study.design
+    dated = {name for name, unit in table.units.items() if unit.since}
+    if not dated or dated & {table.find(name) for name in study.columns if name}:
+        return design, table.units
+    dates = [
+        name
+        for name in design.training
+        for function, column in [split_call(name)]
+        if table.find(column) in dated and function not in ("since", "within")  # which are spans
+    ]
+    design = design.without_dates(dates)
+    if dates and not design.relative:
+        return design, table.units
+    return design, table.units | dict.fromkeys(dated, Unit(DAYS, _NEUTRAL_ORIGIN))
 
 
 def _predictor_size(fit: TiledFit) -> float | None:
@@ -53,21 +77,23 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
     """`state` is that of a few voxels, and gives the keys and shapes."""
     study = fit.study
     cohort = fit.cohort
-    description = {
-        "format_version": FORMAT_VERSION,
-        "model": study.model_name,
-        "options": dataclasses.asdict(fit.model),
-        "design": study.design.to_json(),
-        "rows": len(study.ids),
-        "adjusting": study.covariates.adjusting.T.tolist(),
-        "time_centre": study.time_centre,
-        "units": study.table.units,
-        "row_labels": {name: study.table.cells(name) for name in filter(None, study.columns)},
-        "images": [_describe_images(variable.images) for variable in study.image_variables],
-        "predictor_size": _predictor_size(fit),
-        "state": list(state),
-    }
-    write_json(outputs.file(MODEL_FILE, "The model and its design, for predict"), description)
+    design, units = _without_dates(study)
+    description = ModelFile(
+        format_version=FORMAT_VERSION,
+        model=study.model_name,
+        options=dataclasses.asdict(fit.model),
+        design=DesignRecord.of(design),
+        rows=len(study.ids),
+        adjusting=study.covariates.adjusting.T.tolist(),
+        time_centre=study.time_centre,
+        units=units,
+        row_labels={name: study.table.cells(name) for name in filter(None, study.columns)},
+        images=[_describe_images(variable.images) for variable in study.image_variables],
+        predictor_size=_predictor_size(fit),
+        state=list(state),
+    )
+    path = outputs.file(MODEL_FILE, "The model and its design, for predict")
+    write_json(path, description.as_json())
     floors = cohort.screening.floors[cohort.screening.excluded == 0]
     usual: dict[str, Any] = {
         usual_key(number): smoothing.of_cohort[POINTS].astype(np.float32)

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit
 from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import null_coordinates
+from voxstat.results.model_record import FittedCurve, Measured, Peak, Visits
 from voxstat.study.study import Study
 
 _MOST_STATE_VALUES_PER_ROW = 2  # enough for a pair of canonical scores
@@ -71,7 +71,7 @@ class _LinearFit:
     paths: list[Array]  # the (points, D) rest, on each curve of the axis
 
 
-def describe_peak(tiled: TiledFit, null: NullModel, index: int) -> dict[str, Any]:
+def describe_peak(tiled: TiledFit, null: NullModel, index: int) -> Peak:
     """Each row's position along the tested effect, with the other terms' effects removed."""
     study = tiled.study
     sample = next(tiled.cohort.samples([np.array([index])]))
@@ -84,31 +84,29 @@ def describe_peak(tiled: TiledFit, null: NullModel, index: int) -> dict[str, Any
     # A single number is plotted as itself, not as a distance from the mean.
     is_scalar = study.response.kind.is_single_number and not null.hypothesis.on_subjects
     offset = float(frame[0, 0]) if is_scalar else 0.0
-    curves = []
-    for curve, path in zip(axis.curves, effect.paths, strict=True):
-        y = path @ effect.direction + offset
-        drawn = {"name": curve.name, "x": curve.x.tolist(), "y": y.tolist()}
-        curves.append(drawn | _ends(voxel, null, curve, path, y))
-    peak = {
-        "mm": tiled.cohort.grid.positions(tiled.cohort.index[[index]])[0].round(2).tolist(),
-        "x_label": axis.label,
-        "y_label": null.hypothesis.quantity or ("Value" if is_scalar else ""),
-        "x": axis.values[present].tolist(),
-        "y": (effect.partial_residuals[present] @ effect.direction + offset).tolist(),
-        "group_label": axis.group,
-        "groups": None if axis.groups is None else axis.groups[present].tolist(),
-        "adjusted": bool(axis.removed.shape[1]),
-        "curves": curves,
-        "measured": _in_measures(voxel, null, axis, effect, present),
-        "visits": _visits(study, null, sample, effect.direction),
-        # Whatever is small enough of the model's own state, for its panel.
-        "state": {
+    curves = [
+        _fitted_curve(voxel, null, curve, path, path @ effect.direction + offset)
+        for curve, path in zip(axis.curves, effect.paths, strict=True)
+    ]
+    peak = Peak(
+        mm=tiled.cohort.grid.positions(tiled.cohort.index[[index]])[0].round(2).tolist(),
+        x_label=axis.label,
+        y_label=null.hypothesis.quantity or ("Value" if is_scalar else ""),
+        x=axis.values[present].tolist(),
+        y=(effect.partial_residuals[present] @ effect.direction + offset).tolist(),
+        group_label=axis.group,
+        groups=None if axis.groups is None else axis.groups[present].tolist(),
+        adjusted=bool(axis.removed.shape[1]),
+        curves=curves,
+        measured=_in_measures(voxel, null, axis, effect, present),
+        visits=_visits(study, null, sample, effect.direction),
+        state={
             key: np.nan_to_num(array[0]).tolist()
             for key, array in voxel.fit.state.items()
             if array[0].size <= _MOST_STATE_VALUES_PER_ROW * len(study.ids)
         },
-    }
-    json.dumps(peak, allow_nan=False)  # fail here, where the run goes on without this plot
+    )
+    json.dumps(peak.as_json(), allow_nan=False)  # fail here, where the run goes on without the plot
     return peak
 
 
@@ -198,7 +196,7 @@ def _regress(target: Array, null: NullModel, axis: Axis, weights: Array) -> _Lin
 
 def _in_measures(
     voxel: _Voxel, null: NullModel, axis: Axis, effect: _Effect, present: Array
-) -> dict[str, Any]:
+) -> dict[str, Measured]:
     """The same plot in each familiar scalar: its rows, and its values on each curve.
 
     Each scalar gets a line of its own, since the FA of a mean tensor lies below the mean FA.
@@ -217,11 +215,8 @@ def _in_measures(
         paths = [path[:, 0] for path in linear.paths]
         if of_model:
             paths = [measure(voxel.points_at(path)) for path in effect.paths]
-        measured[name] = {
-            "y": (values - linear.removed)[present, 0].tolist(),
-            "curves": [path.tolist() for path in paths],
-            "of_model": of_model,
-        }
+        y = (values - linear.removed)[present, 0]
+        measured[name] = Measured(y.tolist(), [path.tolist() for path in paths], of_model)
     return measured
 
 
@@ -234,35 +229,31 @@ def _main_direction(changes: Array, rises: list[Array]) -> Array:
     return direction if steepest >= 0 else -direction
 
 
-def _ends(voxel: _Voxel, null: NullModel, curve: Curve, path: Array, y: Array) -> dict[str, Any]:
-    """The fit at the two ends of a number's range, or at each level of a factor."""
+def _fitted_curve(
+    voxel: _Voxel, null: NullModel, curve: Curve, path: Array, y: Array
+) -> FittedCurve:
+    """A curve, with the fit at the two ends of a number's range, or at each level of a factor."""
+    drawn = FittedCurve(curve.name, curve.x.tolist(), y.tolist())
     if null.hypothesis.quantity:
-        return {}
+        return drawn
     if not null.intercept:
-        names = ["no effect", "the fit"]
+        drawn.ends = ["no effect", "the fit"]
         steps = np.stack([0 * path[0], path[np.abs(y).argmax()]])
     elif np.issubdtype(curve.x.dtype, np.str_):
-        names = curve.x.tolist()
+        drawn.ends = curve.x.tolist()
         steps = path
     else:
-        names = [f"{x:.4g}" for x in curve.x[[0, -1]]]
+        drawn.ends = [f"{x:.4g}" for x in curve.x[[0, -1]]]
         steps = path[[0, -1]]
-    kind = voxel.tiled.study.response.kind
+    study = voxel.tiled.study
     points = voxel.points_at(steps)
-    glyphs = kind.drawing.glyphs(points)
-    return {
-        "ends": names,
-        "glyphs": None if glyphs is None else glyphs.tolist(),
-        "measures": {
-            name: measure(points).tolist()
-            for name, measure in voxel.tiled.study.shown_measures.items()
-        },
-    }
+    glyphs = study.response.kind.drawing.glyphs(points)
+    drawn.glyphs = None if glyphs is None else glyphs.tolist()
+    drawn.measures = {name: of(points).tolist() for name, of in study.shown_measures.items()}
+    return drawn
 
 
-def _visits(
-    study: Study, null: NullModel, sample: Sample, direction: Array
-) -> dict[str, Any] | None:
+def _visits(study: Study, null: NullModel, sample: Sample, direction: Array) -> Visits | None:
     """Each visit's position, unadjusted, against time."""
     subject = study.covariates.subject
     if subject is None:
@@ -295,19 +286,16 @@ def _visits(
         direction = _main_direction(slope[None], [slope])
     is_scalar = study.response.kind.is_single_number
     y = sample.points[0, :, 0] if is_scalar else values @ direction
-    return {
-        "subject": subject[present].tolist(),
-        "x_label": label,
-        "y_label": "Value" if is_scalar else "",
-        "x": time[present].tolist(),
-        "y": y[present].tolist(),
-        "measured": {
-            name: {
-                "y": study.response.kind.measuring.of_sample(sample, name)
-                .points[0, present, 0]
-                .tolist()
-            }
+    measuring = study.response.kind.measuring
+    return Visits(
+        subject=subject[present].tolist(),
+        x_label=label or "",
+        y_label="Value" if is_scalar else "",
+        x=time[present].tolist(),
+        y=y[present].tolist(),
+        measured={
+            name: Measured(measuring.of_sample(sample, name).points[0, present, 0].tolist())
             for name in study.shown_measures
         },
-        "groups": training[group][present].tolist() if group else None,
-    }
+        groups=training[group][present].tolist() if group else None,
+    )

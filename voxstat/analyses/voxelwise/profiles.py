@@ -1,20 +1,19 @@
 """Each group's mean along a mask that is one line of voxels, for the report."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from voxstat.analyses.voxelwise.peak_axes import tested_variables
 from voxstat.arrays import Array, indicators, ratio
 from voxstat.models.null_model import NullModel
+from voxstat.results.model_record import Profiles
 from voxstat.study.cohort import Cohort
 from voxstat.study.study import Study
 
 _MOST_GROUPS = 6
 
 
-def describe_profiles(study: Study, cohort: Cohort, null: NullModel) -> dict[str, Any] | None:
+def describe_profiles(study: Study, cohort: Cohort, null: NullModel) -> Profiles | None:
     """For each level of a tested factor: each measure's mean and 95% margin at each voxel."""
     kind = study.response.kind
     design = study.design
@@ -34,7 +33,7 @@ def describe_profiles(study: Study, cohort: Cohort, null: NullModel) -> dict[str
     for level in design.levels[factors[0]]:
         rows = design.training[factors[0]] == level
         by_level[level] = _mean_and_margin(values[rows], person[rows]).tolist()
-    return {"variable": factors[0], "measures": measures, "groups": by_level}
+    return Profiles(factors[0], measures, by_level)
 
 
 def _mean_and_margin(values: Array, person: Array) -> Array:
