@@ -137,9 +137,9 @@ def warn_of_collinearity(covariates: Covariates, nulls: list[NullModel], log: Lo
         f"nearly collinear (variance inflation up to {inflation.max():.0f})."
     )
     if suffering:
-        log.warn(f"{fact} The test of {listing(suffering)} loses power.")
+        log.caution(f"{fact} The test of {listing(suffering)} loses power.")
     else:
-        log.note(f"{fact} No test suffers.")
+        log.explain(f"{fact} No test suffers.")
 
 
 def _is_inflated(null: NullModel) -> bool:

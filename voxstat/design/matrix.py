@@ -277,7 +277,7 @@ def _with_centred_powers(design: Design, rows: int, log: Log) -> Design:
         same = next((one for one in candidates if _spans(design, one, rows)), None)
         design = same or design
         if lower := listing(powers.lower):
-            log.note(
+            log.explain(
                 f"With {listing(powers.labels)} in the model, the slope of {lower} is that at "
                 f"{'the mean' if same else 0}."
             )
@@ -403,4 +403,6 @@ def _explain_interactions(design: Design, log: Log) -> None:
                 continue
             levels = design.levels.get(other.variables[0])
             where = f"for {other.label} = {levels[0]}" if levels else f"at the mean {other.label}"
-            log.note(f"With {term_label(term)} in the model, {factor.label} is its effect {where}.")
+            log.explain(
+                f"With {term_label(term)} in the model, {factor.label} is its effect {where}."
+            )

@@ -108,7 +108,7 @@ class VoxelwiseAnalysis(Analysis):
             model_files.add_model(outputs, self.fit, self.trial.state)
         outputs.flush(self.workers, fit_maps.writing_bytes(self.fit))
         if stuck := run.voxels and run.voxels.not_converged:
-            self.workers.log.warn(
+            self.workers.log.caution(
                 f"The fit did not converge at {counted(stuck, 'voxel')}; see converged.nii.gz."
             )
         run.reductions = self.fit.reductions
