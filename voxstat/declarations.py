@@ -194,19 +194,6 @@ class Texts(Text):
 
 
 @dataclass(frozen=True)
-class Paths(Texts):
-    """A `PathValue` that may be repeated."""
-
-    is_path = True
-
-    def parse(self, value: Any, name: str) -> Any:
-        return tuple(PathValue().parse(entry, name) for entry in super().parse(value, name))
-
-    def anchored(self, value: tuple[Path, ...], folder: Path) -> tuple[Path, ...]:
-        return tuple(folder / path for path in value)
-
-
-@dataclass(frozen=True)
 class Words(Texts):
     """A list, whose entries may also be joined by commas."""
 

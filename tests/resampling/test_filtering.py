@@ -250,14 +250,13 @@ def test_a_warp_is_smoothed_as_its_deformation_tensors():
 
 
 @pytest.mark.parametrize("space", [SPD(3), Sphere(5), Axes(2)], ids=repr)
-@pytest.mark.parametrize("options", [{}, {"intrinsic": True, "edge_preserving": True}], ids=str)
-def test_smooth_points_skips_missing_rows(rng, space, options):
+def test_smooth_points_skips_missing_rows(rng, space):
     points = space.pack(random_points(space, rng, 27))
     coordinates, zooms = np.indices((3, 3, 3)).reshape(3, -1).T, np.ones(3)
     points[4], kept = np.nan, np.arange(27) != 4
-    found = smooth_points(space, points, coordinates, zooms, 2, **options)
+    found = smooth_points(space, points, coordinates, zooms, 2)
     assert np.isnan(found[4]).all()
-    without = smooth_points(space, points[kept], coordinates[kept], zooms, 2, **options)
+    without = smooth_points(space, points[kept], coordinates[kept], zooms, 2)
     np.testing.assert_array_equal(found[kept], without)
     assert np.isfinite(without).all()
 

@@ -220,14 +220,11 @@ def smooth_points(
     coordinates: Array,
     zooms: Array,
     fwhm: float,
-    edge_preserving: bool = False,
-    intrinsic: bool = False,
     usual: Array | None = None,
 ) -> Array:
     """Smooth (v, size) points at integer voxel coordinates. NaN rows stay so and count for nothing.
 
-    By default the mean is taken in the manifold's embedding, which for tensors is the
-    log-Euclidean mean; `intrinsic` takes the Karcher mean, at many times the cost.
+    The mean is taken in the manifold's embedding, which for tensors is the log-Euclidean mean.
 
     Beside a gap, that mean is of one side only, which moves the anatomy. Given the embedded image
     that is `usual`, only the difference from it is smoothed in that way.
@@ -238,13 +235,7 @@ def smooth_points(
         return out
     points = np.asarray(points[present], dtype=float)
     sigmas = fwhm * SIGMAS_PER_FWHM / zooms
-    if edge_preserving or intrinsic:
-        field = PointField(space, points, intrinsic)
-        voxels = VoxelSet(coordinates[present])
-        edge_scale = voxels.typical_distance(field) if edge_preserving else None
-        neighbourhoods = voxels.gaussian(field, zooms, fwhm, edge_scale)
-        out[present] = np.concatenate([field.means(around) for around in neighbourhoods])
-    elif usual is None or present.all():
+    if usual is None or present.all():
         out[present] = space.project(_separable(space.embed(points), coordinates[present], sigmas))
     else:
         own = _separable(space.embed(points) - usual[present], coordinates[present], sigmas)

@@ -27,7 +27,6 @@ class RegionFit:
     variates: Array  # (N, 2), for every row
     kept: tuple[float, float]  # the fraction of each region's voxels
     ridge: float
-    validation_correlation: float
 
 
 def training_rows(rows: int, holdout: float, seed: int) -> Array:
@@ -49,7 +48,7 @@ def fit_regions(
     first: Array, second: Array, nuisance: Array, training: Array, seed: int
 ) -> RegionFit:
     """Weights for two (N, V, dim) tangent fields, tuned and fitted on the `training` rows."""
-    kept, ridge, validation_correlation = _cross_validate(
+    kept, ridge = _cross_validate(
         first[training], second[training], with_intercept(nuisance[training]), seed
     )
     regions = [_Region(field, with_intercept(nuisance), training) for field in (first, second)]
@@ -61,14 +60,13 @@ def fit_regions(
         ),
         kept=kept,
         ridge=ridge,
-        validation_correlation=validation_correlation,
     )
 
 
 def _cross_validate(
     first: Array, second: Array, design: Array, seed: int
-) -> tuple[tuple[float, float], float, float]:
-    """The best fractions of voxels and ridge, and their mean correlation in the held-out folds."""
+) -> tuple[tuple[float, float], float]:
+    """The fractions of voxels and the ridge that correlate best in the held-out folds."""
     fold_of_row = assign_folds(Covariates(design), FOLDS, seed)
     sparsities = list(itertools.product(KEPT_FRACTIONS, KEPT_FRACTIONS))
     totals = np.zeros((len(sparsities), len(RIDGES)))
@@ -84,7 +82,7 @@ def _cross_validate(
                     first_variates, second_variates, constant
                 )[0]
     best_row, best_column = np.unravel_index(np.argmax(totals), totals.shape)
-    return sparsities[best_row], RIDGES[best_column], float(totals.max() / FOLDS)
+    return sparsities[best_row], RIDGES[best_column]
 
 
 class _Region:
