@@ -84,25 +84,19 @@ def test_signatures_on_the_page_are_real():
 
 
 @pytest.mark.parametrize(
-    ("kind", "documented", "released", "text"),
+    ("kind", "keywords", "text"),
     [
-        (SPD, {"n": 2}, {"n": 2}, "SPD(2)"),
-        (Sphere, {"d": 2}, {"dim": 2}, "Sphere(2)"),
-        (Axes, {"d": 2}, {"dim": 2}, "Axes(2)"),
-        (Hyperbolic, {"d": 2}, {"dim": 2}, "Hyperbolic(2)"),
-        (Euclidean, {"d": 2}, {"dim": np.int64(2)}, "Euclidean(2)"),
-        (KendallShapes, {"k": 5}, {"landmarks": 5}, "KendallShapes(5)"),
-        (
-            Product,
-            {"space": SPD(), "count": 2},
-            {"factor": SPD(), "count": 2},
-            "Product(SPD(3), 2)",
-        ),
+        (SPD, {"n": 2}, "SPD(2)"),
+        (Sphere, {"d": 2}, "Sphere(2)"),
+        (Axes, {"d": 2}, "Axes(2)"),
+        (Hyperbolic, {"d": 2}, "Hyperbolic(2)"),
+        (Euclidean, {"d": np.int64(2)}, "Euclidean(2)"),
+        (KendallShapes, {"k": 5}, "KendallShapes(5)"),
+        (Product, {"space": SPD(), "count": 2}, "Product(SPD(3), 2)"),
     ],
 )
-def test_spaces_take_documented_and_released_keywords(kind, documented, released, text):
-    spaces = [kind(**documented), kind(**released), kind(*documented.values())]
-    assert [repr(space) for space in spaces] == [text] * 3
+def test_spaces_take_their_arguments_by_name_or_position(kind, keywords, text):
+    assert repr(kind(**keywords)) == repr(kind(*keywords.values())) == text
 
 
 def test_names_that_load_on_first_use_are_listed():
@@ -125,14 +119,12 @@ ONE = Mixture([1], [[0]], [[[1]]])
 THREE = ONE[np.zeros((3, 1), dtype=int)]
 
 BAD_CALLS = [
-    ("Sphere()", "d is missing"),
-    ("Sphere(2, d=2)", "d and dim are the same"),
     ("Sphere(d=2.5)", "d must be a whole number"),
-    ("Euclidean(-1)", r"d \(or dim\) must be"),
+    ("Euclidean(-1)", "d must be"),
     ("SPD(0)", "n must be"),
     ("KendallShapes(k=2)", "k must be a whole number from 3"),
     ("Product(space=SPD, count=2)", "space must be a manifold"),
-    ("Product(LINE)", "count must be"),
+    ("Product(LINE, 0)", "count must be"),
     ("LINE.exp([0], 'up')", "vector must be"),
     ("LINE.log([[0], [1, 2]], [0])", "point must be"),
     ("LINE.distance([0], np.array([1j]))", "other must be .* real"),

@@ -19,6 +19,9 @@ from voxstat import Result, __version__
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("format-*"))
 MACHINE_FOLDERS = (b"/tmp", b"/work", b"/root")
+# Each of these has its step in docs/upgrading.md.
+REMOVED_CHOICES = {"--shuffle": {"flip"}, "--onset": {"none"}}
+RENAMED_IN_SPACES = {"dim": "d", "landmarks": "k", "factor": "space"}
 
 
 def stored(release, name):
@@ -87,6 +90,8 @@ def fit_again(entry, out, *more):
         more += ("--strata", "sex")
     if "permute" in more:
         more += ("--accept", "unequal-spreads")
+    elif "flip" in entry["fit"]:
+        more += ("--shuffle", "auto")
     succeed(*with_options(entry["fit"], *more, "-o", out))
     return Result(out)
 
@@ -153,6 +158,13 @@ def test_tables_are_made_at_another_level(old, copy, entry):
 def test_report_is_drawn(copy, entry):
     assert "could not be drawn" not in succeed("report", copy)
     assert "</html>" in (copy / "report.html").read_text()
+
+
+@each_result(only=["flip"])
+def test_a_method_that_was_removed_is_reported_as_it_ran(copy, entry, without_sections):
+    succeed("report", copy)
+    page = (copy / "report.html").read_text()
+    assert "each studentised" in page and "scans were weighted" not in page
 
 
 @each_result(only=["mixed-nonlinear"])
@@ -238,7 +250,7 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
         return
     # Since format 2, the default test has changed only where it finds a widespread effect.
     for test in new.record.all_tests:
-        has_changed = test.widespread_effect or has_image_term(old)
+        has_changed = test.widespread_effect or has_image_term(old) or "flip" in entry["fit"]
         name = f"test-{test.name}_{'stat' if has_changed else 'z'}"
         np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
 
@@ -267,10 +279,9 @@ def assert_same_p_maps(new, old, test):
 
 @each_result("permuted")
 def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
+    new = fit_again(entry, tmp_path / "again", "--shuffle", "permute")
     # Format 1 had no onset, so its tests of α and τ each took a difference in the other for theirs.
-    onset = ["--onset", "none"] if "mixed-nonlinear" in entry["fit"] else []
-    new = fit_again(entry, tmp_path / "again", "--shuffle", "permute", *onset)
-    for test in old.run["tests"]:
+    for test in (test for test in old.run["tests"] if not test["quantity"]):
         if is_stratified(old):  # which on a curved space moves the residuals a little
             z = f"test-{test['name']}_z"
             assert np.corrcoef(new.array(z).ravel(), old.array(z).ravel())[0, 1] > 0.999
@@ -281,21 +292,12 @@ def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
             assert_same_p_maps(new, old, test)
 
 
-def shuffle_of(old):
-    """The value of --shuffle that repeats a run. Format 1 had another default."""
-    if old.run["format_version"] > 1 or old.run["settings"]["shuffle"] != "auto":
-        return old.run["settings"]["shuffle"]
-    return old.run["tests"][0]["shuffle"] if old.run["tests"] else "permute"
-
-
-@each_result(only=["mixed", "one-sample", "flip", "rcca-regions"])
-def test_the_earlier_default_can_be_asked_for(old, entry, tmp_path):
-    """`test_permuting_gives_the_same_p_values` has the voxelwise permutations."""
-    new = fit_again(entry, tmp_path / "again", "--shuffle", shuffle_of(old))
-    for test in old.run["tests"]:
-        assert_same_p_maps(new, old, test)
-    if region := old.run.get("region"):
-        assert new.run["region"]["p"] == pytest.approx(region["p"], abs=1.1 / region["shuffles"])
+@each_result(only=["rcca-regions"])
+def test_two_regions_get_the_same_p_value(old, entry, tmp_path):
+    shuffle = "permute" if old.run["format_version"] == 1 else "auto"  # the default of each
+    new = fit_again(entry, tmp_path / "again", "--shuffle", shuffle)
+    region = old.run["region"]
+    assert new.run["region"]["p"] == pytest.approx(region["p"], abs=1.1 / region["shuffles"])
 
 
 # The interface
@@ -315,8 +317,8 @@ def test_flags_and_choices_remain(release):
         for flag, choices in flags.items():
             # An unknown flag is refused before --help answers, and nothing is run.
             succeed(command, "--help", flag, "value")
-            if choices:
-                assert set(choices) <= set(help_words(command, flag)), (command, flag)
+            if kept := set(choices) - REMOVED_CHOICES.get(flag, set()):
+                assert kept <= set(help_words(command, flag)), (command, flag)
 
 
 @each_release
@@ -341,5 +343,7 @@ def test_calls_and_their_parameters_remain(release):
     for call, before in stored(release, "interface")["calls"].items():
         now = inspect.signature(pkgutil.resolve_name(call)).parameters
         positional = [name for name, p in now.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
-        assert positional[: len(before["positional"])] == before["positional"], call
+        renamed = RENAMED_IN_SPACES if call.startswith("voxstat.manifolds") else {}
+        earlier = [renamed.get(name, name) for name in before["positional"]]
+        assert positional[: len(earlier)] == earlier, call
         assert set(before["keyword"]) <= set(now), call

@@ -34,7 +34,7 @@ def table_rows(name, result):
 @click.command(help=f"{__doc__} Designs, all by default: {', '.join(DESIGNS)}.")
 @click.argument("names", nargs=-1, type=click.Choice(list(DESIGNS)), metavar="[DESIGN]...")
 @click.option("--runs", default=1000, show_default=True, type=click.IntRange(1))
-@click.option("--shuffle", type=click.Choice(["permute", "flip"]), help="In place of the default.")
+@click.option("--shuffle", type=click.Choice(["permute"]), help="In place of the default.")
 @click.option(
     "-o",
     "--out",

@@ -64,7 +64,6 @@ FITS = {
     "dirichlet": f"{TENSORS} --formula 'image ~ age' --model dirichlet --iterations 15 "
     "--mask tensors/truth_effect.nii.gz --permutations 0",
     "blocks": f"{TENSORS} {GROUP} --blocks sex",
-    "flip": f"{TENSORS} {GROUP} --shuffle flip",
     "one-sample": f"{SCALARS} --formula 'image ~ 1'",
     "measures-atlas": f"{TENSORS} {GROUP} --measures fa,md {ATLAS}",
     "contrast": f"{TENSORS} --formula 'image ~ age + sex + group' "
@@ -214,7 +213,7 @@ def make_results(study: Path) -> dict:
 
 def flags_and_choices(help_text: str) -> dict[str, list[str]]:
     flags = {}
-    # An entry opens as in "  -o, --out DIR" or "  --shuffle auto|permute|flip".
+    # An entry opens as in "  -o, --out DIR" or "  --shuffle auto|permute".
     for entry in re.findall(r"^  (-\S+(?: \S+)*)", help_text, re.MULTILINE):
         words = re.split(r"[ ,/]+", entry)
         value = words[-1].strip("[]")

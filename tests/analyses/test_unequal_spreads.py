@@ -80,17 +80,6 @@ def test_cramer_refuses_a_quieter_group_too(rng):
         fit(table, noise(rng, table, 0.5), statistic="cramer")
 
 
-def test_unweighted_flips_are_refused_only_beside_an_image_term(rng):
-    table = two_groups()
-    images = {name: noise(rng, table, 2) for name in "yx"}
-    fit(table, images["y"], shuffle="flip")
-    options = {"formula": "y ~ x + group", "test": "group", "type": dict.fromkeys("yx", "scalar")}
-    with refused("unequal-spreads", match="leave the option out"):
-        fit(table, images, **options, shuffle="flip")
-    assert not findings(fit(table, images, **options))
-
-
-@pytest.mark.parametrize("model", ["rcca", "kernel"])
 def test_regions_that_are_noisy_in_the_same_scans_are_not_permuted(rng, model):
     table = two_groups(20, 40)
     images = {name: noise(rng, table, 3) for name in "yx"}
@@ -140,7 +129,6 @@ def test_one_patient_is_found_by_permuting_and_the_assumption_is_stated(rng):
     result = fit(table, stack(values))
     assert result.run["tests"][0]["shuffle"] == "permute" and findings(result) >= 8
     assert "no noisier than the others" in warnings(result)
-    assert "--shuffle flip" not in warnings(result)
 
 
 def test_a_widespread_effect_in_few_scans_is_not_taken_for_noise(rng):

@@ -135,16 +135,12 @@ def test_the_advice_on_twins_finds_the_effect(rng):
         assert result.array("test-group_p").max() <= 0.05
 
 
-def test_one_patient_is_permuted_and_flips_are_warned_of(rng, files):
+def test_one_patient_is_permuted(rng, files):
     patient = np.arange(25) == 0
     options = files(mat=np.c_[patient, ~patient], con=[[-1, 1]])
     values = rng.normal(50 - 20 * patient, 1, (*GRID, 25))
     result = fit(None, values, **options)
     assert_allclose(result.array("test-c1_p"), 1 / 25)
-    assert "--shuffle flip" not in warned(result)
-    assert "--shuffle permute has more power" in warned(
-        fit(None, values, shuffle="flip", **options)
-    )
 
 
 @pytest.mark.parametrize("conditions", [[[1], [-1]], np.eye(2)], ids=["palm", "redundant"])

@@ -124,9 +124,7 @@ def test_an_image_term_allows_for_each_persons_own_trends(rng, people, each):
 
     with refused("repeated-ids", match="add --blocks 'participant_id'"):
         related(0)
-    with pytest.raises(InputError, match="drop --shuffle flip"):
-        related(0, blocks="participant_id", shuffle="flip")
-    with pytest.raises(InputError, match="no valid test.*--model mmglm"):
+    with pytest.raises(InputError, match=r"no valid test.*--model mmglm"):
         related(0, blocks="participant_id", model="kernel")
     assert_valid(related(0, blocks="participant_id"), "x")
     assert np.median(related(2, blocks="participant_id").array("test-x_p")) <= 0.02

@@ -182,24 +182,6 @@ def test_blocks_give_the_paired_t(rng):
         assert t[0] == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("term", ["time", "site"])
-def test_flips_are_those_of_a_wild_cluster_bootstrap_by_brute_force(rng, term):
-    table = cohorts.visits(rng, 12)
-    values, right = rng.normal(size=(130, len(table["age"]), 1)), "age + time + site"
-    test = plan(table, flat(values), right, term, subject="subject", shuffle="flip")
-    shares = test.explained(test.summarise(flat(values)), test.shuffled(0, 6, 16))[:, -1]
-
-    def residuals(y):
-        null_model = "y ~ age + " + ("site" if term == "time" else "time")
-        return smf.ols(null_model, pd.DataFrame(table | {"y": y})).fit().resid.to_numpy()
-
-    for share, signs in zip(shares, test.shuffles.signs(0, 6)[:, table["subject"]], strict=True):
-        rows = test.tested * residuals(signs * residuals(values[-1, :, 0]))[:, None]
-        parts = pd.DataFrame(rows).groupby(table["subject"]).sum().to_numpy()
-        expected = np.sum(parts.sum(0) ** 2) / np.sum(parts**2) / 12
-        assert abs(share) == pytest.approx(expected, rel=1e-3, abs=1e-6)
-
-
 @pytest.mark.parametrize("model", ["mmglm", "huber", "palmr"])
 def test_score_and_refit_p_values_agree(rng, model):
     table, sample = cross_section(rng, 40, noise="heavy", side=2)

@@ -46,7 +46,7 @@ EXAMPLES = {
     "cv": [2],
     "max_missing": [0.2],
     "smooth": [3],
-    "onset": ["none", -5],
+    "onset": [-5],
     "mixing_rate": [0.5, 1],
     "lambda_": [0],  # a penalty shrinks the maps on purpose
 }
@@ -140,7 +140,7 @@ def cohort_of(model, case):
         visits="subject" in case,
         tensors="tensors" in case,
         columns=tuple(name for term in terms for name in term.split(" * ")),
-        sites="strata" in case or (case.get("blocks") == "site" and case.get("shuffle") != "flip"),
+        sites="strata" in case or case.get("blocks") == "site",
         families="family" in case or case.get("blocks") == "twins",
         curved="bandwidth" in declared(model_class(model)),
         last_is_missing="max_missing" in case,

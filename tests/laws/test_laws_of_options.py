@@ -150,7 +150,7 @@ def missing_voxel_is_a_row_left_out(case, run, result, fit):
     if case.get("mixing_rate") not in (None, "auto", 0, 1):
         return
     is_penalised = run.options["model"] == "palmr" and "null" in case and "lambda_" not in case
-    tolerance = 2 / PEOPLE if has_curves or is_penalised or case.get("onset") == "none" else SOLVED
+    tolerance = 2 / PEOPLE if has_curves or is_penalised else SOLVED
     images, other = (values[:, :, :, :-1] for values in (run.images, run.other))
     fewer = fit(replace(run, rows=run.rows[:-1], images=images, other=other))
     found, expected = (

@@ -71,10 +71,9 @@ def test_each_voxel_has_its_own_onset(rng):
 
 def test_the_onset_changes_no_prediction(rng):
     table, tensors, _ = Cohort().draw(rng)
-    fits = [fit_arrays(table, tensors, SPD(3), onset=onset) for onset in ("none", "auto", BEFORE)]
-    released, *others = (fit.predict(None, time=[BASELINE, BASELINE + 5]) for fit in fits)
-    for predicted in others:
-        np.testing.assert_allclose(predicted, released)
+    fits = [fit_arrays(table, tensors, SPD(3), onset=onset) for onset in ("auto", BEFORE)]
+    estimated, given = (fit.predict(None, time=[BASELINE, BASELINE + 5]) for fit in fits)
+    np.testing.assert_allclose(given, estimated)
 
 
 @pytest.mark.parametrize(
@@ -88,12 +87,6 @@ def test_a_difference_in_pace_or_shift_is_not_taken_for_the_other(name):
 @pytest.mark.parametrize("name", ["two-visits", "even-paces", "noisy"])
 def test_a_poorly_identified_onset_gives_no_false_shift(name):
     assert error_rates(f"mixed-nonlinear-{name}", 15)["time shift"]["p"] <= ALPHA
-
-
-@pytest.mark.parametrize("name", ["baseline", "later"])
-def test_without_an_onset_those_checks_fail(name):
-    (rates,) = error_rates(f"mixed-nonlinear-{name}", 15, onset="none").values()
-    assert rates["p"] > HIGHEST_RATE
 
 
 def test_dropout_leaves_the_test_of_acceleration_near_its_level():

@@ -1,65 +1,40 @@
-"""Options without an effect get a warning, and the run goes on."""
+"""An option of another image type is refused. Those of tests that do not run are harmless."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from runs import QUICK, stack
 
 import voxstat
-from voxstat import VoxstatWarning
+from voxstat import InputError
 from voxstat.io.conventions import image_type
-from voxstat.messages import Log
-from voxstat.models.registry import build_model
+from voxstat.options.combinations import check_options_of_types
 from voxstat.options.parsing import resolve
-from voxstat.options.unused import warn_of_unused
 
 
-def warnings_of(types, **options):
-    settings = resolve(None, None, options)[1]
-    log = Log()
+def check(types, options):
     kinds = [image_type(name) for name in types.split()]
-    warn_of_unused(settings, build_model(settings.fit.model, {}), kinds, log)
-    return " ".join(log.warnings)
+    check_options_of_types(resolve(None, None, options)[1], kinds)
 
 
 @pytest.mark.parametrize(
-    ("types", "options", "words"),
+    ("options", "refusing", "using"),
     [
-        ("scalar", {"odf_order": 6, "eig_floor": 0.1}, "--odf-order, --eig-floor have no"),
-        ("tensor-fsl", {"keep_zeros": True}, "--keep-zeros has no"),
-        ("odf-mrtrix", {"directions": "directions.txt"}, "--directions has no"),
-        ("scalar", {"tfce": False, "tfce_preset": "skeleton"}, "--tfce-preset has no"),
-        ("scalar", {"permutations": 0, "test": "age", "cluster_z": 3}, "--test, --cluster-z have"),
+        ({"odf_order": 6}, "scalar", "odf-mrtrix"),
+        ({"eig_floor": 0.1}, "scalar", "tensor-fsl"),
+        ({"keep_zeros": True}, "tensor-fsl", "scalar"),
+        ({"directions": "directions.txt"}, "odf-mrtrix", "odf-amplitudes"),
     ],
 )
-def test_an_unused_option_is_named(types, options, words):
-    assert words in warnings_of(types, **options)
+def test_an_option_is_refused_unless_one_of_the_images_uses_it(options, refusing, using):
+    with pytest.raises(InputError, match=f"does not apply to --type {refusing}; drop it"):
+        check(refusing, options)
+    check(f"{refusing} {using}", options)
 
 
-@pytest.mark.parametrize(
-    ("types", "options"),
-    [
-        ("tensor-fsl scalar", {"eig_floor": 0.1, "keep_zeros": True}),
-        ("odf-amplitudes", {"odf_order": 6, "directions": "directions.txt"}),
-        ("scalar", {"tfce_preset": "skeleton", "test": "age"}),
-        ("tensor-fsl", {"model": "rcca", "permutations": 0, "test": "age"}),
-    ],
-)
-def test_a_used_option_is_not(types, options):
-    assert warnings_of(types, **options) == ""
-
-
-def test_the_run_warns_and_gives_the_same_maps(rng):
+def test_a_fit_refuses_it_but_may_switch_its_tests_off(rng):
     table = pd.DataFrame({"age": rng.normal(50, 10, 20)})
     options = QUICK | {"formula": "fa ~ age", "images": stack(rng.normal(5, 1, (3, 3, 3, 20)))}
-    with pytest.warns(VoxstatWarning, match="--eig-floor has no effect on --type scalar"):
-        warned = voxstat.fit(table, eig_floor=0.5, **options)
-    plain = voxstat.fit(table, **options)
-    np.testing.assert_array_equal(warned.array("test-age_z"), plain.array("test-age_z"))
-
-
-@pytest.mark.parametrize("version", ["1", '"1"', "2", '"2"'])
-def test_a_config_may_quote_its_version_or_copy_that_of_a_result(tmp_path, version):
-    config = tmp_path / "study.toml"
-    config.write_text(f"format_version = {version}\nseed = 7")
-    assert resolve(None, config, {})[1].fit.seed == 7
+    with pytest.raises(InputError, match="--eig-floor does not apply"):
+        voxstat.fit(table, eig_floor=0.5, **options)
+    result = voxstat.fit(table, test="age", cluster_z=3, **options | {"permutations": 0})
+    assert not result.tests

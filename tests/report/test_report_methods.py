@@ -43,7 +43,6 @@ CASES = {
         ["flips"],
     ),
     "sites": ({"strata": "sex"}, ["The means of the levels of sex"], ["one sign for each"]),
-    "studentised": ({"shuffle": "flip"}, ["each studentised"], ["unequal spreads"]),
     "one sample": (
         {"type": "cdt", "formula": "image ~ age", "test": "intercept"},
         ["the mean against no deformation", "40 sign flips"],
@@ -51,7 +50,7 @@ CASES = {
     ),
     "warps": ({"type": "warp-ants"}, ["√(JᵀJ)", "affine-invariant"], []),
     "one side": (
-        {"type": "scalar", "alternative": "less", "eig_floor": 0.5},
+        {"type": "scalar", "alternative": "less"},
         ["the t statistic (one-sided, for negative effects)"],
         ["Pillai", "metric", "eigenvalues"],
     ),

@@ -62,8 +62,8 @@ class UnequalSpreads(Doubt):
     """A test assumes equal spreads, and the scans that weigh most in it differ in noise.
 
     Their noise would pass for an effect. This concerns `--shuffle permute`, `--null refit` and
-    `--statistic cramer`, and `--shuffle flip` beside gaps or an image term. The default test allows
-    for unequal spreads, unless a single scan is compared with a group.
+    `--statistic cramer`. The default test allows for unequal spreads, unless a single scan is
+    compared with a group.
     """
 
     name = "unequal-spreads"

@@ -115,8 +115,6 @@ class Adjusting:
     def _role(self, blocks: Partition | None, people: Array | None) -> Role | None:
         if blocks is None:
             return None
-        if self.procedure.shuffle == "flip" and self.procedure.permutations:
-            return Role.WHOLE
         if people is None or self.procedure.compares_distances:
             return Role.MATCHED
         # A mixed model has its own way to compare a person with themselves.

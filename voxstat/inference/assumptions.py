@@ -48,7 +48,7 @@ def broken_assumptions(test: Test, pilot: Sample, names: list[str]) -> Iterator[
                 "effect.",
                 "Check its quality and registration, or compare it with scans of the same kind.",
             )
-    elif test.needs_equal_spreads(pilot) and spreads_differ(test, pilot):
+    elif test.needs_equal_spreads and spreads_differ(test, pilot):
         yield unequal_spreads(f"'{label}'", test.spread_remedy)
     if not test.null.intercept and _is_surely_skewed(test, pilot):
         yield SkewedValues(

@@ -10,8 +10,7 @@ from voxstat.inference.schemes.base import Test
 from voxstat.inference.schemes.distances import DistanceTest
 from voxstat.inference.schemes.paired import PairedFlipTest, PairedTest
 from voxstat.inference.schemes.refit import RefitTest
-from voxstat.inference.schemes.scores import PermutationTest, PlainFlipTest
-from voxstat.inference.schemes.studentised_flips import StudentisedFlipTest
+from voxstat.inference.schemes.scores import PermutationTest
 from voxstat.inference.schemes.subject_flips import SubjectFlipTest
 from voxstat.inference.schemes.weighted_flips import WeightedFlipTest
 from voxstat.inference.statistics import statistic_named
@@ -70,16 +69,12 @@ def plan_test(
 
 
 def _scheme_asked_for(null: NullModel, asked: Procedure) -> type[Test] | None:
-    flips = asked.shuffle == "flip"
-    one_sample_of_rows = not null.intercept and null.units.max() + 1 == len(null.rows)
     may_flip_blocks = null.matched is not None and asked.shuffle != "permute"
     first_that_applies: list[tuple[bool, type[Test]]] = [
         (asked.compares_distances, DistanceTest),
         (asked.null == "refit", RefitTest),
         (null.hypothesis.of_image and may_flip_blocks, PairedFlipTest),
         (null.hypothesis.of_image, PairedTest),
-        (flips and one_sample_of_rows, PlainFlipTest),
-        (flips, StudentisedFlipTest),
         (asked.shuffle == "permute", PermutationTest),
     ]
     return next((scheme for applies, scheme in first_that_applies if applies), None)

@@ -51,16 +51,3 @@ def common_batch(**arrays: Array) -> tuple[int, ...]:
     except ValueError:
         found = " and ".join(f"{name} {batch}" for name, batch in batches.items())
         raise InputError(f"The leading axes of {found} do not broadcast together.") from None
-
-
-def one_of(**spellings: Any) -> tuple[Any, str]:
-    """The value of an argument that has two names, and the name to use in messages."""
-    first, second = spellings
-    if spellings[second] is None:
-        if spellings[first] is None:
-            raise InputError(f"The argument {second} is missing.")
-        # It may have come by position, and users know that by its documented name.
-        return spellings[first], f"{second} (or {first})"
-    if spellings[first] is not None:
-        raise InputError(f"{second} and {first} are the same argument; give it once.")
-    return spellings[second], second

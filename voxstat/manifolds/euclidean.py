@@ -3,7 +3,7 @@
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.manifolds.arguments import one_of, whole_number
+from voxstat.manifolds.arguments import whole_number
 from voxstat.manifolds.base import Manifold, Residuals
 
 
@@ -12,8 +12,8 @@ class Euclidean(Manifold):
 
     Parameters
     ----------
-    d, dim : int
-        The dimension, by position or under either name.
+    d : int
+        The dimension.
 
     Examples
     --------
@@ -23,8 +23,8 @@ class Euclidean(Manifold):
 
     flat = True
 
-    def __init__(self, dim: int | None = None, *, d: int | None = None) -> None:
-        self.dim = self.size = whole_number(*one_of(dim=dim, d=d))
+    def __init__(self, d: int) -> None:
+        self.dim = self.size = whole_number(d, "d")
         self.shape = (self.dim,)
 
     def __repr__(self) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.errors import InputError
-from voxstat.manifolds.arguments import one_of, whole_number
+from voxstat.manifolds.arguments import whole_number
 from voxstat.manifolds.base import Manifold, Residuals
 
 
@@ -13,8 +13,8 @@ class Product(Manifold):
 
     Parameters
     ----------
-    space, factor : Manifold
-        The space of each copy, by position or under either name.
+    space : Manifold
+        The space of each copy.
     count : int
         The number of copies.
 
@@ -26,23 +26,16 @@ class Product(Manifold):
     (24, (4, 3, 3))
     """
 
-    def __init__(
-        self,
-        factor: Manifold | None = None,
-        count: int | None = None,
-        *,
-        space: Manifold | None = None,
-    ) -> None:
-        given, name = one_of(factor=factor, space=space)
-        if not isinstance(given, Manifold):
-            raise InputError(f"{name} must be a manifold, as in Product(SPD(3), 4).")
-        self.factor = given
+    def __init__(self, space: Manifold, count: int) -> None:
+        if not isinstance(space, Manifold):
+            raise InputError("space must be a manifold, as in Product(SPD(3), 4).")
+        self.factor = space
         self.count = whole_number(count, "count")
-        self.dim = self.count * given.dim
-        self.size = self.count * given.size
-        self.shape = (self.count, *given.shape)
-        self.flat = given.flat
-        self.negative_curvature = given.negative_curvature
+        self.dim = self.count * space.dim
+        self.size = self.count * space.size
+        self.shape = (self.count, *space.shape)
+        self.flat = space.flat
+        self.negative_curvature = space.negative_curvature
 
     def __repr__(self) -> str:
         return f"Product({self.factor!r}, {self.count})"

@@ -11,7 +11,7 @@ from voxstat.arrays import TINY, Array, norms, ratio, squared_norms, unit
 from voxstat.declarations import Number
 from voxstat.errors import InputError
 from voxstat.manifolds import rank_one_kernels as kernels
-from voxstat.manifolds.arguments import one_of, whole_number
+from voxstat.manifolds.arguments import whole_number
 from voxstat.manifolds.base import Manifold, Residuals
 from voxstat.manifolds.normal import RadialDistribution
 
@@ -25,8 +25,8 @@ class _RankOne(Manifold):
     scalar_type: type = np.float64
     width: int  # the scalars in one point
 
-    def __init__(self, dim: int | None = None, *, d: int | None = None) -> None:
-        self.dim = whole_number(*one_of(dim=dim, d=d))
+    def __init__(self, d: int) -> None:
+        self.dim = whole_number(d, "d")
         self.size = self.width = self.dim + 1
         self.shape = (self.size,)
 
@@ -176,8 +176,8 @@ class Sphere(_ConstantCurvature):
 
     Parameters
     ----------
-    d, dim : int
-        The dimension, by position or under either name: 2 for directions in space.
+    d : int
+        The dimension: 2 for directions in space.
 
     Examples
     --------
@@ -194,8 +194,8 @@ class Axes(_RankOne):
 
     Parameters
     ----------
-    d, dim : int
-        The dimension, by position or under either name: 2 for fibre directions.
+    d : int
+        The dimension: 2 for fibre directions.
 
     Examples
     --------
@@ -213,8 +213,8 @@ class Hyperbolic(_ConstantCurvature):
 
     Parameters
     ----------
-    d, dim : int
-        The dimension, by position or under either name.
+    d : int
+        The dimension.
 
     Examples
     --------
@@ -262,9 +262,8 @@ class KendallShapes(_RankOne):
 
     Parameters
     ----------
-    k, landmarks : int
-        The number of landmarks, at least 3, by position or under either name. The dimension is
-        2k − 4.
+    k : int
+        The number of landmarks, at least 3. The dimension is 2k − 4.
 
     Examples
     --------
@@ -276,10 +275,10 @@ class KendallShapes(_RankOne):
     projective = True
     scalar_type = np.complex128
 
-    def __init__(self, landmarks: int | None = None, *, k: int | None = None) -> None:
+    def __init__(self, k: int) -> None:
         from scipy.linalg import helmert
 
-        landmarks = whole_number(*one_of(landmarks=landmarks, k=k), least=3)
+        landmarks = whole_number(k, "k", least=3)
         self.width = landmarks - 1
         self.dim = 2 * landmarks - 4
         self.size = 2 * self.width

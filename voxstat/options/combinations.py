@@ -1,10 +1,11 @@
-"""Options that cannot go together. `unused.py` warns of those that merely have no effect."""
+"""Options that cannot go together."""
 
 from collections.abc import Collection
 
 from voxstat.declarations import declared, flag
 from voxstat.errors import InputError
 from voxstat.inference.statistics import statistic_named
+from voxstat.io.conventions.base import ImageType
 from voxstat.models.base import Model
 from voxstat.options.groups import RegionOptions
 from voxstat.options.settings import Settings
@@ -21,6 +22,7 @@ _ONLY_VOXELWISE = (
     "alternative",
     "tfce_preset",
 )
+_OF_SOME_TYPES = ("odf_order", "eig_floor", "keep_zeros", "directions")
 
 
 def check_combination(
@@ -35,6 +37,14 @@ def check_combination(
         _check_regions(settings, model)
     _check_model(settings, model)
     _check_tests(settings, model, has_image_term)
+
+
+def check_options_of_types(settings: Settings, kinds: Collection[ImageType]) -> None:
+    """Refuse options that none of the images use. A fit reads them as the filters do."""
+    used = {name for kind in kinds for name in kind.filter_options}
+    unused = [name for name in _OF_SOME_TYPES if name not in used]
+    types = " or ".join(dict.fromkeys(kind.name for kind in kinds))
+    _refuse(settings, unused, f"{{}} does not apply to --type {types}; drop it.")
 
 
 def can_leave_out_rows(model: Model, statistic: str, has_image_term: bool) -> bool:
@@ -85,8 +95,6 @@ def _check_regions(settings: Settings, model: Model) -> None:
         [*_ONLY_VOXELWISE, "subject", "family"],
         "{} does not apply between regions; drop it.",
     )
-    if settings.tests.shuffle == "flip":
-        raise InputError("--shuffle flip does not apply between regions; drop it.")
     if settings.model_options.get("solver", "tangent") != "tangent":
         raise InputError("Between regions rcca has only --solver tangent.")
 

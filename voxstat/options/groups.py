@@ -172,9 +172,9 @@ class TestOptions(Group):
     )
     shuffle: str = option(
         "auto",
-        Choice(("auto", "permute", "flip")),
+        Choice(("auto", "permute")),
         "auto weights the scans and flips their signs, which allows for unequal spreads. "
-        "permute assumes equal spreads. flip flips signs without weights.",
+        "permute assumes equal spreads.",
     )
     strata: str | None = option(
         None,
@@ -241,7 +241,7 @@ class HandlingOptions(Group):
         None,
         Number(0, MOST_MISSING),
         "The fraction of images that may be missing at a voxel that is tested. By default it is "
-        f"{USUAL_MISSING}, or 0 with a second image, rcca, the Cramér test or --shuffle flip. "
+        f"{USUAL_MISSING}, or 0 with a second image, rcca or the Cramér test. "
         "--exclude may leave out half, unless a fraction above 0 is given here.",
     )
     eig_floor: float = option(

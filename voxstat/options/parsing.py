@@ -1,6 +1,5 @@
 """From what users give, on the command line, in a TOML file or in Python, to checked values."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,10 +7,8 @@ from typing import Any
 
 from voxstat.declarations import REQUIRED, Option, argument, declared, flag, key_of
 from voxstat.errors import InputError, raise_all, suggest
+from voxstat.options.configs import read_config
 from voxstat.options.settings import Settings, all_options
-
-# Configs have one format. Its number is 1, but users also copy that of run.json.
-_CONFIG_VERSIONS = (1, 2, 3, 4, "1", "2", "3", "4")
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ def checked_values(
     options: Mapping[str, Option], config: str | Path | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The values of any command's options. What is `given` wins over the config file."""
-    stored = {} if config is None else _read_config(Path(config), options)
+    stored = {} if config is None else _config_values(Path(config), options)
     values = stored | _parsed(given, options, Path())
     raise_all(
         [
@@ -66,10 +63,6 @@ def _parsed(
     parsed: dict[str, Any] = {}
     for word, value in given.items():
         key = key_of(word)
-        negated = key.removeprefix("no-")
-        if key not in name_of_key and negated in name_of_key and isinstance(value, bool):
-            key = negated
-            value = not value
         if key not in name_of_key:
             raise InputError(f"Unknown option '{word}'. {suggest(key, name_of_key)}")
         if value is not None:
@@ -81,21 +74,8 @@ def _parsed(
     return parsed
 
 
-def _read_config(path: Path, options: Mapping[str, Option]) -> dict[str, Any]:
-    try:
-        stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the config {path}: {error.strerror}. Check the path."
-        ) from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. See configs/ for examples.") from None
-    version = stored.pop("format_version", 1)
-    if version not in _CONFIG_VERSIONS:
-        raise InputError(
-            f"{path} has format_version {version!r}, which this voxstat does not know. "
-            "Write format_version = 1, or upgrade."
-        )
+def _config_values(path: Path, options: Mapping[str, Option]) -> dict[str, Any]:
+    stored = read_config(path, options)
     try:
         return _parsed(stored, options, path.parent)
     except InputError as error:

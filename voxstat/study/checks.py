@@ -55,8 +55,6 @@ def _check_test(test: Test, alpha: float, log: Log) -> None:
             f"'{null.label}' has only {test.shuffles.count} shuffles, too few to be sure of "
             f"reaching p ≤ {alpha:g}."
         )
-    if test.caveat:
-        log.note(test.caveat)
 
 
 def _is_partly_taken_up(null: NullModel) -> bool:

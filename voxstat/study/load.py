@@ -17,10 +17,9 @@ from voxstat.messages import Log
 from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.null_model import Hypothesis, Partition
 from voxstat.models.registry import build_model
-from voxstat.options.combinations import check_combination
+from voxstat.options.combinations import check_combination, check_options_of_types
 from voxstat.options.groups import FitOptions, InputOptions
 from voxstat.options.settings import Settings
-from voxstat.options.unused import warn_of_unused
 from voxstat.study import times
 from voxstat.study.atlas import read_named_atlas
 from voxstat.study.blocks import read_partitions, with_fsl_groups
@@ -162,7 +161,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         image_variables=image_variables,
         outcome=outcome,
     )
-    warn_of_unused(settings, model, [variable.images.kind for variable in image_variables], log)
+    check_options_of_types(settings, [variable.images.kind for variable in image_variables])
     check_tests(study, settings.correction.alpha, log)
     if study.predicts_from_region:
         check_prediction(study, bool(settings.tests.test), log)

@@ -135,9 +135,7 @@ class Study:
         """The fraction of the images that a voxel may lack by accident."""
         if self.handling.max_missing is not None:
             return self.handling.max_missing
-        # Unweighted flips allow for missing rows only roughly.
-        is_exact = self._can_leave_out_rows and self.procedure.shuffle != "flip"
-        return USUAL_MISSING if is_exact else 0.0
+        return USUAL_MISSING if self._can_leave_out_rows else 0.0
 
     @property
     def _can_leave_out_rows(self) -> bool:

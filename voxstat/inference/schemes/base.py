@@ -87,7 +87,8 @@ class Test(ABC):
         """Whether its statistic is corrected for skew."""
         return False
 
-    def needs_equal_spreads(self, pilot: Sample) -> bool:
+    @property
+    def needs_equal_spreads(self) -> bool:
         """Whether scans that are noisier than the others would make its p values too small."""
         return self.shuffles.kind == "permute"
 
@@ -95,11 +96,6 @@ class Test(ABC):
     def spread_remedy(self) -> str:
         """What to do if this test needs equal spreads, and they differ."""
         return "Leave out --shuffle permute."
-
-    @property
-    def caveat(self) -> str:
-        """A weakness of this scheme that whoever chose it should know."""
-        return ""
 
     def scores(self, sample: Sample) -> Scores:
         return sample.remember_latest(

@@ -44,8 +44,8 @@ class DistanceTest(Test):
                 f"{option} compares two groups and cannot adjust for other terms. Use a formula "
                 "such as 'dti ~ group', with --strata for sites, or use --statistic pillai."
             )
-        if asked.shuffle == "flip" or asked.null == "refit":
-            raise InputError(f"{option} fits nothing and permutes; drop --shuffle and --null.")
+        if asked.null == "refit":
+            raise InputError(f"{option} fits nothing and permutes; drop --null.")
         if not constant_within(np.column_stack([null.tested, null.blocks]), _exchanged(null)):
             raise InputError(
                 f"{option} needs each subject or family in one group and one stratum. For a "

@@ -95,11 +95,6 @@ class PairedTest(ResidualTest):
 
     @classmethod
     def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
-        if asked.shuffle == "flip":
-            raise InputError(
-                f"The image term '{null.label}' has shuffles of its own, which allow for unequal "
-                "spreads; drop --shuffle flip."
-            )
         if obstacle:
             raise InputError(
                 f"The image term '{null.label}' is tested by permuting, but {obstacle}. Keep one "
@@ -134,7 +129,8 @@ class PairedTest(ResidualTest):
     def row_weights(self) -> Array:
         return self.weights[0]
 
-    def needs_equal_spreads(self, pilot: Sample) -> bool:
+    @property
+    def needs_equal_spreads(self) -> bool:
         return False
 
     @cached_property

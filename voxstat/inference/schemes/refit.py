@@ -39,7 +39,7 @@ class RefitTest(ResidualTest):
             raise InputError(
                 "--null refit is not valid for the mixed models, kernel or local. Use --null score."
             )
-        if obstacle or asked.shuffle == "flip":
+        if obstacle:
             raise InputError(
                 f"--null refit only permutes rows, and '{null.label}' is tested by flipping "
                 "signs. Use --null score."

@@ -15,7 +15,6 @@ from voxstat.errors import InputError
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import NullResiduals, null_residuals
 from voxstat.inference.schemes.base import ResidualTest, Summary, padded, row_permutations
-from voxstat.inference.shuffles import Flips
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.null_model import NullModel
@@ -82,12 +81,6 @@ class PermutationTest(ScoreTest):
     def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
         shuffles = row_permutations(fields["tested"], null.blocks, asked)
         return cls(null=null, **fields, shuffles=shuffles)
-
-
-class PlainFlipTest(ScoreTest):
-    @classmethod
-    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
-        return cls(null=null, **fields, shuffles=Flips(null.units, asked.permutations, asked.seed))
 
 
 def by_row(values: Array) -> Array:

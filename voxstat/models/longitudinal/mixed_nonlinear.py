@@ -32,7 +32,6 @@ from voxstat.models.longitudinal.visits import Visits, row_residuals, subject_fr
 from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.scoring import Scores, missing_indicators
 
-ONSET_WORDS = ("auto", "none")
 # Relative to the noise. Where the variance of U is estimated as 0, this keeps a trace of each
 # offset for the tests.
 LEAST_OFFSET_VARIANCE = 1e-3
@@ -76,21 +75,17 @@ class MixedNonlinear(RepeatedMeasures):
     priors: bool = option(True, Switch(), "Shrink each person's values towards the average.")
     onset: float | str = option(
         "auto",
-        TimeOrDate(words=ONSET_WORDS),
+        TimeOrDate(words=("auto",)),
         "The time t₀ at which fast and slow subjects are alike, in the units of --time or as a "
-        "date. none leaves it out.",
+        "date.",
     )
 
     def describe(self) -> str:
         priors = "normal priors estimated at each voxel" if self.priors else "no priors"
-        onsets: dict[float | str, str] = {
-            "auto": "an onset estimated at each voxel",
-            "none": "the mean time",
-        }
-        onset = onsets.get(self.onset, f"an onset at {self.onset}")
+        where = "estimated at each voxel" if self.onset == "auto" else f"at {self.onset}"
         return (
             "a Riemannian nonlinear mixed-effects model with a spatial shift, an acceleration and "
-            f"a time shift for each subject, counted from {onset} ({priors})"
+            f"a time shift for each subject, counted from an onset {where} ({priors})"
         )
 
     def bind(self, covariates: Covariates, hypotheses: list[Hypothesis], image: bool) -> Self:
@@ -107,7 +102,7 @@ class MixedNonlinear(RepeatedMeasures):
                 "--model mixed-nonlinear would take that for change over time. Use --model mixed, "
                 "or keep each subject's visits of one stratum."
             )
-        if self.onset not in ONSET_WORDS:
+        if self.onset != "auto":
             given_onset(self.onset, covariates)
         return super().bind(covariates, hypotheses, image)
 
@@ -168,7 +163,7 @@ class MixedNonlinear(RepeatedMeasures):
         onset = self._onset(motion)
         # The population's course is the same for any onset, so the best known one gives it.
         course = self._timing(motion)
-        timing = course if self.onset == "none" else self._timing(motion, onset.time)
+        timing = self._timing(motion, onset.time)
 
         shifted_time = covariates.time - onset.time - timing.shift[:, visits.subject]
         own_time = timing.acceleration[:, visits.subject] * shifted_time
@@ -208,8 +203,6 @@ class MixedNonlinear(RepeatedMeasures):
         return super().predict(space, state, training, Covariates(new.time[:, None]))
 
     def tell(self, pilot: Sample, covariates: Covariates, log: Log) -> None:
-        if self.onset == "none":
-            return
         estimate = _motion(pilot, covariates).onset
         if self.onset == "auto":
             tell_of_estimate(estimate, covariates, log)
@@ -220,16 +213,11 @@ class MixedNonlinear(RepeatedMeasures):
         if self.onset == "auto":
             return motion.onset
         zeros = np.zeros((len(motion.means), 1))
-        if self.onset == "none":
-            return Onset(zeros, zeros)
         return Onset(zeros + given_onset(self.onset, motion.covariates), zeros)
 
     def _score_values(self, motion: Motion, effect: RandomEffect, null: Array) -> Array:
         if effect is OFFSET:
             return _offsets(motion, self.priors)[0]
-        if self.onset == "none":
-            timing = self._timing(motion)
-            return timing.shift if effect is SHIFT else timing.acceleration
         if effect is ACCELERATION:
             return motion.paces.acceleration_scores(null)
         onset = self._onset(motion)
