@@ -1,14 +1,18 @@
 """Kernels that come compiled, as in the container, and the notice where they do not."""
 
+import errno
 import os
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 from llvmlite import binding
+from numba.core import caching
 from packaging.requirements import Requirement
 
+from voxstat import compiled
 from voxstat.compiled import FALLBACK, MODERN, PRECOMPILED, portable_processor
 
 PROGRAM = """
@@ -34,6 +38,50 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
     assert notice.startswith("Compiling")
     assert run(tmp_path / "new", **{PRECOMPILED: str(built)}) == [answer]
     assert run(tmp_path / "other", **{PRECOMPILED: str(tmp_path / "gone")}) == [notice, answer]
+
+
+def doubled(number):
+    return 2 * number
+
+
+def is_from_cache(number):
+    """Runs the kernel as a new process would."""
+    kernel = compiled.kernel(doubled)
+    assert kernel(number) == 2 * number
+    return bool(kernel.stats.cache_hits)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "_kernel_folder", lambda: tmp_path)
+    return tmp_path
+
+
+def full_disk(*_):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("length", [0, 100])
+def test_a_truncated_cache_is_made_again(cache, suffix, length):
+    assert not is_from_cache(1)
+    (file,) = cache.rglob(f"*.{suffix}")
+    os.truncate(file, length)
+    assert [is_from_cache(1), is_from_cache(1)] == [False, True]
+
+
+def test_a_kernel_runs_where_no_cache_can_be_made(cache, monkeypatch):
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", full_disk)
+    assert [is_from_cache(1), is_from_cache(1)] == [False, False]
+
+
+def test_a_disk_that_fills_leaves_no_index_of_other_code(cache, monkeypatch):
+    is_from_cache(1)
+    next(cache.rglob("*.nbi")).unlink()  # the code for integers stays, under the first name
+    with monkeypatch.context() as patch:
+        patch.setattr(caching.IndexDataCacheFile, "_save_data", full_disk)
+        assert not is_from_cache(0.25)
+    assert [is_from_cache(0.25), is_from_cache(0.25)] == [False, True]
 
 
 def test_a_processor_that_lacks_one_feature_gets_the_fallback():

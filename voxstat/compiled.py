@@ -6,13 +6,13 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import binding, ir
-from numba.core import cgutils, event
+from numba.core import caching, cgutils, event
 from numba.extending import intrinsic
 
 from voxstat.version import __version__
@@ -121,18 +121,30 @@ def tell_of_compiling(say: Callable[[str], None]) -> None:
     _notice.say = say
 
 
+class _DispensableCache(caching.FunctionCache):
+    """A kernel's cache, whose damaged files and full disk only cost the time to compile."""
+
+    @contextlib.contextmanager
+    def _guard_against_spurious_io_errors(self) -> Iterator[None]:
+        """numba loads and saves within this."""
+        try:
+            yield
+        except Exception:  # a damaged pickle can raise anything
+            # The index is saved before the code, so it may now name a file of other code.
+            with contextlib.suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+
+
 def _compile(function: Function, fastmath: set[str]) -> Function:
     folder = _kernel_folder()
-    # numba reads this setting when it wraps a function. Other packages keep their own.
-    previous = numba.config.CACHE_DIR
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
     if folder is not None:
-        numba.config.CACHE_DIR = str(folder)
-    try:
-        return numba.njit(
-            nogil=True, error_model="numpy", fastmath=fastmath, cache=folder is not None
-        )(function)
-    finally:
+        # numba reads this setting when it makes a cache. Other packages keep their own.
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        with contextlib.suppress(RuntimeError):  # it can write nowhere
+            compiled._cache = _DispensableCache(function)
         numba.config.CACHE_DIR = previous
+    return compiled
 
 
 def kernel(function: Function) -> Function:
