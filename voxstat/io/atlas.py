@@ -11,7 +11,7 @@ from voxstat.doubts.files import AtlasElsewhere
 from voxstat.errors import InputError, listing
 from voxstat.io.doubts import check_headers
 from voxstat.io.grid import Grid, transform
-from voxstat.io.images import open_image
+from voxstat.io.images import ImageFile, each_volume, open_image
 from voxstat.messages import Log
 
 MOST_REGIONS = 5000
@@ -100,50 +100,53 @@ def read_atlas(path: Path, log: Log) -> Atlas:
     if image.components > MOST_REGIONS:
         raise InputError(f"The atlas {path} has more than {MOST_REGIONS:,} volumes. Split it.")
     check_headers([image], log)
-    values = image.read().values
     has_volumes = image.components > 1
-    voxels, of_voxels = _of_volumes(path, values, log) if has_volumes else _of_labels(path, values)
-    if not len(voxels):
+    labels, members = _of_volumes(image, log) if has_volumes else _of_labels(image)
+    if not members.nnz:
         raise InputError(f"The atlas {path} is empty: it has no region. Give another.")
-    labels = np.arange(1, image.components + 1) if has_volumes else np.unique(of_voxels)
-    entries = np.ones(len(voxels), dtype=bool), (voxels, np.searchsorted(labels, of_voxels))
-    members = sparse.csr_array(entries, shape=(image.grid.size, len(labels)))
     return Atlas(path, image.grid, labels, members, has_volumes)
 
 
-def _of_labels(path: Path, values: Array) -> tuple[Array, Array]:
-    """The voxels that are in a region, and their labels."""
-    values = np.nan_to_num(np.asarray(values[:, 0], dtype=float))
+def _of_labels(image: ImageFile) -> tuple[Array, sparse.csr_array]:
+    """The labels, and the voxels of each."""
+    values = np.nan_to_num(np.asarray(image.read().values[:, 0], dtype=float))
     labels = np.rint(values)
     whole = np.abs(values - labels).max() < 1e-3 and np.abs(labels).max() < 2**31
     if not whole or len(np.unique(labels)) > MOST_REGIONS + 1:
         raise InputError(
-            f"The atlas {path} is not a label image of whole numbers with at most "
+            f"The atlas {image.path} is not a label image of whole numbers with at most "
             f"{MOST_REGIONS:,} regions. If it was resampled, use 'voxstat resample --type labels'."
         )
     voxels = np.flatnonzero(labels)
-    return voxels, labels[voxels].astype(int)
+    found, regions = np.unique(labels[voxels].astype(int), return_inverse=True)
+    entries = np.ones(len(voxels), dtype=bool), (voxels, regions)
+    return found, sparse.csr_array(entries, shape=(len(values), len(found)))
 
 
-def _of_volumes(path: Path, values: Array, log: Log) -> tuple[Array, Array]:
-    """The same, with a voxel once for each of its regions."""
-    voxels, volumes = np.nonzero(values > 0)
-    found = values[voxels, volumes]
-    highest = np.zeros(values.shape[1])
-    np.maximum.at(highest, volumes, found)
-    if np.any(found < highest[volumes]):
-        # Interpolation overshoots a little.
-        certain = 1 if highest.max() < 2 else max(100, highest.max())
-        kept = found >= _LEAST_PROBABILITY * certain
-        voxels, volumes = voxels[kept], volumes[kept]
+def _of_volumes(image: ImageFile, log: Log) -> tuple[Array, sparse.csr_array]:
+    """The same of a 4D image. Of each volume, only what may be in its region is kept."""
+    regions = []
+    highest = []
+    least = 0.0  # until a volume shows that they are probabilities
+    for values in each_volume(image):
+        voxels = np.flatnonzero(values > 0).astype(np.int32)
+        found = values[voxels]
+        highest.append(float(found.max(initial=0)))
+        if least or np.any(found < highest[-1]):
+            # Interpolation overshoots a little.
+            least = _LEAST_PROBABILITY * (1 if max(highest) < 2 else max(100, *highest))
+        regions.append((voxels[found >= least], found[found >= least]))
+    if least:
         log.note(
-            f"The atlas {path} holds probabilities. Each region is where its volume is "
-            f"{_LEAST_PROBABILITY * certain:g} or more; for another limit, threshold it first."
+            f"The atlas {image.path} holds probabilities. Each region is where its volume is "
+            f"{least:g} or more; for another limit, threshold it first."
         )
-        if faint := [
-            str(one + 1) for one in np.flatnonzero(highest < _LEAST_PROBABILITY * certain)
-        ]:
-            log.warn(
-                f"These volumes of {path} never reach that, and are left out: {listing(faint)}."
-            )
-    return voxels, volumes + 1
+    labels = np.arange(1, image.components + 1)
+    if faint := labels[np.less(highest, least)].tolist():
+        log.warn(
+            f"These volumes of {image.path} never reach that, and are left out: {listing(faint)}."
+        )
+    kept = [voxels[found >= least] for voxels, found in regions]
+    starts = np.cumsum([0, *map(len, kept)])
+    entries = np.ones(starts[-1], dtype=bool), np.concatenate(kept), starts
+    return labels, sparse.csc_array(entries, shape=(image.grid.size, len(labels))).tocsr()

@@ -1,5 +1,7 @@
 """Reading and writing images, with every failure turned into a message."""
 
+import contextlib
+import errno
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -89,20 +91,35 @@ class ImageFile:
         return [replace(self, trailing=trailing, volumes=part) for part in parts]
 
     def read(self) -> Volume:
-        try:
-            with np.errstate(all="ignore"):  # what is not finite counts as missing
-                values = format_of(self.path).read_volumes(self.path, self.volumes)
-        except InputError:
-            raise
-        except PermissionError as error:
-            raise _forbidden(self.path, error) from None
-        except MemoryError:
-            raise InputError(
-                f"{self.path} does not fit in memory. Crop or split it, or ask for more memory."
-            ) from None
-        except READ_ERRORS as error:
-            raise damaged(self.path, error) from None
+        with _reading(self.path):
+            values = format_of(self.path).read_volumes(self.path, self.volumes)
         return Volume(_with_infinities(values), self.grid, self.intent)
+
+
+def each_volume(image: ImageFile) -> Iterator[Array]:
+    """The (voxels,) values of every volume of a whole file, with only one in memory."""
+    with _reading(image.path):
+        for values in format_of(image.path).each_volume(image.path, image.components):
+            yield _with_infinities(values)[:, 0]
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):  # what is not finite counts as missing
+            yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise _forbidden(path, error) from None
+    except MemoryError:
+        raise InputError(
+            f"{path} does not fit in memory. Crop or split it, or ask for more memory."
+        ) from None
+    except READ_ERRORS as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):  # of a temporary copy
+            raise
+        raise damaged(path, error) from None
 
 
 def _with_infinities(values: Array) -> Array:

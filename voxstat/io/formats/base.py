@@ -1,7 +1,9 @@
 """What the reader of a container format provides."""
 
 import enum
+import tempfile
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -76,6 +78,13 @@ class Format(ABC):
         Voxels are numbered over the header's grid, and volumes over its trailing axes, each with
         the first axis fastest.
         """
+
+    def each_volume(self, path: Path, count: int) -> Iterator[Array]:
+        """The (voxels, 1) values of all `count` volumes in turn, with only one in memory."""
+        with tempfile.TemporaryDirectory(prefix="voxstat-") as folder:
+            plain = self.inflate(path, Path(folder) / "volumes") if count > 1 else path
+            for volume in range(count):
+                yield self.read_volumes(plain, range(volume, volume + 1))
 
     def values_path(self, path: Path) -> Path:
         """The file that holds the values: this one, or the one that it names."""

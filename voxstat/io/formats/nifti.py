@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -90,6 +90,15 @@ class Nifti(Format):
             stored = ArrayProxy(str(path), (flat_shape, dtype, offset))
         slope, intercept = header.get_slope_inter()
         return scaled(stored[chosen], slope or 1, intercept or 0)
+
+    def each_volume(self, path: Path, count: int) -> Iterator[Array]:
+        """The volumes lie one after another, so they need no inflated copy."""
+        header = _fields(path)
+        dtype = header.get_data_dtype()
+        size = math.prod(_shape(header)[:3]) * dtype.itemsize
+        slope, intercept = header.get_slope_inter()
+        for content in Storage.by_suffix(path).blocks(header.get_data_offset(), size, count):
+            yield scaled(np.frombuffer(content, dtype)[:, None], slope or 1, intercept or 0)
 
     def inflate(self, path: Path, stem: Path) -> Path:
         length = _length(_fields(path))

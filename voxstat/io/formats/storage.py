@@ -118,6 +118,16 @@ class Storage:
             flat = np.frombuffer(self.read(offset + count * dtype.itemsize), dtype, count, offset)
         return np.asarray(flat).reshape(shape, order="F")
 
+    def blocks(self, offset: int, size: int, count: int) -> Iterator[bytearray]:
+        """`count` blocks of `size` bytes each, which follow `offset` bytes."""
+        held = bytearray()
+        for chunk in self._chunks(offset + count * size):
+            held += chunk
+            while len(held) >= offset + size:
+                yield held[offset : offset + size]
+                del held[: offset + size]
+                offset = 0
+
     def inflate(self, target: Path, needed: int, header: bytes = b"") -> Path:
         """This file if it is not compressed; else a plain copy at `target`, after `header`."""
         if self.compression is None:
