@@ -43,6 +43,37 @@ def test_workers_follow_cpu_affinity():
     assert python(f"{pin}; {ask}") == "1"
 
 
+@pytest.mark.parametrize(
+    ("variables", "cores"),
+    [
+        ("NSLOTS=3", 3),
+        ("SLURM_CPUS_PER_TASK=3 SLURM_CPUS_ON_NODE=6", 3),
+        ("SLURM_CPUS_ON_NODE=6", 6),
+        ("NCPUS=3", 3),
+        ("PBS_NUM_PPN=3", 3),
+        ("LSB_DJOB_NUMPROC=3", 3),
+        ("_CONDOR_SCRATCH_DIR=job OMP_NUM_THREADS=3", 3),
+        ("OMP_NUM_THREADS=1", 16),
+        ("NSLOTS=64", 16),
+        ("NSLOTS=0 NCPUS=all", 16),
+    ],
+)
+def test_workers_follow_the_batch_job(monkeypatch, variables, cores):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 16)
+    monkeypatch.setattr(os, "environ", dict(one.split("=") for one in variables.split()))
+    assert Budget.of(None, None).jobs == cores
+    assert Budget.of(None, 5).jobs == 5
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{"SLURM_MEM_PER_NODE": "512"}, {"SLURM_MEM_PER_CPU": "128", "SLURM_CPUS_ON_NODE": "4"}],
+)
+def test_memory_follows_the_batch_job(monkeypatch, variables):
+    monkeypatch.setattr(os, "environ", variables)
+    assert allotted_memory() == 2**29
+
+
 def test_shards_never_exceed_the_budget(rng):
     for fixed, per_piece, jobs in rng.integers(1, 400, (200, 3)).tolist():
         allocation = Budget(1000, jobs, held=100).allocate(fixed, per_piece, most=8)

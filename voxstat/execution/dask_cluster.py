@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
@@ -23,18 +23,60 @@ QUEUES = {
     "pbs": "PBSCluster",
     "lsf": "LSFCluster",
 }
+# Nothing here needs a dashboard, which would listen on every interface.
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _SECONDS_TO_CONNECT = 10
 _SECONDS_BETWEEN_LOOKS = 0.02
+_LOOKS_BETWEEN_ROLL_CALLS = 50
+_SECONDS_TO_RESTART = 30  # a job that still runs replaces a worker that has died
 
 
 class ClusterError(RuntimeError):
     """Dask failed during a run. Its checkpoints stay, so the run can be resumed."""
 
 
+@dataclass
+class Jobs:
+    """What has become of the jobs that were given to a queue."""
+
+    names: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)  # the queue's words, for each such job
+    workers: set[str] = field(default_factory=set)  # the names of all that have ever connected
+
+    @property
+    def queued(self) -> int:
+        """How many are yet to start. A worker has its job's name, perhaps with a number."""
+        started = self.workers | {name.rpartition("-")[0] for name in self.workers}
+        return len(set(self.names) - started) - len(self.refusals)
+
+
 @dataclass(frozen=True)
 class Cluster:
     client: Any
     shared_folder: Path
+    jobs: Jobs
+    log: Log
+
+    def wait_for_a_worker(self) -> None:
+        """Ends the run once no job is left that could bring one."""
+        jobs = self.jobs
+        if not self.client.nthreads():
+            self.log.say("Waiting for a Dask worker ...")
+        deadline = time.monotonic() + _SECONDS_TO_RESTART
+        while not self.client.nthreads():
+            if jobs.queued or not jobs.names:
+                deadline = time.monotonic() + _SECONDS_TO_RESTART
+            elif not jobs.workers:
+                raise InputError(
+                    f"No job could be submitted: {jobs.refusals[0]}. Correct the [scheduler] "
+                    "section, run where jobs can be submitted, or use --scheduler local."
+                )
+            elif time.monotonic() > deadline:
+                raise ClusterError(
+                    "Every job has ended before the work was done, probably at its walltime. "
+                    "Their logs say why. Ask for more time or more jobs in [scheduler]."
+                )
+            _pause(self.client)
 
     def run(self, calls: list[Callable[[], Any]]) -> Iterator[Any]:
         """The result of each call, in order."""
@@ -44,8 +86,12 @@ class Cluster:
             futures = [self.client.submit(call, pure=False) for call in calls]
         for future in futures:
             with _noticing_loss(self.client):
+                looks = 0
                 while not future.done():
                     _pause(self.client)
+                    looks += 1
+                    if looks % _LOOKS_BETWEEN_ROLL_CALLS == 0:
+                        self.wait_for_a_worker()
                 error = future.exception() if future.status == "error" else None
                 result = None if error else future.result()
             if isinstance(error, KilledWorker):
@@ -91,8 +137,7 @@ def connected(
         ) from None
     with contextlib.ExitStack() as stack:
         target: Any = scheduler
-        refusals: list[str] = []
-        count = 0
+        queue = Jobs()
         if scheduler == "local":
             stack.enter_context(_script_not_imported())
             target = distributed.LocalCluster(
@@ -106,8 +151,10 @@ def connected(
             )
             stack.enter_context(target)
         elif isinstance(scheduler, Mapping):
-            target, count = queue_cluster(scheduler, refusals.append)
-            stack.enter_context(target).scale(jobs=count)
+            target, count = queue_cluster(scheduler, queue.refusals.append)
+            stack.enter_context(target).scheduler.add_plugin(_noting_arrivals(queue.workers))
+            target.scale(jobs=count)
+            queue.names = list(target.worker_spec)
         try:
             client = stack.enter_context(distributed.Client(target, timeout=_SECONDS_TO_CONNECT))
         except (OSError, ValueError) as error:
@@ -115,10 +162,13 @@ def connected(
                 f"--scheduler '{scheduler}' cannot be reached ({error}). Give 'local', or an "
                 "address as printed by 'dask scheduler'."
             ) from None
-        log.say("Waiting for a Dask worker ...")
-        _wait_for_a_worker(client, refusals, count, log)
+        cluster = Cluster(client, work, queue, log)
+        with _noticing_loss(client):
+            cluster.wait_for_a_worker()
+        if refused := queue.refusals:
+            log.warn(f"{len(refused)} of {count} jobs could not be submitted: {refused[0]}.")
         _check_workers(client, work, inputs)
-        yield Cluster(client, work)
+        yield cluster
 
 
 @contextlib.contextmanager
@@ -136,18 +186,15 @@ def _script_not_imported() -> Iterator[None]:
         script.__spec__ = spec
 
 
-def _wait_for_a_worker(client: Any, refusals: list[str], submitted: int, log: Log) -> None:
-    """`refusals` grows meanwhile, by what the queue says of each job that it does not take."""
-    with _noticing_loss(client):
-        while not client.nthreads():
-            if refusals and len(refusals) >= submitted:
-                raise InputError(
-                    f"No job could be submitted: {refusals[0]}. Correct the [scheduler] section, "
-                    "run where jobs can be submitted, or use --scheduler local."
-                )
-            _pause(client)
-    if refusals:
-        log.warn(f"{len(refusals)} of {submitted} jobs could not be submitted: {refusals[0]}.")
+def _noting_arrivals(names: set[str]) -> Any:
+    """A plugin of the scheduler, which also sees the workers that come and go between stages."""
+    from distributed import SchedulerPlugin
+
+    class Arrivals(SchedulerPlugin):
+        def add_worker(self, scheduler: Any, worker: str) -> None:
+            names.add(str(scheduler.workers[worker].name))
+
+    return Arrivals()
 
 
 def _reporting(job_class: Any, on_refusal: Callable[[str], None]) -> Any:
@@ -177,16 +224,26 @@ def queue_cluster(
             f'[scheduler] needs system = "slurm" or the like. {suggest(system, QUEUES)}'
         )
     try:
+        import dask.config
         import dask_jobqueue
     except ImportError:
         raise InputError("A [scheduler] section needs 'pip install dask-jobqueue'.") from None
+    cluster_class = getattr(dask_jobqueue, QUEUES[system])
     try:
-        # Nothing here needs a dashboard, which would listen on every interface.
-        listening = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        options["scheduler_options"] = listening | options.get("scheduler_options", {})
-        cluster_class = getattr(dask_jobqueue, QUEUES[system])
+        # dask-jobqueue reads the site's options only if it is given none.
+        site = options.get("config_name", system)
+        inherited = dict(dask.config.get(f"jobqueue.{site}.scheduler-options", None) or {})
+        own = options.get("scheduler_options", {})
+        if "host" in own or "interface" in own:  # Dask refuses to have both
+            inherited |= {"host": None, "interface": None}
+        options["scheduler_options"] = _NO_DASHBOARD | inherited | own
         job_class = _reporting(cluster_class.job_cls, on_refusal)
         return cluster_class(job_cls=job_class, **options), int(count)
+    except RuntimeError as error:  # Dask's words do not give the cause
+        raise InputError(
+            f"Dask's scheduler could not start ({error}). Is its port in use? Choose another "
+            "port or interface under scheduler-options in the [scheduler] section."
+        ) from None
     except (TypeError, ValueError) as error:
         raise InputError(f"dask-jobqueue refuses the [scheduler] section: {error}") from None
 
