@@ -5,6 +5,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from voxstat.errors import counted
 from voxstat.execution.resources import Allocation, duration_text, size_text
@@ -14,7 +15,7 @@ from voxstat.execution.resources import Allocation, duration_text, size_text
 class Estimate:
     seconds: float  # of the whole command, from its start
     memory: float
-    scratch_bytes: float
+    scratch_bytes: float  # at its peak, with the working copies of the images
     output_bytes: float
     fitting: Allocation  # its pieces are tiles
 
@@ -25,6 +26,10 @@ class Estimate:
             f"{size_text(self.memory)} of memory, {size_text(self.scratch_bytes)} of scratch space "
             f"and {size_text(self.output_bytes)} of results"
         )
+
+
+def bytes_in(folder: Path, pattern: str = "*") -> int:
+    return sum(file.stat().st_size for file in folder.glob(pattern))
 
 
 def seconds_taken(work: Callable[..., object], *arguments: object) -> float:

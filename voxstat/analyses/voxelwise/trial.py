@@ -1,5 +1,6 @@
 """A voxelwise run in miniature, which shows what the whole one will write and cost."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -9,7 +10,13 @@ from voxstat.analyses.voxelwise.fitting import fit_sample
 from voxstat.analyses.voxelwise.shuffling import Chunks, plan_chunks
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, ratio
-from voxstat.execution.estimates import Estimate, interpreter_seconds, peak_bytes, seconds_taken
+from voxstat.execution.estimates import (
+    Estimate,
+    bytes_in,
+    interpreter_seconds,
+    peak_bytes,
+    seconds_taken,
+)
 from voxstat.execution.workers import Workers
 from voxstat.inference.tallies import chunk_width
 from voxstat.inference.z_values import write_z
@@ -25,7 +32,10 @@ _FIGURES = 9  # and for each test:
 _FIGURES_OF_A_TEST = 5
 _LATTICE_BYTES_PER_VOXEL = 120
 _P_MAP_BYTES_PER_VOXEL = 48
-_TALLY_BYTES_PER_VOXEL = 1 / 64  # for each shuffle
+_TALLY_BYTES_PER_VOXEL = 2  # for each chunk of shuffles
+_SHARE_UNDER_WAY = 1 / 16  # of the mask, in one shard for each worker
+_TABLE_BYTES = 2**18
+_FILES_OF_A_COHORT = ("stack*", "image*", "screen*", "smooth*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +71,44 @@ def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
     chunks = [plan_chunks(test, voxels, budget, working + lattice) for test in fit.tests]
     allocations = [fitting, *(plan.allocation for plan in chunks)]
 
-    shuffles = sum(test.shuffles.count for test in fit.tests)
     shuffling_seconds = voxels * cost.shuffling_seconds + _enhancing_seconds(fit)
     output_bytes = voxels * (cost.fit_bytes + _P_MAP_BYTES_PER_VOXEL * len(fit.tests))
+    # With smoothing, the model may keep the mean image.
+    output_bytes += _TABLE_BYTES + bool(cohort.smoothings) * cohort.stored_bytes / len(
+        fit.study.ids
+    )
     seconds = (
         voxels * cost.fitting_seconds / fitting.workers
         + shuffling_seconds / allocations[-1].workers
     ) * _SIDE_BY_SIDE + _other_seconds(fit, output_bytes, workers, draws_report)
-    released = cohort.stored_bytes / voxels if cohort.makes_way else 0
-    score_bytes = max(cost.score_bytes - released, 0)
-    scratch_bytes = cost.fit_bytes + score_bytes + shuffles * _TALLY_BYTES_PER_VOXEL
     estimate = Estimate(
         seconds=workers.elapsed + seconds,
         memory=budget.held + max(allocation.memory for allocation in allocations),
-        scratch_bytes=voxels * scratch_bytes,
+        scratch_bytes=_scratch_bytes(fit, cost, example.maps, chunks, fitting.workers),
         output_bytes=output_bytes,
         fitting=fitting,
     )
     return Trial(example.maps, example.state, estimate, chunks)
+
+
+def _scratch_bytes(
+    fit: TiledFit, cost: _CostPerVoxel, maps: dict[str, Map], chunks: list[Chunks], jobs: int
+) -> float:
+    """The most that the working folder holds. The images are in it by now, so they are measured."""
+    cohort = fit.cohort
+    voxels = len(cohort.positions)
+    images = sum(bytes_in(fit.work, pattern) for pattern in _FILES_OF_A_COHORT)
+    scores = voxels * cost.score_bytes
+    if cohort.makes_way:
+        # The voxels that are being fitted have both their images and their scores.
+        under_way = min(_SHARE_UNDER_WAY + jobs * cohort.tile_size / voxels, 1)
+        scores -= (1 - under_way) * min(cohort.stored_bytes, scores)
+    planned = zip(fit.tests, chunks, strict=True)
+    tallies = sum(math.ceil(test.shuffles.count / plan.width) for test, plan in planned)
+    # A stack of points is copied once more while it is written.
+    stacks = [one for one in maps.values() if one.is_stack and one.kind != "scalar"]
+    turned = sum(4 * one.values[0].size for one in stacks)
+    return images + scores + voxels * (cost.fit_bytes + turned + tallies * _TALLY_BYTES_PER_VOXEL)
 
 
 def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
