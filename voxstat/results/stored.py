@@ -15,8 +15,9 @@ from voxstat.io.files import read_json, without_text_mark, write_json
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
-from voxstat.results.migrations import upgraded, with_measures
-from voxstat.results.record import FORMAT_VERSION, Json, Run, Started
+from voxstat.results.migrations import is_newer, upgraded, with_measures
+from voxstat.results.publishing import finish_publishing
+from voxstat.results.record import Json, Run, Started
 from voxstat.results.sharing import shared_part
 
 _OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a test's record
@@ -33,17 +34,18 @@ WORST_DISTANCE_MAP = "model/worst-scan_distance"
 
 def stored_record(folder: Path) -> Json:
     """The folder's run.json, with what it withholds if the folder has that too."""
+    finish_publishing(folder)
     try:
         record = read_json(folder / RUN_FILE)
-        version = int(record["format_version"])
+        is_too_new = is_newer(record)
         if "status" not in record:
             raise KeyError("status")
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder} has no {RUN_FILE} written by voxstat. Check the folder."
         ) from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{folder} was written by a newer voxstat (format {version}). Upgrade.")
+    if is_too_new:
+        raise InputError(f"{folder} was written by a newer voxstat. Upgrade.")
     private = folder / PRIVATE_FILE
     try:
         return record | read_json(private)
@@ -89,9 +91,11 @@ def amend_record(folder: Path, run: Run) -> None:
 class StoredResult:
     """A finished run, read from its folder. `voxstat.Result` adds what is computed from it."""
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, staged: Path | None = None) -> None:
+        """The record and files in `staged`, not yet published, stand in for the folder's."""
         self.folder = Path(folder)
-        record = read_record(self.folder)
+        self._staged = staged
+        record = read_record(staged or self.folder)
         if not isinstance(record, Run):
             raise InputError(f"The run in {folder} is not complete. Finish it with --resume.")
         self.record = record
@@ -113,6 +117,8 @@ class StoredResult:
         known = [file.removesuffix(suffix) for file in self.record.outputs if file.endswith(suffix)]
         if name not in known:
             raise InputError(f"{self.folder} has no output '{name}'. {suggest(str(name), known)}")
+        if self._staged and (self._staged / (name + suffix)).exists():
+            return self._staged / (name + suffix)
         if problem := fault(self.folder, self.record, name + suffix):
             raise InputError(f"{problem}. {REMEDY}")
         return self.folder / (name + suffix)

@@ -25,14 +25,14 @@ def elements(result: ReportedResult) -> Iterator[Element]:
         return
     response = (result.settings.input.formula or "").partition("~")[0].strip()
     for reason, peak in result.top_peaks():
-        y, x = peak["state"]["scores"]
+        y, x = peak.state["scores"]
         figure = new_figure(3.4)
         axes = figure.subplots()
         axes.scatter(x, y, s=18, color=BLUE, alpha=0.7, linewidths=0)
         axes.set(xlabel="Score of the tested side", ylabel=f"Score of {response}")
         yield picture(
             figure,
-            f"The first pair of scores at {place(peak['mm'])}, {reason}. The axes were chosen to "
+            f"The first pair of scores at {place(peak.mm)}, {reason}. The axes were chosen to "
             "make these agree, so they correlate even in noise; trust the corrected p.",
             "scores",
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from voxstat.report.elements import Element
 from voxstat.report.figures import GREY, colour, legend_above, new_figure, picture
@@ -36,25 +37,25 @@ def elements(result: ReportedResult) -> Iterator[Element]:
         if is_against_factor(peak):
             continue
         # Only along the effect do the dots scatter about the curve itself.
-        peak = in_measures(result, peak | {"measured": {}}, by_relevance(result, None))[0]
-        x, y = np.array(peak["x"]), np.array(peak["y"])
+        peak = in_measures(result, replace(peak, measured={}), by_relevance(result, None))[0]
+        x, y = np.array(peak.x), np.array(peak.y)
         figure = new_figure(4.4)
         upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
         plot_data(upper, peak)
-        for index, curve in enumerate(peak["curves"]):
-            rows = group_of_rows(peak) == curve["name"]
+        for index, curve in enumerate(peak.curves):
+            rows = group_of_rows(peak) == curve.name
             line = np.polynomial.Polynomial.fit(x[rows], y[rows], 1)
-            upper.plot(curve["x"], line(np.array(curve["x"])), color=GREY, linestyle="--")
-            residuals = y[rows] - np.interp(x[rows], curve["x"], curve["y"])
+            upper.plot(curve.x, line(np.array(curve.x)), color=GREY, linestyle="--")
+            residuals = y[rows] - np.interp(x[rows], np.array(curve.x), curve.y)
             lower.scatter(x[rows], residuals, s=16, color=colour(index), alpha=0.55, linewidths=0)
         lower.axhline(0, color=GREY, lw=1)
         lower.set(xlabel=upper.get_xlabel(), ylabel="Residual")
         upper.set_xlabel("")
-        if len(peak["curves"]) > 1:
-            legend_above(figure, upper, peak["group_label"])
+        if len(peak.curves) > 1:
+            legend_above(figure, upper, peak.group_label or "")
         yield picture(
             figure,
-            f"The curve at {place(peak['mm'])}, {reason}, with a straight line dashed. A pattern "
+            f"The curve at {place(peak.mm)}, {reason}, with a straight line dashed. A pattern "
             "in the residuals is one that the curve has missed.",
             "curve",
         )

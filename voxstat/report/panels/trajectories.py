@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from voxstat.arrays import Array, ratio
 from voxstat.errors import counted
@@ -15,7 +16,8 @@ from voxstat.report.overlays import map_overlay
 from voxstat.report.peak_plots import group_of_rows, in_measures
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.slices import slices
-from voxstat.results.record import Json, Run, TestRecord
+from voxstat.results.model_record import Visits
+from voxstat.results.record import Run, TestRecord
 
 TITLE = "Trajectories"
 _MOST_GROUPS = 6
@@ -42,11 +44,12 @@ def scores_clause(run: Run, test: TestRecord) -> str:
 
 def elements(result: ReportedResult) -> Iterator[Element]:
     for reason, peak in result.top_peaks():
-        visits = peak["visits"] | {"y_label": peak["visits"].get("y_label") or _RELATIVE}
+        assert peak.visits is not None
+        visits = replace(peak.visits, y_label=peak.visits.y_label or _RELATIVE)
         figure = _by_group(in_measures(result, visits, by_relevance(result, None))[0])
         yield picture(
             figure,
-            f"One line for each subject at {place(peak['mm'])}, {reason}. The black line has the "
+            f"One line for each subject at {place(peak.mm)}, {reason}. The black line has the "
             "group's mean, and its mean change within people. Nothing is adjusted for.",
             "trajectories",
         )
@@ -57,8 +60,8 @@ def elements(result: ReportedResult) -> Iterator[Element]:
     yield slices(result, overlay, caption, "variance-between-subjects")
 
 
-def _by_group(visits: Json) -> Any:
-    subject, x, y = (np.array(visits[key]) for key in ("subject", "x", "y"))
+def _by_group(visits: Visits) -> Any:
+    subject, x, y = map(np.array, (visits.subject, visits.x, visits.y))
     groups = group_of_rows(visits)
     names = np.unique(groups)
     if len(names) > _MOST_GROUPS:
@@ -75,8 +78,8 @@ def _by_group(visits: Json) -> Any:
         people = counted(len(np.unique(subject[rows])), "person", "people")
         axes.set_title(f"{shortened(name, 14)} ({people})" if name else people, size=SMALL)
         axes.locator_params(nbins=4)
-    figure.supxlabel(shortened(visits["x_label"], 44), size=10)
-    figure.supylabel(visits["y_label"], size=10, ma="center")
+    figure.supxlabel(shortened(visits.x_label, 44), size=10)
+    figure.supylabel(visits.y_label, size=10, ma="center")
     return figure
 
 
