@@ -17,6 +17,7 @@ from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.analyses.voxelwise.trial import Trial, run_trial
 from voxstat.arrays import Span
 from voxstat.errors import counted
+from voxstat.execution.estimates import bytes_in
 from voxstat.execution.resources import check_disk, duration_text
 from voxstat.execution.workers import Workers, in_shards
 from voxstat.io.files import write_json
@@ -74,8 +75,8 @@ class VoxelwiseAnalysis(Analysis):
 
     def check_disk(self, out: Path) -> None:
         estimate = self.trial.estimate
-        left = len(self.fit.pending_tiles()) / len(self.fit.cohort.tiles())
-        check_disk({self.fit.work: left * estimate.scratch_bytes, out: estimate.output_bytes})
+        to_come = max(estimate.scratch_bytes - bytes_in(self.fit.work), 0)
+        check_disk({self.fit.work: to_come, out: estimate.output_bytes})
 
     def planned_files(self) -> list[str]:
         files = [
