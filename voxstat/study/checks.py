@@ -51,7 +51,7 @@ def _check_test(test: Test, alpha: float, log: Log) -> None:
     # A shuffle and its mirror image can tie, which doubles the smallest p.
     smallest_count = 2 if test.signed or test.shuffles.kind == "flip" else 1
     if test.shuffles.count * alpha < smallest_count:
-        log.warn(
+        log.caution(
             f"'{null.label}' has only {test.shuffles.count} shuffles, too few to be sure of "
             f"reaching p ≤ {alpha:g}."
         )
@@ -66,9 +66,9 @@ def advise(study: Study, log: Log) -> None:
     warn_of_collinearity(study.covariates, study.null_models if study.tested else [], log)
     if study.is_voxelwise:
         for note in study.model.notes(study.response.kind.space):
-            log.note(note)
+            log.explain(note)
     if not study.null_models and study.procedure.permutations:
-        log.note(
+        log.explain(
             f"--model {study.model_name} is fitted without tests. To test it, add --null refit."
         )
     for name, levels in study.design.levels.items():

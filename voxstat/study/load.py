@@ -72,7 +72,7 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         and settings.fit.model == "mmglm"
         and settings.model_options.get("solver") == "geodesic"
     ):
-        log.note(
+        log.explain(
             "With an image as a term, the tangent solver is used in place of the geodesic one."
         )
     absent_times = times.absent_times(terms, whole_table, settings.fit)
@@ -289,7 +289,7 @@ def _within_strata(
     between = [one for one in each_term if one.is_constant_within(strata.codes)]
     if not between or between == each_term:
         return each_term
-    log.note(
+    log.explain(
         f"Not tested, because it does not vary within --strata {strata.name}: "
         f"{listing(one.label for one in between)}."
     )

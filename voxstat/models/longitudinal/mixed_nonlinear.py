@@ -82,7 +82,11 @@ class MixedNonlinear(RepeatedMeasures):
 
     def describe(self) -> str:
         priors = "normal priors estimated at each voxel" if self.priors else "no priors"
-        where = "estimated at each voxel" if self.onset == "auto" else f"at {self.onset}"
+        if self.onset == "auto":
+            where = "estimated at each voxel"
+        else:
+            # These words are shared, and a date could be a participant's.
+            where = "at a given date" if isinstance(self.onset, str) else f"at {self.onset}"
         return (
             "a Riemannian nonlinear mixed-effects model with a spatial shift, an acceleration and "
             f"a time shift for each subject, counted from an onset {where} ({priors})"

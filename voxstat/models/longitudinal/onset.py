@@ -126,7 +126,7 @@ def tell_of_estimate(onset: Onset, covariates: Covariates, log: Log) -> None:
             f"{middle}, with quartiles {low} and {high}; see onset.nii.gz."
         )
     if share < 0.5:
-        log.warn(
+        log.caution(
             f"At {1 - share:.0%} of the voxels sampled, paces differ too little beyond their noise "
             "to identify the onset t₀; see onset_se.nii.gz. Time shifts there are uncertain, and "
             "their tests have little power. If you know when fast and slow subjects were alike, "
