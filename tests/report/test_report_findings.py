@@ -84,7 +84,8 @@ def test_the_first_screen_says_what_changed(result):
 
 def test_the_worst_scan_is_named_and_stored(table, result):
     row = pd.read_csv(table).iloc[DAMAGED]
-    assert f"{row.participant_id}, the scan that fits worst" in text_of(result.folder)
+    checks = (result.folder / "checks.html").read_text()
+    assert f"{row.participant_id}, the scan that fits worst" in checks
     mask = result.mask
     stored = result.array("model/worst-scan")
     np.testing.assert_allclose(stored[mask], fa_of(table.parent / row.image)[mask], atol=1e-4)

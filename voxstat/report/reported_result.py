@@ -33,8 +33,8 @@ from voxstat.results.stored import PEAKS_FILE, StoredResult
 class ReportedResult(StoredResult):
     """What sections and panels draw from."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, staged: Path | None = None) -> None:
+        super().__init__(folder, staged)
         self.settings = self.record.settings
         self.alpha = self.record.alpha
         self.background: Volume | None = None  # the user's image, once the page has read it

@@ -117,15 +117,3 @@ class Peak(Plot, kw_only=True):
 class PeaksFile(Part):
     format_version: int
     peaks: dict[str, list[Peak]]  # by the name of their test
-
-
-def _allow_keys(kind: Any) -> None:
-    """Until the report's panels read attributes."""
-    from msgspec.structs import replace
-
-    kind.__getitem__ = kind.get = lambda self, key: getattr(self, key)
-    kind.__or__ = lambda self, changes: replace(self, **changes)
-
-
-_allow_keys(Plot)
-_allow_keys(FittedCurve)
