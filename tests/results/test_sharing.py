@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import re
 import shutil
+import tarfile
 import zlib
 from pathlib import Path
 
@@ -12,10 +13,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import run_cli
 from matplotlib.text import Text
 
 import voxstat
-from tests.helpers import run_cli
 from voxstat.models.registry import MODELS
 from voxstat.report import figures
 
@@ -64,12 +65,11 @@ def table(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def figures_as_their_text(monkeypatch):
-    """No search can read the pixels of a PNG, so each holds the words that would be drawn."""
+    """No search can read the pixels of a PNG, but the SVG beside it has the same words."""
 
-    def words(figure, *_, **__):
+    def words(figure):
         return " ".join(text.get_text() for text in figure.findobj(Text)).encode()
 
-    monkeypatch.setattr(figures, "_encoded", words)
     monkeypatch.setattr(figures, "_svg", words)
 
 
@@ -78,8 +78,7 @@ def fit(table, out, **options):
     usual = {"type": "scalar", "subject": "participant_id", "permutations": 100, "jobs": 1}
     masks = [one.format(mask=mask) for one in options.pop("mask", ["{mask}"])]
     private = {"mask": masks, "missing": "declined-to-say", "background": mask, "out": out}
-    with pytest.warns(voxstat.VoxstatWarning):
-        return voxstat.fit(table, quiet=True, **private, **usual | options)
+    return voxstat.fit(table, quiet=True, accept="within-between", **private, **usual | options)
 
 
 def layers(content):
@@ -141,3 +140,18 @@ def test_levels_that_are_ids_are_named_by_their_lines_and_still_predicted(table,
     result = fit(table, tmp_path / "out", **RUNS["id as factor"], test="visit", report=False)
     assert result.table("design")["participant_id.line5"].tolist() == [0] * 3 + [1] * 3 + [0] * 30
     assert run_cli("predict", result.folder, table, "-o", tmp_path / "predicted").exit_code == 0
+
+
+@pytest.mark.parametrize("release", ["format-1", "format-2", "format-3"])
+def test_a_new_report_takes_people_out_of_an_old_folder(release, tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "released" / release / "study.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    # The one with the most files has a report, if any has.
+    folder = max((tmp_path / "results").iterdir(), key=lambda one: len(list(one.rglob("*"))))
+    people = re.compile(rb"sub-0\d\d|participants\.csv")
+    before = voxstat.Result(folder).run
+    assert found(folder / "run.json", people)
+    assert run_cli("report", folder).exit_code == 0
+    assert not leaks(folder, people)
+    after = voxstat.Result(folder).run
+    assert all(after[key] == before[key] for key in ("inputs", "command", "notes", "settings"))
