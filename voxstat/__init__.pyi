@@ -1,0 +1,9 @@
+from . import manifolds as manifolds
+from . import mixtures as mixtures
+from . import models as models
+from .api import fit as fit
+from .doubts.base import Refusal as Refusal
+from .errors import InputError as InputError
+from .errors import VoxstatWarning as VoxstatWarning
+from .result import Result as Result
+from .version import __version__ as __version__
