@@ -76,7 +76,6 @@ SAVED = {
     "stray spaces": text(cell=lambda value: f" {value}\u00a0 "),
     "capitals in the header": text().replace("sex", "Sex"),
     "words in the header": text().replace("participant_id", "Participant ID"),
-    "two encodings": text()[:200].encode() + text()[200:].encode("cp1252"),
     "excel text": text(cell=lambda value: f'="{value}"'),
     "note over two lines": text(end=',"seen\ntwice"\n'),
     **{
@@ -120,6 +119,8 @@ def test_a_spreadsheet_gives_the_same_design(tmp_path):
         (text().replace("site", "sites"), "Did you mean 'sites'"),
         (text().replace(",F,", ",M,"), "'sex' is the same in every row"),
         (text().splitlines()[0], "needs a header line and one row"),
+        (text()[:200].encode() + text()[200:].encode("cp1252"), "mixes encodings"),
+        (text().encode("utf-16")[:-1], "is damaged"),
         ("", "needs a header line"),
         (b"\xd0\xcf\x11\xe0 an old spreadsheet", "Save it as CSV"),
         (b"PK\x03\x04 cut short", "(?i)save it as CSV"),

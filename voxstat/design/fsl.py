@@ -21,6 +21,7 @@ from voxstat.arrays import (
 )
 from voxstat.design.hypotheses import partition
 from voxstat.errors import InputError, listing
+from voxstat.io.text import read_text
 from voxstat.messages import Log
 from voxstat.models.null_model import Hypothesis
 
@@ -34,7 +35,7 @@ _LEAST_WEIGHT = 1e-4  # of an EV that is part of the intercept
 def read_vest(path: Path, columns: int | None = None, rows: int | None = None) -> Array:
     """A matrix in FSL's text format, with or without its header, or as CSV."""
     try:
-        header, _, body = _text(path).rpartition("/Matrix")
+        header, _, body = read_text(path).rpartition("/Matrix")
         separator = "," if "," in body else None
         lines = filter(None, (line.strip().rstrip(",") for line in body.splitlines()))
         cells = [[float(cell) for cell in line.split(separator)] for line in lines]
@@ -59,10 +60,6 @@ def read_vest(path: Path, columns: int | None = None, rows: int | None = None) -
             if size is not None and str(size) != str(found):
                 raise InputError(f"{path} has {found} {what} where {size} are needed. Correct it.")
     return matrix
-
-
-def _text(path: Path) -> str:
-    return path.read_text(encoding="utf-8-sig", errors="replace")
 
 
 def read_blocks(path: Path, rows: int, log: Log) -> Array:
@@ -220,7 +217,7 @@ class FslDesign:
 
 def _contrast_titles(con: Path) -> dict[str, str]:
     """What the user called c1, c2, …"""
-    found = re.findall(r"^/ContrastName(\d+)[ \t]+(.*)", _text(con), re.MULTILINE)
+    found = re.findall(r"^/ContrastName(\d+)[ \t]+(.*)", read_text(con), re.MULTILINE)
     return {f"c{number}": title.strip().strip('"').strip() for number, title in found}
 
 

@@ -12,6 +12,7 @@ from voxstat.io.formats.itk_h5 import HDF5_MAGIC, has_field, read_matrix
 from voxstat.io.formats.itk_linear import linear_transform
 from voxstat.io.formats.limits import MOST_HEADER_BYTES
 from voxstat.io.grid import LPS_FROM_RAS, Grid, is_invertible
+from voxstat.io.text import decoded
 
 AFFINE_TYPES = ("fsl", "ants", "mrtrix", "in-to-out", "out-to-in")
 _ITK_NAME = re.compile(rb"Transform(Base)?_(double|float)_\d_\d")
@@ -74,7 +75,8 @@ def _plain_matrix(path: Path, content: bytes) -> Array:
     if is_itk(path):
         raise InputError(f"{path} is an ANTs or ITK transform. Use --affine-type ants.")
     try:
-        lines = [line.split("#")[0].replace(",", " ") for line in content.decode().splitlines()]
+        text = decoded(content, path).replace(",", " ")
+        lines = [line.split("#")[0] for line in text.splitlines()]
         rows = np.array([line.split() for line in lines if line.strip()], dtype=float)
     except ValueError:
         rows = np.empty(0)

@@ -29,8 +29,8 @@ _FORMS = [
         r"(?P<first>[0-3]?\d)(?P<second>[0-3]\d)" + _CENTURY + r"(?:\.0+)?",
     )
 ]
-# As pandas and Python write a timedelta. The days carry the sign, and the clock is added.
-_DURATION = re.compile(r"(?:(-?\d{1,7}) days?,? ?\+?)?(?:(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
+# As pandas and Python write a timedelta. pandas alone would also take "12", or "5 m" for minutes.
+_DURATION = re.compile(r"-?\d{1,5} days?|(-?\d{1,5} days?,? ?\+?)?\d\d?:\d\d:\d\d(\.\d+)?")
 
 
 def _parts(cell: str) -> dict[str, str] | None:
@@ -107,8 +107,8 @@ def _iso_time(text: str) -> str:
 
 
 def duration_in_days(cell: str) -> float | None:
-    match = _DURATION.fullmatch(cell) if cell else None
-    if match is None:
+    if not _DURATION.fullmatch(cell):
         return None
-    days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
-    return timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds) / DAY
+    import pandas as pd
+
+    return pd.Timedelta(cell) / DAY

@@ -1,6 +1,5 @@
 """Tables as people save them: delimited text, spreadsheets and DataFrames."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from voxstat.errors import InputError, listing
+from voxstat.io.text import decoded
 from voxstat.messages import Log
 from voxstat.tables.cells import Line, clean
 from voxstat.tables.columns import has_decimal_commas
@@ -22,17 +22,11 @@ from voxstat.tables.table import Table, normalise_label
 _XLS = b"\xd0\xcf\x11\xe0"
 _GZIP = b"\x1f\x8b"
 _XLSX = b"PK\x03\x04"
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it begins like UTF-16's
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_UTF8 = "utf-8-sig"
-_ESCAPE_OFFSET = 0xDC00  # "surrogateescape" adds this to a byte that it cannot decode
-_SEPARATORS = "\t;|, "  # the earlier wins a tie
+_SEPARATORS = "\t;|,"  # besides the space
+_QUOTED_OR_DECIMAL = re.compile(r'"[^"]*"|\d,\d')
 _LINES_SEARCHED_FOR_HEADER = 30
-_SEARCHED_FOR_SEPARATOR = 500_000  # characters
+_LINES_SEARCHED_FOR_SEPARATOR = 60
+_CHARACTERS_SEARCHED_FOR_SEPARATOR = 20_000
 
 
 def from_frame(frame: Any) -> Table:
@@ -103,7 +97,7 @@ def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
     content = _content(path)
     if content.startswith(_XLSX):
         return spreadsheet_lines(content, path, log), None, ""
-    text = _decode(content, path, log)
+    text = decoded(content, path, log)
     if text.lstrip().startswith("<?xml"):
         return [], None, text
     return *_text_lines(text, path), text
@@ -111,7 +105,7 @@ def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
 
 def read_text(path: Path, log: Log) -> str:
     content = _content(path)
-    return "" if content.startswith(_XLSX) else _decode(content, path, log)
+    return "" if content.startswith(_XLSX) else decoded(content, path, log)
 
 
 def _content(path: Path) -> bytes:
@@ -128,32 +122,6 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    if content.count(0) <= len(content) / 4:
-        return _UTF8
-    # In UTF-16 without a mark, each Latin letter has a zero byte after it or before it.
-    return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-
-
-def _decode(content: bytes, path: Path, log: Log) -> str:
-    encoding = _encoding(content)
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != _UTF8:
-            raise InputError(f"{path} is damaged or cut short. Save it again, as UTF-8.") from None
-    log.warn(f"{path} is not all UTF-8; the rest was read as Windows-1252. Check accents.")
-    # Byte by byte, so that a name is the same in rows pasted together from both encodings.
-    escaped = content.decode(encoding, errors="surrogateescape")
-    windows_1252 = {
-        _ESCAPE_OFFSET + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
-    }
-    return escaped.translate(windows_1252)
-
-
 def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The number and the raw cells of each line that has any."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
@@ -165,7 +133,7 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
             number = reader.line_num + 1  # a quoted cell may span several lines
     except csv.Error as error:
         line = text.split("\n", number)[number - 1]
-        longest = max(re.split(f"[{_SEPARATORS[:-1]}]", line), key=len)
+        longest = max(re.split(f"[{_SEPARATORS}]", line), key=len)
         raise csv.Error(f"{error}, in line {number} near {longest[:40]!r}") from None
 
 
@@ -195,28 +163,16 @@ def _without_continuations(text: str) -> str:
 
 
 def _separator(text: str) -> str:
-    end = text.find("\n", _SEARCHED_FOR_SEPARATOR, 2 * _SEARCHED_FOR_SEPARATOR)
-    start = text[: end if end > 0 else 2 * _SEARCHED_FOR_SEPARATOR]
-    return max(_SEPARATORS, key=lambda candidate: _agreement(start, candidate))
+    """The character between cells. A table of one column counts as separated by tabs."""
+    from clevercsv import Detector
 
-
-def _agreement(text: str, separator: str) -> float:
-    """How many lines this separator gives the same number of cells."""
-    try:
-        lengths = [len(cells) for _, cells in _records(text, separator)]
-    except csv.Error:  # a wide table, taken for one long cell
-        return 0
-    widths = Counter(lengths)
-    if not widths:
-        return 0
-    width, count = widths.most_common(1)[0]
-    if width == 1:
-        return 0
-    if separator == " ":
-        # Paths may hold spaces, so spaces separate only when every line agrees, and lose a tie.
-        agree = set(lengths[1:]) <= {width} and width - lengths[0] in (0, 1)  # R's row names
-        return count - 0.5 if agree else 0
-    return count
+    start = text.lstrip()[:_CHARACTERS_SEARCHED_FOR_SEPARATOR]
+    lines = [line for line in start.split("\n") if line.strip()][:_LINES_SEARCHED_FOR_SEPARATOR]
+    # Paths and titles hold spaces too, so those separate only where nothing else could.
+    top = [_QUOTED_OR_DECIMAL.sub("x", line.strip()) for line in lines[:2]]
+    is_spaced = all(set(line) & {*_SEPARATORS, " "} == {" "} for line in top)
+    dialect = Detector().detect("\n".join(lines), _SEPARATORS + (" " if is_spaced else ""))
+    return (dialect and dialect.delimiter) or "\t"
 
 
 def _text_lines(text: str, path: Path) -> tuple[list[Line], str]:

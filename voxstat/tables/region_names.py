@@ -39,6 +39,8 @@ def read_region_names(path: Path, atlas: Atlas, log: Log) -> dict[int, str]:
         return _counted_as_the_atlas(path, names, atlas, log)
     if text.lstrip().startswith("<"):
         names = _of_xml(path, text)
+    elif separator == " " and len({len(line.cells) for line in lines}) > 1:
+        names = _by_spaces(text)  # some of the spaces are inside names or comments
     else:
         names = _by_header(lines) or _by_position(lines, text if separator else "")
     if not names:

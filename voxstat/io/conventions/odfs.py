@@ -22,6 +22,7 @@ from voxstat.io.parts.drawing import OdfDrawing
 from voxstat.io.parts.measuring import OF_ODFS
 from voxstat.io.parts.repair import Repair
 from voxstat.io.parts.turning import OdfTurning
+from voxstat.io.text import read_text
 from voxstat.manifolds import Sphere
 from voxstat.manifolds.harmonics import (
     MRTRIX,
@@ -85,7 +86,7 @@ def square_roots(world: Array, order: int) -> Points:
 def read_directions(path: Path) -> Array:
     """Unit vectors from rows of x y z, or of MRtrix3's azimuth and inclination in radians."""
     try:
-        text = path.read_text(encoding="utf-8-sig")
+        text = read_text(path)
         with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
             rows = np.loadtxt(text.replace(",", " ").splitlines(), ndmin=2)
     except (OSError, ValueError) as error:

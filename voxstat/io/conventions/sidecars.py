@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from voxstat.io.text import decoded
+
 ENCODING = "OrientationEncoding"
 AXES_KEY = "Reference"
 BASIS_KEY = "SphericalHarmonicBasis"
@@ -39,7 +41,8 @@ def sidecar_entries(path: Path) -> dict[str, Any] | None:
         if not path.is_file() and not path.is_symlink():
             return {}
         with path.open("rb") as file:
-            content = json.loads(file.read(_MOST_BYTES), parse_constant=lambda _: None)
+            text = decoded(file.read(_MOST_BYTES), path)
+        content = json.loads(text, parse_constant=lambda _: None)
     except (OSError, ValueError, RecursionError):
         return None
     return content if isinstance(content, dict) else {}
