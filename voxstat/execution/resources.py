@@ -7,6 +7,7 @@ import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import humanize
 import joblib
 
 from voxstat.errors import InputError
@@ -16,6 +17,7 @@ INTERPRETER_BYTES = 450 * 2**20  # Python, the libraries and the compiler
 _CGROUPS = Path("/sys/fs/cgroup")
 _UNITS = {"M": 2**20, "G": 2**30, "T": 2**40}
 _DEFAULT_FRACTION = 0.8  # of the allotted memory
+_MINUTES_FROM = 120  # seconds
 _MARGIN = 1.05  # so that the size which a refusal names is enough after rounding
 
 
@@ -27,16 +29,12 @@ def parse_size(text: str) -> int:
 
 
 def size_text(size: float) -> str:
-    if size >= _UNITS["G"]:
-        return f"{size / _UNITS['G']:.1f} GB"
-    return f"{max(size / _UNITS['M'], 1):.0f} MB"
+    return humanize.naturalsize(size, binary=True)
 
 
 def duration_text(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{max(seconds, 1):.0f} s"
+    smallest = "seconds" if seconds < _MINUTES_FROM else "minutes"
+    return humanize.precisedelta(max(seconds, 1), smallest, format="%.0f")
 
 
 def allotted_memory(cgroups: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import pickle
 import sys
 import time
@@ -10,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import joblib
@@ -17,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from voxstat.execution.dask_cluster import Cluster
-from voxstat.execution.resources import Budget, duration_text
+from voxstat.execution.resources import Budget
 from voxstat.messages import Log
 
 Task = Callable[[Any, Any], Any]
@@ -56,7 +58,7 @@ class Workers:
         if not shards:
             return []
         results = []
-        with self.timed(stage), self._progress(stage, len(shards)) as advance:
+        with self.timed(stage), self._progress(stage, len(shards)) as progress:
             if self.cluster and not here:
                 computed = _on_cluster(self.cluster, task, context, shards)
             else:
@@ -66,7 +68,7 @@ class Workers:
                 results.append(result)
                 if then:
                     then(shard)
-                advance()
+                progress.update()
         return results
 
     def stream(self, stage: str, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -76,13 +78,13 @@ class Workers:
         jobs = self.budget.jobs
         with (
             self.timed(stage),
-            self._progress(stage, len(items)) as advance,
+            self._progress(stage, len(items)) as progress,
             ThreadPoolExecutor(jobs) as pool,
         ):
             for shard in shards_of(list(items), _RESULTS_HELD_PER_WORKER * jobs):
                 for result in pool.map(task, shard):
                     yield result
-                    advance()
+                    progress.update()
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -91,38 +93,24 @@ class Workers:
         seconds = time.perf_counter() - start
         self.timings[stage] = round(self.timings.get(stage, 0) + seconds, 3)
 
-    @contextlib.contextmanager
-    def _progress(self, stage: str, total: int) -> Iterator[Callable[[], object]]:
+    def _progress(self, stage: str, total: int) -> tqdm:
         """A bar on a terminal. A log file gets a line at the start, and rarely another."""
         if sys.stderr.isatty() and self.log.shows_progress:
-            with tqdm(total=total, desc=stage, unit="shard", dynamic_ncols=True) as bar:
-                yield bar.update
-            return
+            return tqdm(total=total, desc=stage, unit="shard", dynamic_ncols=True)
         if stage not in list(self.timings)[-1:]:  # as when the tables take several passes
             self.log.say(f"{stage} ...")
-        yield _ProgressLines(stage, total, self.log).advance
-
-
-class _ProgressLines:
-    def __init__(self, stage: str, total: int, log: Log) -> None:
-        self.stage = stage
-        self.total = total
-        self.log = log
-        self.done = 0
-        self.start = time.monotonic()
-        self.done_at_last_line = 0
-        self.time_of_last_line = self.start
-
-    def advance(self) -> None:
-        self.done += 1
-        now = time.monotonic()
-        long_ago = now - self.time_of_last_line > _SECONDS_BETWEEN_LINES
-        much_further = self.done >= self.done_at_last_line + self.total / _MOST_LINES
-        if long_ago and much_further and self.done < self.total:
-            self.done_at_last_line = self.done
-            self.time_of_last_line = now
-            left = duration_text((now - self.start) * (self.total - self.done) / self.done)
-            self.log.say(f"{self.stage}: {self.done / self.total:.0%}, about {left} left")
+        return tqdm(
+            total=total,
+            desc=stage,
+            file=SimpleNamespace(write=lambda text: text.strip() and self.log.say(text.strip())),
+            bar_format="{desc}: {percentage:.0f}%, about {remaining} left",
+            delay=_SECONDS_BETWEEN_LINES,
+            mininterval=_SECONDS_BETWEEN_LINES,
+            maxinterval=math.inf,
+            miniters=total / _MOST_LINES,
+            position=0,  # so that no codes to move the cursor are written
+            leave=False,
+        )
 
 
 def in_shards(pieces: list[Any], wanted: int, most: int) -> list[list[Any]]:
