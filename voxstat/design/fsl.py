@@ -169,7 +169,7 @@ class FslDesign:
             self._check_estimable(name, rows)
         kept = self.independent
         if self.redundant:
-            log.note(
+            log.explain(
                 f"Left out {listing(self.redundant)} of {self.path}, which the other EVs already "
                 "span. The tests are unchanged; the coefficients are those of the smaller design."
             )
@@ -180,7 +180,7 @@ class FslDesign:
         slopes = self.slope_columns()
         if not demeaned:
             (absorbed,) = (self.names[column] for column in set(kept) - set(slopes))
-            log.note(
+            log.explain(
                 f"The intercept takes the place of {absorbed}. The tests are unchanged, but the "
                 "coefficient of another group's EV is its difference from that one."
             )

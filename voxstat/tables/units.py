@@ -41,7 +41,7 @@ def with_units(table: Table, numbers: list[str], bare: list[str], log: Log) -> T
         if since:
             log.note(f"'{column}' holds dates, read as days since {since}.")
         else:
-            log.note(f"'{column}' is read as a number, in {unit}.")
+            log.explain(f"'{column}' is read as a number, in {unit}.")
     return replace(table, units=table.units | units)
 
 
