@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask_jobqueue  # noqa: F401  (its defaults must be set before a test changes them)
 import pytest
 from dask import config
 from helpers import assert_same_outputs, fit_words, make_cohort, run_cli

@@ -239,13 +239,10 @@ def queue_cluster(
         options["scheduler_options"] = _NO_DASHBOARD | inherited | own
         job_class = _reporting(cluster_class.job_cls, on_refusal)
         return cluster_class(job_cls=job_class, **options), int(count)
-    except RuntimeError as error:  # Dask's words do not give the cause
-        raise InputError(
-            f"Dask's scheduler could not start ({error}). Is its port in use? Choose another "
-            "port or interface under scheduler-options in the [scheduler] section."
-        ) from None
-    except (TypeError, ValueError) as error:
-        raise InputError(f"dask-jobqueue refuses the [scheduler] section: {error}") from None
+    except (TypeError, ValueError, RuntimeError) as error:
+        # Of a port that is taken, Dask says only that its server is not running.
+        hint = ". Is the port of scheduler-options in use?" if "Server" in str(error) else ""
+        raise InputError(f"dask-jobqueue refuses the [scheduler] section: {error}{hint}") from None
 
 
 def _check_workers(client: Any, work: Path, inputs: list[Path]) -> None:
