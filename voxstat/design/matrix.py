@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scales
+from voxstat.design.aliases import aliases_of
 from voxstat.design.formula import Factor, Term, Variables, term_label
 from voxstat.design.powers import centred_powers
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
@@ -51,6 +52,8 @@ class Design:
     rewritten: dict[str, str] = field(default_factory=dict)
     # Dates that the terms only subtract from each other. In each row, the first of them is day 0.
     relative: tuple[str, ...] = ()
+    # By factor, what stands for each label that is an ID or a date, here and in all results.
+    aliases: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def columns(self, variables: Variables | None = None) -> list[Column]:
         """The columns for these variables, by default those of the training rows."""
@@ -150,13 +153,14 @@ class Design:
                 problems.append(f"{table.source}: '{name}' is missing in {table.where(missing)}.")
             elif name in self.levels:
                 labels = read_labels(table, name)
-                variables[name] = labels
-                unseen = np.flatnonzero(~np.isin(labels, seen))
+                alias = self.aliases.get(name, {})
+                variables[name] = np.array([alias.get(label, label) for label in labels])
+                unseen = np.flatnonzero(~np.isin(variables[name], seen))
                 if len(unseen):
                     problems.append(
                         f"{table.source}: '{name}' is '{labels[unseen[0]]}' in "
                         f"{table.where(unseen)}, a level the fit never saw. It knows "
-                        f"{listing(self.levels[name])}."
+                        f"{listing(alias or self.levels[name])}."
                     )
             else:
                 variables[name] = read_numbers(table, name)
@@ -203,7 +207,12 @@ class Design:
 
 
 def build_design(
-    terms: list[Term], table: Table, references: dict[str, str], log: Log, time: str | None = None
+    terms: list[Term],
+    table: Table,
+    references: dict[str, str],
+    log: Log,
+    time: str | None = None,
+    subject: str | None = None,
 ) -> Design:
     """Read and check the terms' variables. The column `time` is a number unless inside C()."""
     training = {}
@@ -222,8 +231,19 @@ def build_design(
     _check_names(design.names)
     design = _with_centred_powers(design, len(table), log)
     _check_rank(design, table)
+    design = _with_aliases(design, table, subject)
     _explain_interactions(design, log)
     return design
+
+
+def _with_aliases(design: Design, table: Table, subject: str | None) -> Design:
+    training, levels, aliases = dict(design.training), dict(design.levels), {}
+    for name in levels:
+        if alias := aliases_of(training[name], table, subject):
+            aliases[name] = alias
+            training[name] = np.array([alias[label] for label in training[name]])
+            levels[name] = [alias[level] for level in levels[name]]
+    return replace(design, training=training, levels=levels, aliases=aliases)
 
 
 def _uses(terms: list[Term]) -> dict[str, Use]:

@@ -172,6 +172,8 @@ def _covariates(result: StoredResult, saved: SavedModel) -> dict[str, Any]:
     columns: dict[str, Any] = {"id": list(design["id"]), "image": list(design["image"])}
     for name, values in (saved.row_labels | saved.design.named(saved.design.training)).items():
         cells = list(values) if isinstance(values, list) else values.tolist()
+        labels = {alias: label for label, alias in saved.design.aliases.get(name, {}).items()}
+        cells = [labels.get(cell, cell) for cell in cells]
         if columns.get(name) != cells:
             columns[unused_name(name, columns)] = cells
     return columns

@@ -20,12 +20,15 @@ class DesignRecord(Part):
     levels: dict[str, list[str]]
     rewritten: dict[str, str]
     relative: tuple[str, ...]
+    aliases: dict[str, dict[str, str]] = {}
 
     @classmethod
     def of(cls, design: Design) -> Self:
         terms = [[(factor.code, dict(factor.columns)) for factor in term] for term in design.terms]
         training = {name: values.tolist() for name, values in design.training.items()}
-        return cls(terms, training, design.levels, design.rewritten, design.relative)
+        return cls(
+            terms, training, design.levels, design.rewritten, design.relative, design.aliases
+        )
 
     def restored(self) -> Design:
         terms = [
@@ -33,7 +36,7 @@ class DesignRecord(Part):
             for term in self.terms
         ]
         training = {name: np.array(values) for name, values in self.training.items()}
-        return Design(terms, training, self.levels, self.rewritten, self.relative)
+        return Design(terms, training, self.levels, self.rewritten, self.relative, self.aliases)
 
 
 class ImageRecord(Part):
