@@ -7,6 +7,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from helpers import fit_words, make_cohort, run_cli
 from runs import fit
@@ -123,7 +124,8 @@ def test_the_estimate_counts_the_shuffles_and_the_report(tmp_path, monkeypatch):
     monkeypatch.setattr(trial, "interpreter_seconds", lambda: 0.02)
 
     def seconds(*options):
-        return int(re.search(r"about (\d+) s in all", run_cli(*words, *options).output)[1])
+        said = re.search(r"about (.+?) in all", run_cli(*words, *options).output)[1]
+        return pd.Timedelta(said.replace(" and", "")).total_seconds()
 
     few = "--permutations", 256
     assert seconds(*few, "--no-report") < seconds(*few) < seconds("--permutations", 5000)
@@ -151,4 +153,4 @@ def test_every_kind_of_run_has_an_estimate(visits, options):
     words = ["check", visits, "--formula", "image ~ group", "--type", "tensor-fsl"]
     people = [] if "--subject" in options else ["--accept", "repeated-ids"]
     run = run_cli(*words, "--test", "group", *people, *options.split())
-    assert run.exit_code == 0 and re.search(r"about \d+ \w+ in all", run.output), run.output
+    assert run.exit_code == 0 and re.search(r"about \d+ [\w ]+ in all", run.output), run.output
