@@ -7,6 +7,7 @@ from typing import Any
 
 from voxstat.declarations import key_of
 from voxstat.errors import InputError
+from voxstat.io.text import read_text
 
 # Configs have one format. Its number is 1, but users also copy that of run.json.
 _VERSIONS = (1, 2, 3, 4, "1", "2", "3", "4")
@@ -17,12 +18,12 @@ _REMOVED_METHODS = [("shuffle", "flip"), ("onset", "none")]
 def read_config(path: Path, names: Collection[str]) -> dict[str, Any]:
     """The file's values in today's terms, for a command that has options of these names."""
     try:
-        stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        stored = tomllib.loads(read_text(path))
     except OSError as error:
         raise InputError(
             f"Cannot read the config {path}: {error.strerror}. Check the path."
         ) from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. See configs/ for examples.") from None
     version = stored.pop("format_version", 1)
     if version not in _VERSIONS:

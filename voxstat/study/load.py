@@ -208,7 +208,7 @@ def _groups(settings: Settings) -> list[str]:
 
 def _design(terms: list[Term], table: Table, settings: Settings, log: Log) -> Design:
     references = read_references(settings.handling.reference, table)
-    return build_design(terms, table, references, log, settings.fit.time)
+    return build_design(terms, table, references, log, settings.fit.time, settings.fit.subject)
 
 
 def _covariates(
