@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from helpers import fit_words, make_cohort, run_cli
-from images import SHAPE, TILT, oblique, save
+from images import SHAPE, oblique, save
 from toy_format import Npz
 
 from voxstat.errors import InputError
@@ -40,13 +40,12 @@ def test_fit_gives_the_same_maps_from_a_new_format(registered, tmp_path):
     assert fit(table, tmp_path / "npz") == from_nifti
 
 
-def test_a_new_format_can_hold_a_stack_and_a_measurement_frame(registered, tmp_path, rng):
+def test_a_new_format_can_hold_a_stack(registered, tmp_path, rng):
     values = rng.normal(size=(*SHAPE, 4, 6))
-    np.savez(tmp_path / "stack.npz", values=values, affine=oblique(), frame=TILT)
+    np.savez(tmp_path / "stack.npz", values=values, affine=oblique())
     third = open_image(tmp_path / "stack.npz").unstack(4)[2]
     expected = values[..., 2, :].reshape(-1, 6, order="F")
     np.testing.assert_array_equal(third.read().values, expected)
-    np.testing.assert_array_equal(third.measurement_frame, TILT)
 
 
 def test_a_new_format_gets_the_common_checks(registered, tmp_path):

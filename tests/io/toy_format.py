@@ -13,7 +13,7 @@ class Npz(Format):
         with np.load(path) as stored:
             shape = stored["values"].shape
             grid = Grid(shape[:3], stored["affine"])
-            return Header(grid, trailing=shape[3:], measurement_frame=stored.get("frame"))
+            return Header(grid, trailing=shape[3:])
 
     def read_volumes(self, path, volumes):
         with np.load(path) as stored:

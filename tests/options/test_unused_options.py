@@ -7,7 +7,8 @@ from runs import QUICK, stack
 import voxstat
 from voxstat import InputError
 from voxstat.io.conventions import image_type
-from voxstat.options.combinations import check_options_of_types
+from voxstat.models.registry import build_model
+from voxstat.options.combinations import check_combination, check_options_of_types
 from voxstat.options.parsing import resolve
 
 
@@ -38,3 +39,11 @@ def test_a_fit_refuses_it_but_may_switch_its_tests_off(rng):
         voxstat.fit(table, eig_floor=0.5, **options)
     result = voxstat.fit(table, test="age", cluster_z=3, **options | {"permutations": 0})
     assert not result.tests
+
+
+def test_a_solver_that_would_not_be_used_is_refused():
+    settings = resolve(None, None, {"solver": "geodesic"})[1]
+    model = build_model("mmglm", settings.model_options)
+    check_combination(settings, model, has_image_term=False)
+    with pytest.raises(InputError, match="only --solver tangent"):
+        check_combination(settings, model, has_image_term=True)

@@ -154,6 +154,9 @@ def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None
             f"--statistic {settings.tests.statistic} compares two groups and cannot test or adjust "
             "for an image term. Drop that term, or use --statistic pillai."
         )
+    asks_for_geodesic = settings.model_options.get("solver") == "geodesic"
+    if has_image_term and asks_for_geodesic and settings.fit.model == "mmglm":
+        raise InputError("With an image as a term, mmglm has only --solver tangent; drop --solver.")
     if has_image_term and settings.tests.null == "refit":
         raise InputError("--null refit cannot test a model with an image term. Use --null score.")
     if settings.tests.permutations == 1:

@@ -67,14 +67,6 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     )
     if has_outcome:
         image_names.remove(response)
-    if (
-        image_term
-        and settings.fit.model == "mmglm"
-        and settings.model_options.get("solver") == "geodesic"
-    ):
-        log.explain(
-            "With an image as a term, the tangent solver is used in place of the geodesic one."
-        )
     absent_times = times.absent_times(terms, whole_table, settings.fit)
     slope = times.slope_arithmetic(whole_table, settings.fit)
     of_times = parse_terms(" + ".join(absent_times.values()) or "1", own_columns)

@@ -25,7 +25,6 @@ POWER_ITERATIONS = 10
 class RegionFit:
     weights: tuple[Array, Array]  # (V, dim) coordinates, of unit length over the region
     variates: Array  # (N, 2), for every row
-    kept: tuple[float, float]  # the fraction of each region's voxels
     ridge: float
 
 
@@ -58,7 +57,6 @@ def fit_regions(
         variates=np.stack(
             [regions[0].variates(weights[0]), regions[1].variates(weights[1])], axis=1
         ),
-        kept=kept,
         ridge=ridge,
     )
 
