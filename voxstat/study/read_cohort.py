@@ -48,7 +48,7 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
         StoredImages(images, candidates, work / f"image{number}")
         for number, images in enumerate(image_sets)
     ]
-    unread = sum(len(stored.pending_rows()) for stored in all_stored)
+    unread = sum(len(one.pending_rows()) * one.images.kind.space.size for one in all_stored)
     image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
     room = min(MOST_KEPT_BYTES, _MOST_OF_FREE_DISK * shutil.disk_usage(work).free)
     is_large = image_bytes * len(request.ids) > room
@@ -57,7 +57,7 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     # The least that the scores take; the trial of the fit finds out more.
     scores = 0 if makes_way else request.tests / 2
     smoothed = (1 + len(request.early_measures) / 2) if handling.smooth else 0
-    check_disk({work: image_bytes * unread * (1 + smoothed + scores)})
+    check_disk({work: 4 * len(candidates) * unread * (1 + smoothed + scores)})
     folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
     check_axes(all_stored, request.response, workers)
 

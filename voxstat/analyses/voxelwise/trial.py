@@ -34,7 +34,7 @@ _LATTICE_BYTES_PER_VOXEL = 120
 _P_MAP_BYTES_PER_VOXEL = 48
 _TALLY_BYTES_PER_VOXEL = 2  # for each chunk of shuffles
 _SHARE_UNDER_WAY = 1 / 16  # of the mask, in one shard for each worker
-_TABLE_BYTES = 2**18
+_TABLE_BYTES, _REPORT_BYTES = 2**18, 2**22
 _FILES_OF_A_COHORT = ("stack*", "image*", "screen*", "smooth*")
 
 
@@ -73,10 +73,9 @@ def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
 
     shuffling_seconds = voxels * cost.shuffling_seconds + _enhancing_seconds(fit)
     output_bytes = voxels * (cost.fit_bytes + _P_MAP_BYTES_PER_VOXEL * len(fit.tests))
-    # With smoothing, the model may keep the mean image.
-    output_bytes += _TABLE_BYTES + bool(cohort.smoothings) * cohort.stored_bytes / len(
-        fit.study.ids
-    )
+    output_bytes += _TABLE_BYTES + draws_report * _REPORT_BYTES
+    if cohort.smoothings:  # the model may keep the mean image
+        output_bytes += cohort.stored_bytes / len(fit.study.ids)
     seconds = (
         voxels * cost.fitting_seconds / fitting.workers
         + shuffling_seconds / allocations[-1].workers
