@@ -13,6 +13,8 @@ from voxstat.cli.main import voxstat
 from voxstat.commands.simulate import write_cohort
 from voxstat.manifolds import SPD, Hyperbolic, Product
 from voxstat.options.simulating import Simulation
+from voxstat.report import draw_report, stage_report, staged_result
+from voxstat.results.folder import publish, replacing
 
 
 def reference(name):
@@ -80,6 +82,15 @@ def assert_same_outputs(folder, other):
     for name in one.run["outputs"]:
         if name.endswith((".nii.gz", ".tsv")):
             assert (one.folder / name).read_bytes() == (two.folder / name).read_bytes(), name
+
+
+def write_report(folder, log, background=None):
+    """Draw a folder's pages and figures again, with a log that the test can read."""
+    run = Result(folder).record
+    publication = replacing(folder, run)
+    result = staged_result(publication, run)
+    stage_report(draw_report(result, log, background), result, publication, log)
+    publish(publication, result.record)
 
 
 def run_cli(*arguments):

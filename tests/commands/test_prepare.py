@@ -341,7 +341,7 @@ def test_nothing_is_lost(table):
     before = contents(out)
     assert "Add --resume" in prepare(table, out).output
     again = prepare(out / "participants.csv", out, "--overwrite")
-    assert again.exit_code == 2 and "is an input" in again.output
+    assert again.exit_code == 2 and "both an input" in again.output
 
     scan = table.with_name("sub-07_dti.nii.gz")
     nib.save(nib.Nifti1Image(-np.float32(load(scan)), nib.load(scan).affine), scan)

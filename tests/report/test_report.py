@@ -14,13 +14,13 @@ import warnings
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import make_cohort, run_cli
+from helpers import make_cohort, run_cli, write_report
 from msgspec import convert
 
 import voxstat
 from voxstat.errors import InputError, VoxstatWarning
 from voxstat.messages import Log
-from voxstat.report import diagnostics, is_drawn, page, panels, write_report
+from voxstat.report import diagnostics, is_drawn, page, panels
 from voxstat.report.figures import drawing, new_figure, picture
 from voxstat.report.summary import summary_lines
 from voxstat.results.record import Run
@@ -130,7 +130,7 @@ def test_the_command_needs_only_the_folder_and_no_home(tmp_path):
 
 
 def test_a_failed_report_leaves_a_complete_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "render", lambda *_: 1 / 0)
+    monkeypatch.setattr(page, "render_pages", lambda *_: 1 / 0)
     table = make_cohort(tmp_path / "data", "scalar")
     options = ["--formula", "image ~ group", "--type", "scalar", "--permutations", 20, "--jobs", 1]
     done = run_cli("fit", table, *options, "-o", tmp_path / "out")

@@ -9,8 +9,7 @@ from pathlib import Path
 import pytest
 from helpers import assert_same_outputs, fit_words, make_cohort, overriding, run_cli
 
-from voxstat.messages import Log
-from voxstat.results.folder import locked
+from voxstat.results.publishing import locked
 from voxstat.results.outputs import Outputs
 
 
@@ -61,7 +60,6 @@ def contents(folder):
         ("SIGKILL", "/fit-2048$"),
         ("SIGKILL", "/null0-256-"),
         ("SIGKILL", "staging/rss.nii.gz$"),
-        ("SIGKILL", "out/rss.nii.gz$"),
         ("SIGTERM", "/null0-0-"),
         ("SIGINT", "/fit-0$"),
         ("full-disk", "/image0-9$"),
@@ -81,6 +79,15 @@ def test_a_stopped_run_resumes_to_the_same_outputs(table, whole, tmp_path, how, 
     assert resumed.exit_code == 0
     assert ("Reading" in resumed.output) == ("image0" in before)
     assert_same_outputs(out, whole)
+    assert not list(out.rglob(".*"))
+
+
+def test_a_run_killed_while_it_publishes_is_finished_by_its_next_reader(table, whole, tmp_path):
+    out = tmp_path / "out"
+    assert interrupted("SIGKILL", "out/rss.nii.gz$", table, out).returncode == -9
+    assert not (out / "run.json").exists()
+    assert_same_outputs(out, whole)
+    assert "already complete" in fit(table, out, "--resume").output
     assert not list(out.rglob(".*"))
 
 
@@ -152,6 +159,6 @@ def test_a_file_saved_during_the_run_costs_no_work(table, whole, tmp_path, monke
 
 
 def test_two_runs_cannot_share_a_folder(table, tmp_path):
-    with locked(tmp_path, Log()):
+    with locked(tmp_path):
         refused = fit(table, tmp_path, "--overwrite")
     assert refused.exit_code == 2 and "Another voxstat run" in refused.output

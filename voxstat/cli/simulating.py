@@ -18,20 +18,22 @@ def simulate(folder: NewFolder, asked: Simulation) -> None:
 def demo(folder: NewFolder) -> None:
     """Make a small cohort with a known effect, and run fit on it."""
     from voxstat.api import fit
-    from voxstat.commands.simulate import write_cohort
-    from voxstat.io.files import check_new_folder
+    from voxstat.commands.simulate import TABLE_FILE, holds_cohort, write_cohort
     from voxstat.io.images import OUTPUT_SUFFIX
+    from voxstat.results.publishing import check_new_folder
 
-    out = folder.out
-    check_new_folder(out / "results")
-    click.echo(f"Simulating {Simulation.subjects} subjects in {out / 'data'} ...", err=True)
-    table = write_cohort(out / "data", Simulation())
+    data, results = folder.out / "data", folder.out / "results"
+    if not holds_cohort(data, Simulation()):  # else a stopped demo goes on
+        check_new_folder(results)
+        click.echo(f"Simulating {Simulation.subjects} subjects in {data} ...", err=True)
+        write_cohort(data, Simulation())
     fit(
-        table,
+        data / TABLE_FILE,
         formula="image ~ age + sex + group",
         type=Simulation.type,
-        mask=table.with_name(f"mask{OUTPUT_SUFFIX}"),
+        mask=data / f"mask{OUTPUT_SUFFIX}",
         test="group",
         permutations=1000,
-        out=out / "results",
+        out=results,
+        resume=True,
     )

@@ -13,23 +13,26 @@ from voxstat.errors import InputError, listing
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
-from voxstat.io.files import make_folder, removed_if_left_empty
 from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.options.groups import ExecutionOptions
 from voxstat.options.settings import Settings
 from voxstat.report import (
+    PAGES,
     REPORT_FILE,
+    draw_report,
     is_drawn,
     is_report_whole,
+    stage_findings,
+    stage_report,
+    staged_result,
     summary_text,
-    write_findings,
-    write_report,
 )
-from voxstat.results.folder import OutputFolder, locked
+from voxstat.results.folder import OutputFolder, publish
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
 from voxstat.results.provenance import describe_run, files_read
+from voxstat.results.publishing import Publication, locked
 from voxstat.results.record import Images, ModelRecord, Run, Started
 from voxstat.results.stored import RUN_FILE
 from voxstat.study.load import load_study
@@ -45,26 +48,25 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
     tell_of_compiling(log.say)
     workers = Workers(Budget.of(settings.execution.memory, settings.execution.jobs), log)
     # One BLAS thread for each worker is both faster and the same on every machine.
-    with threadpool_limits(1), removed_if_left_empty(out):
+    with threadpool_limits(1):
         with log.gathering_doubts():
             study, settings = load_study(table, settings, log)
-        make_folder(out)
-        with locked(out, log):
+        with locked(out):
             record = describe_run(study, settings, workers)
-            folder = OutputFolder(settings.output, settings.execution.scratch, record)
-            is_new = _complete(study, settings, folder, workers)
-            draws = settings.output.report and not is_report_whole(out)
-            if is_new or draws:
-                write_findings(out, log)
-            if draws:
-                _try_report(out, log)
+            inputs = files_read(study, settings)
+            folder = OutputFolder(settings.output, settings.execution.scratch, record, inputs)
+            if run := _to_publish(study, settings, folder, workers):
+                _draw_and_publish(run, folder.publication, settings.output.report, log)
+            folder.clean()
     first = REPORT_FILE if (out / REPORT_FILE).exists() else RUN_FILE
     log.say(f"\n{summary_text(out, first)}")
     return out
 
 
-def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: Workers) -> bool:
-    """Do whatever the folder still lacks. Returns whether there was anything."""
+def _to_publish(
+    study: Study, settings: Settings, folder: OutputFolder, workers: Workers
+) -> Run | None:
+    """Stage the maps, unless the folder has them. Returns None if it lacks no report either."""
     earlier = None
     if finished := folder.extends:
         log = workers.log
@@ -76,16 +78,15 @@ def _complete(study: Study, settings: Settings, folder: OutputFolder, workers: W
             log.note(f"{faults}, so everything is computed again.")
         elif complete:
             log.say(f"The run in {folder.path} is already complete.")
-            folder.clean()
-            return False
+            lacks_report = settings.output.report and not is_report_whole(folder.path, finished)
+            return finished if lacks_report else None
         else:
             earlier = folder.path
     try:
-        _analyse(study, settings, folder, workers, earlier)
+        return _analyse(study, settings, folder, workers, earlier)
     except InputError:
         folder.abandon()
         raise
-    return True
 
 
 def _faults(out: Path, finished: Run) -> str:
@@ -96,21 +97,20 @@ def _faults(out: Path, finished: Run) -> str:
 
 def _analyse(
     study: Study, settings: Settings, folder: OutputFolder, workers: Workers, earlier: Path | None
-) -> None:
-    folder.protect(files_read(study, settings))
+) -> Run:
     folder.begin(settings.output.resume)
-    outputs = Outputs(folder.staging)
     with _on_cluster(study, settings.execution, folder.work, workers):
         with workers.log.gathering_doubts():
             analysis = prepare_analysis(study, settings, folder.work, workers)
         analysis.check_disk(folder.path)
         planned = analysis.planned_files()
         if settings.output.report:
-            planned.append(REPORT_FILE)
+            planned += PAGES
         folder.claim(planned)
         run = _described(folder.record, study, analysis.model, workers)
+        outputs = Outputs(folder.publication.staging)
         analysis.compute(outputs, run, earlier)
-    folder.publish(outputs.meanings, run)
+    return structs.replace(run, status="complete", outputs=outputs.meanings)
 
 
 @contextlib.contextmanager
@@ -147,14 +147,20 @@ def _described(started: Started, study: Study, model: Model, workers: Workers) -
         warnings=workers.log.warnings,
         notes=workers.log.notes,
         accepted=workers.log.accepted,
+        shared_messages=workers.log.shared,
     )
 
 
-def _try_report(out: Path, log: Log) -> None:
-    log.say("Drawing the report ...")
-    try:
-        write_report(out, log)
-    except Exception as error:  # the maps are already in place, and must not look failed
-        log.warn(
-            f"The maps are complete, but the report failed: {error!r}. Try 'voxstat report {out}'."
-        )
+def _draw_and_publish(run: Run, publication: Publication, has_report: bool, log: Log) -> None:
+    result = staged_result(publication, run)
+    stage_findings(result, publication, log)
+    if has_report:
+        log.say("Drawing the report ...")
+        try:
+            drawn = draw_report(result, log)
+        except Exception as error:  # the maps are worth having without it
+            retry = f"Try 'voxstat report {publication.folder}'."
+            log.warn(f"The maps are complete, but the report failed: {error!r}. {retry}")
+        else:
+            stage_report(drawn, result, publication, log)
+    publish(publication, result.record)

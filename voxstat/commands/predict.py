@@ -11,13 +11,14 @@ from voxstat.design.formula import split_call
 from voxstat.design.matrix import Design
 from voxstat.errors import InputError, counted, listing, raise_all
 from voxstat.io.conventions.axes_messages import note_how_results_are_stored
-from voxstat.io.files import check_new_folder, numbered_slugs, write_tsv
+from voxstat.io.files import numbered_slugs, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
 from voxstat.options.groups import FitOptions
 from voxstat.options.results import Predicting
+from voxstat.results.publishing import new_folder
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
 from voxstat.study.axes_check import check_files
@@ -33,6 +34,7 @@ from voxstat.tables.reading import read_table
 from voxstat.tables.table import Table
 from voxstat.tables.units import as_fitted
 
+_TABLE_FILE = "predictions.tsv"
 _VALUES_AT_ONCE = 2**24
 _VOXELS_AT_ONCE = 256
 
@@ -70,7 +72,6 @@ def write_predictions(asked: Predicting) -> None:
     kind = next(iter(saved.kinds.values()))
     ids = row_names(table)
     files = [stem + OUTPUT_SUFFIX for stem in numbered_slugs(ids)]
-    check_new_folder(out)
     note_how_results_are_stored(kind, log)
     if saved.model.traits.prediction_note:
         log.note(saved.model.traits.prediction_note)
@@ -78,23 +79,28 @@ def write_predictions(asked: Predicting) -> None:
         log.note("These are predictions for an average stratum or block, whatever the table says.")
 
     rows_at_once = max(1, _VALUES_AT_ONCE // (len(saved.index) * kind.space.size))
-    for start, stop in spans(len(table), rows_at_once):
-        rows = np.arange(start, stop)
-        stored = (
-            _read_predictor(saved, predictor, rows, settings.handling.smooth) if predictor else None
-        )
-        points = _predict(saved, new.rows(rows), stored)
-        for row, values in zip(rows, points.swapaxes(0, 1), strict=True):
-            known = np.isfinite(values.astype(np.float32)).all(1)
-            if not known.all():
-                log.warn(
-                    f"{files[row]} is left empty at {counted(np.sum(~known), 'voxel')} without a "
-                    "prediction."
+    with new_folder(out, last=_TABLE_FILE) as staging:
+        for start, stop in spans(len(table), rows_at_once):
+            rows = np.arange(start, stop)
+            stored = (
+                _read_predictor(saved, predictor, rows, settings.handling.smooth)
+                if predictor
+                else None
+            )
+            points = _predict(saved, new.rows(rows), stored)
+            for row, values in zip(rows, points.swapaxes(0, 1), strict=True):
+                known = np.isfinite(values.astype(np.float32)).all(1)
+                if not known.all():
+                    empty = counted(np.sum(~known), "voxel")
+                    log.warn(f"{files[row]} is left empty at {empty} without a prediction.")
+                kind.write_points(
+                    staging / files[row], saved.grid, saved.index[known], values[known]
                 )
-            kind.write_points(out / files[row], saved.grid, saved.index[known], values[known])
-    write_tsv(
-        out / "predictions.tsv", ["line", "id", "image"], zip(table.lines, ids, files, strict=True)
-    )
+        write_tsv(
+            staging / _TABLE_FILE,
+            ["line", "id", "image"],
+            zip(table.lines, ids, files, strict=True),
+        )
     log.say(f"Wrote {counted(len(files), 'image')} of type {kind.stored_as.name} to {out}.")
 
 

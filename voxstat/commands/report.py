@@ -1,14 +1,24 @@
 """`voxstat report`: the report of a finished fit, drawn again."""
 
 from voxstat.errors import InputError
-from voxstat.findings.retabulating import retabulate
-from voxstat.io.files import make_folder
+from voxstat.findings.retabulating import retabulate, tables_of
 from voxstat.messages import Log
 from voxstat.options.results import Rewriting
-from voxstat.report import REPORT_FILE, summary_text, write_findings, write_report
-from voxstat.results.folder import locked
+from voxstat.report import (
+    PAGES,
+    REPORT_FILE,
+    draw_report,
+    is_drawn,
+    stage_findings,
+    stage_report,
+    staged_result,
+    summary_text,
+)
+from voxstat.results.folder import publish, replacing
 from voxstat.results.integrity import REMEDY, fault
-from voxstat.results.stored import PEAKS_FILE, StoredResult
+from voxstat.results.outputs import Outputs
+from voxstat.results.publishing import locked
+from voxstat.results.stored import PEAKS_FILE, RECORD_FILES, StoredResult, read_record
 
 
 def rewrite_report(asked: Rewriting) -> None:
@@ -17,15 +27,22 @@ def rewrite_report(asked: Rewriting) -> None:
         raise InputError("--atlas-names needs --atlas.")
     if asked.images_root and not (alpha or atlas):
         raise InputError("Only --alpha and --atlas need the run's images. Drop --images-root.")
-    result = StoredResult(results)
-    log = result.log(asked.quiet, asked.accept)
-    _check_files(result, log)
-    make_folder(results)  # refuses a folder that cannot be written
-    with locked(results, log):
+    read_record(results)  # refuses any other folder, before it is locked
+    with locked(results):
+        result = StoredResult(results)
+        run = result.record
+        log = result.log(asked.quiet, asked.accept)
+        _check_files(result, log)
+        inputs = filter(None, [atlas, asked.atlas_names, asked.background])
+        publication = replacing(results, run, inputs)
+        publication.check([*RECORD_FILES, *PAGES, *filter(is_drawn, publication.own)])
         if alpha or atlas:
-            retabulate(result, alpha, atlas, asked.atlas_names, asked.images_root, log)
-        write_findings(results, log)
-        write_report(results, log, asked.background)
+            publication.check(tables_of(run))
+            retabulate(result, asked, Outputs(publication.staging), log)
+        staged = staged_result(publication, run)
+        stage_findings(staged, publication, log)
+        stage_report(draw_report(staged, log, asked.background), staged, publication, log)
+        publish(publication, staged.record)
     log.say(summary_text(results, REPORT_FILE))
 
 

@@ -13,11 +13,14 @@ from voxstat.arrays import Array, squared_norms, unit
 from voxstat.commands.phantom import EFFECT_CENTRE, Phantom, brain, completed, outer, write_as
 from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.files import check_new_folder, write_json, write_tsv
+from voxstat.io.files import read_json, write_json, write_tsv
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.manifolds.tensors import TENSORS
 from voxstat.options.simulating import Simulation
+from voxstat.results.publishing import finish_publishing, new_folder
 
+TABLE_FILE = "participants.csv"
+_TRUTH_FILE = "truth.json"
 _FORMAT_VERSION = 2  # of the record of a simulation
 AGEING = 0.002  # growth of every tensor, per year
 GROSS_ERROR = 1.5
@@ -114,19 +117,26 @@ def write_cohort(out: Path, asked: Simulation) -> Path:
     kinds = {"image": completed(image_type(asked.type))}
     if asked.paired_type:
         kinds["paired"] = completed(image_type(asked.paired_type))
-    check_new_folder(out)
-    phantom = brain(asked.voxel_size)
-    scanners = {column: _scanner(kind, phantom, asked) for column, kind in kinds.items()}
-    (out / "images").mkdir()
-    with threadpool_limits(1):
-        rows, gross_errors = _write_images(out, asked, phantom, scanners)
-    _write_truth(out, asked, phantom, gross_errors)
-    table = out / "participants.csv"
-    with table.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-    return table
+    with new_folder(out, last=TABLE_FILE) as staging, threadpool_limits(1):
+        phantom = brain(asked.voxel_size)
+        scanners = {column: _scanner(kind, phantom, asked) for column, kind in kinds.items()}
+        (staging / "images").mkdir()
+        rows, gross_errors = _write_images(staging, asked, phantom, scanners)
+        _write_truth(staging, asked, phantom, gross_errors)
+        with (staging / TABLE_FILE).open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+    return out / TABLE_FILE
+
+
+def holds_cohort(out: Path, asked: Simulation) -> bool:
+    """Whether this very cohort has been written there already."""
+    finish_publishing(out)
+    try:
+        return read_json(out / _TRUTH_FILE)["settings"] == dataclasses.asdict(asked)
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def _write_images(
@@ -204,4 +214,4 @@ def _write_truth(
         "effect_centre_mm": EFFECT_CENTRE.tolist(),
         "gross_errors_mm": gross_errors,
     }
-    write_json(out / "truth.json", truth)
+    write_json(out / _TRUTH_FILE, truth)

@@ -1,5 +1,6 @@
 """A finished run's tables again, at another level or with an atlas' names. No p map changes."""
 
+import contextlib
 import functools
 import shutil
 from collections.abc import Iterable
@@ -18,7 +19,12 @@ from voxstat.findings.extraction import (
     stored_means,
     stored_values,
 )
-from voxstat.findings.finding_tables import FindingTables, describe_effects, effects_in
+from voxstat.findings.finding_tables import (
+    FindingTables,
+    describe_effects,
+    effects_in,
+    planned_files,
+)
 from voxstat.findings.named_regions import SHOWN_NAMES_FILE, NamedRegions, shown_regions
 from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, save_parts
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
@@ -27,49 +33,45 @@ from voxstat.findings.turns import turn_columns
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
-from voxstat.results.folder import STAGING
-from voxstat.results.integrity import model_checksums
+from voxstat.options.results import Rewriting
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import Shown, TestRecord
+from voxstat.results.record import Run, Shown, TestRecord
 from voxstat.results.saved_model import SavedModel
-from voxstat.results.stored import StoredResult, amend_record
+from voxstat.results.stored import StoredResult
 from voxstat.study.atlas import read_named_atlas
 
+# What only the images can give. While another level is shown, the fit's own wait under these names.
+_SET_ASIDE = {MEANS_FILE: "model/means-of-fit.npz", PARTS_FILE: "model/parts-of-fit.npz"}
+_MEANINGS = {MEANS_FILE: MEANS_MEANING, PARTS_FILE: PARTS_MEANING}
 
-def retabulate(
-    result: StoredResult,
-    alpha: float | None,
-    atlas: Path | None,
-    atlas_names: Path | None,
-    images_root: Path | None,
-    log: Log,
-) -> None:
-    """What is not given stays as the last report had it."""
+
+def tables_of(run: Run) -> list[str]:
+    """The tables of a run's findings, and the maps of its clusters."""
+    return [
+        name for test in run.all_tests for name in planned_files(test.name) if name in run.outputs
+    ]
+
+
+def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Log) -> None:
+    """Stage the new tables, and update the result's record. What is not asked for stays as is."""
     if not result.tests:
         raise InputError(f"{result.folder} holds no voxelwise test. Drop --alpha and --atlas.")
     saved = load_voxelwise(result)
     run = result.record
-    shown = Shown(alpha or run.alpha, run.shown.atlas if run.shown else run.settings.input.atlas)
-    staging = result.folder / STAGING
-    shutil.rmtree(staging, ignore_errors=True)
-    (staging / "model").mkdir(parents=True)
-    try:
-        outputs = Outputs(staging)
-        regions = shown_regions(result)
-        if atlas:
-            shown.atlas = str(atlas.absolute())
-            regions = NamedRegions.of(
-                read_named_atlas(atlas, atlas_names, log), saved.grid, saved.index, log
-            )
-            regions.save(outputs.file(SHOWN_NAMES_FILE, "The names that the report was given"))
-        tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
-        _add_tables(result, saved, tables, images_root, log)
-        outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
-        run.shown = shown
-        run.accepted |= log.accepted
-        _publish(result, outputs)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+    shown = run.shown or Shown(run.alpha, run.settings.input.atlas)
+    shown = Shown(asked.alpha or shown.alpha, shown.atlas)
+    regions = shown_regions(result)
+    if asked.atlas:
+        shown.atlas = str(asked.atlas.absolute())
+        atlas = read_named_atlas(asked.atlas, asked.atlas_names, log)
+        regions = NamedRegions.of(atlas, saved.grid, saved.index, log)
+        regions.save(outputs.file(SHOWN_NAMES_FILE, "The names that the report was given"))
+    tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
+    _add_tables(result, saved, tables, asked.images_root, log)
+    outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
+    run.shown = shown
+    run.accepted |= log.accepted
+    run.outputs |= outputs.meanings
 
 
 def _add_tables(
@@ -79,7 +81,7 @@ def _add_tables(
     images_root: Path | None,
     log: Log,
 ) -> None:
-    """And bring the record of each test up to date."""
+    """Stage the tables of each test, and bring its record up to date."""
     all_maps = {
         test.name: stored_maps(result, test, saved.index) for test in result.record.all_tests
     }
@@ -114,9 +116,17 @@ def _add_means(
     stored = stored_means(result)
     if stored is None:
         return None
+    run, outputs = result.record, tables.outputs
+    of_fit = run.settings.correction.alpha
+    level = run.alpha  # of the stored means
+    if level == of_fit != tables.alpha:
+        _set_aside(result, outputs)
+    elif tables.alpha == of_fit and _SET_ASIDE[MEANS_FILE] in run.outputs:
+        _bring_back(result, outputs)
+        stored, level = RegionMeans.load(outputs.folder / MEANS_FILE), of_fit
     names = {test.record.name for test in tests}
-    still_hold = tables.alpha == result.record.alpha and names <= set(stored.by_name)
-    if still_hold and PARTS_FILE in result.record.outputs:
+    still_hold = tables.alpha == level and names <= set(stored.by_name)
+    if still_hold and PARTS_FILE in run.outputs | outputs.meanings:
         return stored
     means = None
     try:
@@ -125,14 +135,31 @@ def _add_means(
     except InputError as error:
         if images_root:
             raise
-        if still_hold:  # only the parts are lacking, as in an older folder
+        if still_hold:  # only the parts are lacking
             return stored
         log.warn(f"The tables of clusters will have no effects. {error}")
-        save_parts(tables.outputs.file(PARTS_FILE, PARTS_MEANING), {})
+        save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
     kept = {name: values for name, values in stored.by_name.items() if name == OF_ATLAS}
     both = RegionMeans(stored.measures, kept | (means.by_name if means else {}))
-    both.save(tables.outputs.file(MEANS_FILE, MEANS_MEANING))
+    both.save(outputs.file(MEANS_FILE, MEANS_MEANING))
     return means
+
+
+def _set_aside(result: StoredResult, outputs: Outputs) -> None:
+    for name, aside in _SET_ASIDE.items():
+        with contextlib.suppress(InputError):  # what is lacking is not kept
+            shutil.copyfile(
+                result.path(name), outputs.file(aside, f"{name} at the fit's own level")
+            )
+
+
+def _bring_back(result: StoredResult, outputs: Outputs) -> None:
+    listed = result.record.outputs
+    for name, aside in _SET_ASIDE.items():
+        del listed[name]
+        if aside in listed:
+            shutil.copyfile(result.path(aside), outputs.file(name, _MEANINGS[name]))
+            del listed[aside]
 
 
 def _recount(result: StoredResult, test: TestRecord, alpha: float) -> None:
@@ -148,18 +175,3 @@ def _recount(result: StoredResult, test: TestRecord, alpha: float) -> None:
     if test.regions:
         p = result.table(f"test-{test.name}_regions")["p_fwe"]
         test.regions.significant = int(np.sum(p <= alpha))
-
-
-def _publish(result: StoredResult, outputs: Outputs) -> None:
-    folder = result.folder
-    run = result.record
-    new = [name for name in outputs.meanings if name not in run.outputs]
-    if foreign := [name for name in new if (folder / name).exists()]:
-        raise InputError(
-            f"{folder / foreign[0]} was not written by voxstat and would be replaced. Move it away."
-        )
-    run.outputs |= outputs.meanings
-    run.checksums = (run.checksums or {}) | model_checksums(outputs.folder, outputs.meanings)
-    for name in outputs.meanings:
-        (outputs.folder / name).replace(folder / name)
-    amend_record(folder, run)

@@ -151,24 +151,6 @@ def identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def check_new_folder(path: Path) -> None:
-    """Refuse an output folder that already holds something."""
-    if path.is_dir() and any(path.iterdir()):
-        raise InputError(f"{path} is not empty. Choose a new folder, or remove this one.")
-    make_folder(path)
-
-
-@contextlib.contextmanager
-def removed_if_left_empty(folder: Path) -> Iterator[None]:
-    existed = folder.exists()
-    try:
-        yield
-    finally:
-        if not existed:
-            with contextlib.suppress(OSError):
-                folder.rmdir()
-
-
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Which files go into figures/, and which leave it. A user's file there is never touched."""
+"""Which files go into figures/. A user's file there is never touched."""
 
 import os
 from collections import Counter
@@ -10,7 +10,8 @@ from voxstat.errors import listing
 from voxstat.io.files import within_name_limit
 from voxstat.messages import Log
 from voxstat.report.elements import Picture
-from voxstat.results.folder import FIGURES_FOLDER
+
+FIGURES_FOLDER = "figures"
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,12 @@ def figure_name(picture: Picture) -> str:
 
 def figure_files(
     folder: Path, pictures: list[Picture], listed: Collection[str], log: Log
-) -> tuple[list[FigureFile], list[str]]:
-    """The files to write, and the names of earlier figures that are no longer drawn."""
+) -> list[FigureFile]:
+    """The files to write, of which only the `listed` ones may be there already."""
     home = folder / FIGURES_FOLDER
     if home.is_symlink() or home.is_file():
         log.warn(f"{home} is a file or a link, so no figures are written. Move it away.")
-        return [], []
+        return []
     files = _named(pictures)
     foreign = [
         file.name
@@ -48,9 +49,7 @@ def figure_files(
             f"{folder} holds {listing(foreign)}, which voxstat did not write and has kept. To get "
             f"the report's figure, move that away and run 'voxstat report {folder}'."
         )
-    drawn = {file.name for file in files}
-    stale = [name for name in listed if is_figure(name) and name not in drawn]
-    return [file for file in files if file.name not in foreign], stale
+    return [file for file in files if file.name not in foreign]
 
 
 def _named(pictures: list[Picture]) -> list[FigureFile]:

@@ -20,7 +20,9 @@ class Outputs:
     def file(self, name: str, meaning: str) -> Path:
         """Lists a file, and returns where the caller is to write it."""
         self.meanings[name] = meaning
-        return self.folder / name
+        path = self.folder / name
+        path.parent.mkdir(exist_ok=True)
+        return path
 
     def table(
         self, name: str, meaning: str, header: Sequence[str], rows: Iterable[Sequence[object]]

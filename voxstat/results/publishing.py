@@ -26,7 +26,8 @@ class Publication:
 
     def __init__(self, folder: Path, own: Iterable[str] = (), inputs: Iterable[Path] = ()) -> None:
         self.folder = folder
-        self.own = {name for name in own if _is_inside(folder, name)}
+        present = (name for name in own if os.path.lexists(folder / name))
+        self.own = {name for name in present if _is_inside(folder, name)}
         self.inputs = list(inputs)
 
     @property
@@ -120,7 +121,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def finish_publishing(folder: Path) -> None:
     """Make a folder whole before it is read, if a command was stopped after its commit."""
-    if os.path.exists(folder / _JOURNAL):
+    if os.path.lexists(folder / _JOURNAL):
         with locked(folder):
             pass
 

@@ -22,7 +22,6 @@ from voxstat.errors import InputError, counted, raise_all
 from voxstat.execution.dask_cluster import connected
 from voxstat.execution.resources import Budget, check_disk
 from voxstat.execution.workers import Workers
-from voxstat.io.files import make_folder, removed_if_left_empty
 from voxstat.io.images import OUTPUT_SUFFIX, write_scalars
 from voxstat.messages import KeptLog, Log
 from voxstat.options.images import Averaging
@@ -30,7 +29,7 @@ from voxstat.options.preparing import Running, Sources
 from voxstat.options.transforms import Destination, TransformTypes
 from voxstat.resampling.chains import check_chain
 from voxstat.resampling.moving import resampling_bytes, turning_rule
-from voxstat.results.folder import locked
+from voxstat.results.publishing import locked
 from voxstat.results.stored import SCANS_FILE
 from voxstat.study.sources import briefly
 from voxstat.tables.writing import write_table
@@ -57,27 +56,27 @@ def run_prepare(
         cohort = open_cohort(
             running.table, sources, reading, types, destination, running.drop_incomplete, log
         )
-    with threadpool_limits(1), removed_if_left_empty(running.out):
-        make_folder(running.out)
-        with locked(running.out, log):
-            folder = PreparedFolder(running.out, running.resume, running.overwrite)
-            names = [TABLE_FILE, SCANS_FILE, PAGE_FILE, *group_maps.planned_files(cohort.kind)]
-            inputs = [path for scan in cohort.scans for path in scan.inputs]
-            inputs += filter(None, [running.table, destination.like])
-            names += [scan.excluded_output for scan in cohort.scans if scan.exclusions]
-            folder.begin(names + [scan.output for scan in cohort.scans], inputs)
-            warping = Warping(cohort.grid, cohort.kind, destination, folder.work)
-            with _advising_to_resume():
-                scans = _warp_all(cohort, warping, folder, running.scheduler, workers)
-                failures = check_all(cohort, scans, folder.staging, workers)
-            table, column, excluded = prepared_table(cohort, sources, failures, folder.path)
-            write_table(folder.staging / TABLE_FILE, table)
-            images = {
-                scan.output: (warped.checkpoint.name, warped.path)
-                for scan, warped in zip(cohort.scans, scans, strict=True)
-            }
-            images |= _write_exclusions(cohort, scans, folder.work)
-            folder.publish(images, _record(cohort, sources, destination, log))
+    names = [TABLE_FILE, SCANS_FILE, PAGE_FILE, *group_maps.planned_files(cohort.kind)]
+    names += [scan.output for scan in cohort.scans]
+    names += [scan.excluded_output for scan in cohort.scans if scan.exclusions]
+    inputs = [path for scan in cohort.scans for path in scan.inputs]
+    inputs += filter(None, [running.table, destination.like])
+    with threadpool_limits(1), locked(running.out):
+        folder = PreparedFolder(running.out, running.resume, running.overwrite, inputs)
+        folder.begin(names)
+        staging = folder.publication.staging
+        warping = Warping(cohort.grid, cohort.kind, destination, folder.work)
+        with _advising_to_resume():
+            scans = _warp_all(cohort, warping, folder, running.scheduler, workers)
+            failures = check_all(cohort, scans, staging, workers)
+        table, column, excluded = prepared_table(cohort, sources, failures, folder.path)
+        write_table(staging / TABLE_FILE, table)
+        images = {
+            scan.output: (warped.checkpoint.name, warped.path)
+            for scan, warped in zip(cohort.scans, scans, strict=True)
+        }
+        images |= _write_exclusions(cohort, scans, folder.work)
+        folder.publish(images, _record(cohort, sources, destination, log))
     warnings = counted(len(log.warnings), "warning")
     log.say(f"Wrote {len(scans)} images on {cohort.grid}, with {warnings}.")
     command = _fit_command(cohort, column, excluded, folder)
