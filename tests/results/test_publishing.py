@@ -106,7 +106,9 @@ def quick_pages():
     def render(result, *_):
         table = result.path("test-group_clusters.tsv").read_text()
         name = f"at-{result.alpha}"
-        picture = Picture(png=table.encode(), svg=table.encode(), caption=name, name=name)
+        picture = Picture(
+            png=table.encode(), svg=table.encode(), caption=name, name=name, jpeg=None
+        )
         return dict.fromkeys(PAGES, table), [picture]
 
     with pytest.MonkeyPatch.context() as patch:

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from helpers import assert_same_outputs, fit_words, make_cohort, overriding, run_cli
 
-from voxstat.results.publishing import locked
 from voxstat.results.outputs import Outputs
+from voxstat.results.publishing import locked
 
 
 @pytest.fixture(scope="module")
