@@ -63,12 +63,12 @@ def contents(folder):
     found |= dict.fromkeys(set(RECORDS) & set(found))
     if "run.json" in found:
         run = Result(folder).record
-        found["run.json"] = run.alpha, run.settings.tests.seed, run.checksums, run.outputs
+        found["run.json"] = run.alpha, run.stored_settings["seed"], run.checksums, run.outputs
     return found
 
 
-def fail_each_step(tmp_path, earlier, words, again=()):
-    """Returns how many steps the command has."""
+def fail_each_step(tmp_path, earlier, words, again=(), stride=1):
+    """Returns about how many steps the command has."""
     out, killed = tmp_path / "out", tmp_path / "killed"
 
     def start_afresh():
@@ -82,7 +82,7 @@ def fail_each_step(tmp_path, earlier, words, again=()):
     assert run_cli(*words).exit_code == 0
     new = contents(out)
     assert new != old
-    for step in itertools.count():
+    for step in itertools.count(0, stride):
         start_afresh()
         with failing(out, step, killed):
             stopped = run_cli(*words)
@@ -138,9 +138,10 @@ def out(data, tmp_path):
     return shutil.copytree(data / "result", tmp_path / "out")
 
 
-def test_each_step_of_a_fit_that_replaces_another(data, tmp_path):
+@pytest.mark.parametrize("stride", [13, pytest.param(1, marks=pytest.mark.slow)])
+def test_each_step_of_a_fit_that_replaces_another(data, tmp_path, stride):
     words = [*fit_words(data, tmp_path / "out"), "--overwrite", "--seed", 1]
-    assert fail_each_step(tmp_path, data / "result", words, ["--resume"]) > 50
+    assert fail_each_step(tmp_path, data / "result", words, ["--resume"], stride) > 50
 
 
 def test_each_step_of_a_report(data, tmp_path):
@@ -155,7 +156,17 @@ def test_each_step_of_a_prediction(data, tmp_path):
 
 
 def test_each_step_of_a_simulation(tmp_path):
-    words = ["simulate", tmp_path / "out", "--type", "scalar", "--subjects", 4, "--voxel-size", 30]
+    words = [
+        "simulate",
+        "-o",
+        tmp_path / "out",
+        "--type",
+        "scalar",
+        "--subjects",
+        4,
+        "--voxel-size",
+        30,
+    ]
     assert fail_each_step(tmp_path, None, words) > 20
 
 
@@ -173,7 +184,7 @@ def test_each_step_of_preparing_again(tmp_path, monkeypatch):
     def words(names, out):
         table = tmp_path / f"{names}.csv"
         table.write_text("id,scan\n" + "".join(f"{name},{name}.nii\n" for name in names))
-        options = ["--image", "scan", "--type", "scalar", "--like", tmp_path / "a.nii"]
+        options = ["--images", "scan", "--type", "scalar", "--like", tmp_path / "a.nii"]
         return ["prepare", table, *options, "--jobs", 1, "-o", out, "--resume"]
 
     done = run_cli(*words("abcd", tmp_path / "earlier"))
@@ -185,11 +196,11 @@ def test_a_stopped_demo_goes_on(tmp_path, monkeypatch):
     fits = []
     monkeypatch.setattr(voxstat.api, "fit", lambda table, **options: fits.append(options["resume"]))
     monkeypatch.setattr("voxstat.commands.simulate._write_images", lambda *_: ([{"id": 1}], {}))
-    assert "Simulating" in run_cli("demo", tmp_path).output
-    again = run_cli("demo", tmp_path)
+    assert "Simulating" in run_cli("demo", "-o", tmp_path).output
+    again = run_cli("demo", "-o", tmp_path)
     assert again.exit_code == 0 and "Simulating" not in again.output and fits == [True, True]
     (tmp_path / "data/truth.json").unlink()
-    assert "is not empty" in run_cli("demo", tmp_path).output
+    assert "is not empty" in run_cli("demo", "-o", tmp_path).output
 
 
 def test_the_fits_own_level_comes_back_without_the_images(data, tmp_path):
