@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -15,10 +16,13 @@ from helpers import run_cli
 
 import voxstat.api
 from voxstat import InputError, Result
+from voxstat.commands import fit as fitting
 from voxstat.commands.prepare import run as preparing
 from voxstat.report import PAGES, page
 from voxstat.report.elements import Picture
 from voxstat.results.publishing import finish_publishing
+from voxstat.results.saved_model import load_model
+from voxstat.results.stored import read_record
 
 ROWS = 12
 RECORDS = ("run.json", "model/private.json", "prepare.json")  # they hold timings and paths
@@ -62,7 +66,9 @@ def contents(folder):
     found = {name: (folder / name).read_bytes() for name in names if not name.startswith(".")}
     found |= dict.fromkeys(set(RECORDS) & set(found))
     if "run.json" in found:
-        run = Result(folder).record
+        run = read_record(folder)
+        if run.status == "running":
+            return {name: found[name] for name in found if name not in RECORDS}
         found["run.json"] = run.alpha, run.stored_settings["seed"], run.checksums, run.outputs
     return found
 
@@ -92,7 +98,7 @@ def fail_each_step(tmp_path, earlier, words, again=(), stride=1):
         for folder in (killed, out):
             finish_publishing(folder)
             assert contents(folder) in (old, new), (step, folder)
-        if step % 8 == 0 and contents(out) == old:
+        if step % 8 == 0 and (again or contents(out) == old):
             shutil.rmtree(out, ignore_errors=True)
             killed.rename(out)
             assert run_cli(*words, *again).exit_code == 0
@@ -138,10 +144,28 @@ def out(data, tmp_path):
     return shutil.copytree(data / "result", tmp_path / "out")
 
 
-@pytest.mark.parametrize("stride", [13, pytest.param(1, marks=pytest.mark.slow)])
-def test_each_step_of_a_fit_that_replaces_another(data, tmp_path, stride):
+def test_some_steps_of_a_whole_fit(data, tmp_path):
     words = [*fit_words(data, tmp_path / "out"), "--overwrite", "--seed", 1]
-    assert fail_each_step(tmp_path, data / "result", words, ["--resume"], stride) > 50
+    assert fail_each_step(tmp_path, data / "result", words, ["--resume"], stride=23) > 50
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+def test_each_step_of_a_fit_with_few_files(data, tmp_path, monkeypatch, replaces):
+    finished = Result(data / "result").record
+
+    def compute(outputs, run, _):
+        run.voxels = finished.voxels
+        outputs.table("test-group_clusters", "", ["new"], [])
+        outputs.table("model/new", "", ["new"], [])
+
+    model = load_model(Result(data / "result")).model
+    analysis = SimpleNamespace(
+        model=model, compute=compute, planned_files=list, check_disk=lambda _: None
+    )
+    monkeypatch.setattr(fitting, "prepare_analysis", lambda *_: analysis)
+    words = [*fit_words(data, tmp_path / "out"), "--overwrite", "--seed", 1]
+    earlier = data / "result" if replaces else None
+    assert fail_each_step(tmp_path, earlier, words, ["--resume"]) > 30
 
 
 def test_each_step_of_a_report(data, tmp_path):
