@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from dipy.reconst.dti import fractional_anisotropy
-from helpers import make_cohort, run_cli
+from helpers import make_cohort, run_cli, write_report
 from msgspec.structs import replace
 from PIL import Image
 from test_report import text_of
@@ -19,7 +19,6 @@ from test_report import text_of
 import voxstat
 from voxstat.errors import InputError
 from voxstat.messages import Log
-from voxstat.report import write_report
 from voxstat.report.peak_plots import in_measures
 from voxstat.report.reported_result import ReportedResult
 
