@@ -76,6 +76,7 @@ SAVED = {
     "stray spaces": text(cell=lambda value: f" {value}\u00a0 "),
     "capitals in the header": text().replace("sex", "Sex"),
     "words in the header": text().replace("participant_id", "Participant ID"),
+    "a stray zero byte": "Study\n" + text().replace("Oslo", "Oslo\0", 1),
     "excel text": text(cell=lambda value: f'="{value}"'),
     "note over two lines": text(end=',"seen\ntwice"\n'),
     **{

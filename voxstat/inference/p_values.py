@@ -26,13 +26,10 @@ def family_wise(observed: Array, maxima: Array) -> Array:
 
 
 def false_discovery(p: Array) -> Array:
-    """Benjamini–Hochberg adjusted p values. Importing SciPy's takes longer than a small test."""
-    assert not np.isnan(p).any(), "one NaN would spread to all"
-    falling = np.argsort(p)[::-1]
-    ranks = np.arange(len(p), 0, -1)
-    adjusted = np.empty(len(p))
-    adjusted[falling] = np.minimum.accumulate(p[falling] * (len(p) / ranks))
-    return adjusted
+    """Benjamini–Hochberg adjusted p values."""
+    from scipy.stats import false_discovery_control
+
+    return false_discovery_control(p)
 
 
 def pareto_tail(observed: Array, maxima: Array) -> Array | None:

@@ -166,7 +166,7 @@ def _separator(text: str) -> str:
     """The character between cells. A table of one column counts as separated by tabs."""
     from clevercsv import Detector
 
-    start = text.lstrip()[:_CHARACTERS_SEARCHED_FOR_SEPARATOR]
+    start = text.lstrip()[:_CHARACTERS_SEARCHED_FOR_SEPARATOR].replace("\0", "")
     lines = [line for line in start.split("\n") if line.strip()][:_LINES_SEARCHED_FOR_SEPARATOR]
     # Paths and titles hold spaces too, so those separate only where nothing else could.
     top = [_QUOTED_OR_DECIMAL.sub("x", line.strip()) for line in lines[:2]]
