@@ -20,7 +20,7 @@ import voxstat
 from voxstat.models.registry import MODELS
 from voxstat.report import figures
 
-PEOPLE, VISITS, SHAPE = 12, 3, (4, 4, 3)
+PEOPLE, VISITS, SHAPE = 20, 3, (4, 4, 3)
 # A name, an ID, the year of every birthday and of every scan, a folder, and a code for no value.
 PLANTED = re.compile(rb"Quenneville|MRN77|1931-0|2087-0|st-jude-ward|declined-to-say", re.I)
 OF_PEOPLE = {"checks.html", "design.tsv", "scans.tsv", "subjects.tsv", "scores.tsv", "held-out.tsv"}
@@ -30,10 +30,15 @@ RUNS = {model: {"model": model, "formula": AGE} for model in MODELS} | {
     "mixed-nonlinear": {"model": "mixed-nonlinear", "formula": "y ~ scanned", "time": "scanned"},
     "dirichlet": {"model": "dirichlet", "formula": AGE, "iterations": 100, "permutations": 0},
     "strata": {"formula": "y ~ visit", "strata": "participant_id", "subject": None},
-    "id as factor": {"formula": "y ~ visit + participant_id", "subject": None},
-    "name as factor": {"formula": "y ~ visit + name", "subject": None, "test": "visit"},
-    "between regions": {"model": "rcca", "formula": "y ~ x", "mask": ["y={mask}", "x={mask}"]},
-    "from a region": {"model": "kernel", "formula": "visit ~ x"},
+    "people as a factor": {"formula": "y ~ visit + name", "subject": None},
+    "between regions": {
+        "model": "rcca",
+        "formula": "y ~ x",
+        "mask": ["y={mask}", "x={mask}"],
+        "type": ["y=scalar", "x=scalar"],
+        "subject": None,
+    },
+    "from a region": {"model": "kernel", "formula": "visit ~ x", "type": "x=scalar"},
 }
 
 
@@ -47,8 +52,8 @@ def table(tmp_path_factory):
         row = {
             "participant_id": f"MRN77{person:02}",
             "name": f"Quenneville {person}",
-            "born": f"1931-0{1 + person % 9}-{10 + person}",
-            "scanned": f"2087-0{1 + 3 * visit}-{10 + person}",
+            "born": f"1931-0{1 + person % 9}-{person + 9:02}",
+            "scanned": f"2087-0{1 + 3 * visit}-{person + 9:02}",
             "visit": visit,
         }
         for image in "yx":
@@ -78,7 +83,9 @@ def fit(table, out, **options):
     usual = {"type": "scalar", "subject": "participant_id", "permutations": 100, "jobs": 1}
     masks = [one.format(mask=mask) for one in options.pop("mask", ["{mask}"])]
     private = {"mask": masks, "missing": "declined-to-say", "background": mask, "out": out}
-    return voxstat.fit(table, quiet=True, accept="within-between", **private, **usual | options)
+    return voxstat.fit(
+        table, quiet=True, accept=["within-between", "repeated-ids"], **private, **usual | options
+    )
 
 
 def layers(content):
@@ -137,8 +144,9 @@ def test_a_folder_opens_without_its_private_files(table, tmp_path):
 
 
 def test_levels_that_are_ids_are_named_by_their_lines_and_still_predicted(table, tmp_path):
-    result = fit(table, tmp_path / "out", **RUNS["id as factor"], test="visit", report=False)
-    assert result.table("design")["participant_id.line5"].tolist() == [0] * 3 + [1] * 3 + [0] * 30
+    formula = "y ~ visit + participant_id"
+    result = fit(table, tmp_path / "out", formula=formula, subject=None, test="visit", report=False)
+    assert result.table("design")["participant_id.line5"].tolist() == [0] * 3 + [1] * 3 + [0] * 54
     assert run_cli("predict", result.folder, table, "-o", tmp_path / "predicted").exit_code == 0
 
 

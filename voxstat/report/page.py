@@ -33,11 +33,6 @@ class Section:
     elements: list[Element]
 
 
-def render(folder: Path, log: Log, background: Path | None) -> tuple[str, list[Picture]]:
-    pages, pictures = render_pages(ReportedResult(folder), log, background)
-    return pages["report.html"], pictures
-
-
 def render_pages(
     result: ReportedResult, log: Log, background: Path | None
 ) -> tuple[dict[str, str], list[Picture]]:

@@ -15,12 +15,11 @@ from voxstat.io.files import read_json, without_text_mark, write_json
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.integrity import READ_FAILURES, REMEDY, fault
-from voxstat.results.migrations import is_newer, upgraded, with_measures
+from voxstat.results.migrations import is_newer, upgraded
 from voxstat.results.publishing import finish_publishing
 from voxstat.results.record import Json, Run, Started
 from voxstat.results.sharing import shared_part
 
-_OF_TABLES = ("significant", "clusters", "effects", "regions", "joint")  # in a test's record
 RUN_FILE = "run.json"
 PRIVATE_FILE = "model/private.json"  # the parts of the record that run.json withholds
 RECORD_FILES = (RUN_FILE, PRIVATE_FILE)
@@ -68,24 +67,12 @@ def read_record(folder: Path) -> Started:
 
 def write_record(folder: Path, record: Started) -> None:
     """Write both of the `RECORD_FILES` into a folder."""
-    _write_apart(folder, record.as_json() | {"outputs": record.outputs})
-
-
-def _write_apart(folder: Path, whole: Json) -> None:
+    whole = record.as_json() | {"outputs": record.outputs}
     shared = shared_part(whole)
     private = {key: value for key, value in whole.items() if shared.get(key) != value}
     (folder / PRIVATE_FILE).parent.mkdir(exist_ok=True)
     write_json(folder / PRIVATE_FILE, private)
     write_json(folder / RUN_FILE, shared)
-
-
-def amend_record(folder: Path, run: Run) -> None:
-    """Store what a new report changes. The rest stays as its release wrote it."""
-    stored, now = stored_record(folder), run.as_json()
-    for test, new in zip(with_measures(stored["tests"]), with_measures(now["tests"]), strict=True):
-        test |= {key: new[key] for key in _OF_TABLES if key in new}
-    stored |= {key: now[key] for key in ("outputs", "checksums", "shown", "accepted") if key in now}
-    _write_apart(folder, stored)
 
 
 class StoredResult:
