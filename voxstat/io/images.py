@@ -42,8 +42,7 @@ class ImageFile:
     trailing: tuple[int, ...]  # the axes after the third
     intent: Intent
     volumes: range  # which of the file's 3D volumes are this image's components
-    measurement_frame: Array | None = None  # see `Header`, also for the rest
-    intent_name: str = ""
+    intent_name: str = ""  # see `Header`, also for the rest
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     content: Content | None = None
     notes: tuple[str, ...] = ()
@@ -168,7 +167,6 @@ def open_image(path: Path) -> ImageFile:
         trailing=header.trailing,
         intent=header.intent,
         volumes=range(math.prod(header.trailing)),
-        measurement_frame=header.measurement_frame,
         intent_name=header.intent_name,
         intent_parameters=header.intent_parameters,
         content=header.content,

@@ -49,9 +49,6 @@ class Header:
     grid: Grid
     trailing: tuple[int, ...] = ()  # the sizes of the other axes
     intent: Intent = Intent.NONE
-    # The axes that components refer to, as columns in RAS, if the file states them and the reader
-    # has not applied them. An image type can take these axes over in `matched`.
-    measurement_frame: Array | None = None
     # NIfTI's free text and three numbers, by which some writers mark their files.
     intent_name: str = ""
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
