@@ -102,7 +102,7 @@ class Workers:
         return tqdm(
             total=total,
             desc=stage,
-            file=SimpleNamespace(write=lambda text: text.strip() and self.log.say(text.strip())),
+            file=SimpleNamespace(write=self._say_progress),
             bar_format="{desc}: {percentage:.0f}%, about {remaining} left",
             delay=_SECONDS_BETWEEN_LINES,
             mininterval=_SECONDS_BETWEEN_LINES,
@@ -111,6 +111,10 @@ class Workers:
             position=0,  # so that no codes to move the cursor are written
             leave=False,
         )
+
+    def _say_progress(self, text: str) -> None:
+        if line := text.strip():  # tqdm also writes blanks, to wipe its line
+            self.log.say(line)
 
 
 def in_shards(pieces: list[Any], wanted: int, most: int) -> list[list[Any]]:
