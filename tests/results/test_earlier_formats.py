@@ -126,4 +126,4 @@ def test_only_the_migrations_consult_the_format():
         and any(map(consults_the_format, ast.walk(ast.parse(text))))
     }
     # A config file has a number of its own.
-    assert found == {"results/migrations.py", "options/parsing.py"}
+    assert found == {"results/migrations.py", "options/configs.py"}
