@@ -3,17 +3,25 @@
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import make_cohort
-from nilearn import datasets
+from nibabel.affines import from_matvec
 
 from voxstat.commands.phantom import EFFECT_CENTRE, brain
 
 
-def test_the_brain_is_the_template_of_nilearn():
-    mask = datasets.load_mni152_brain_mask(1)
-    phantom = brain(4)
-    assert np.array_equal(np.flatnonzero(mask.get_fdata()[::4, ::4, ::4].ravel("F")), phantom.index)
-    assert np.allclose(phantom.grid.affine[:, 3], mask.affine[:, 3])
+def test_the_brain_has_the_grid_the_size_and_the_white_matter_of_the_mni_template():
+    phantom = brain(2)
+    assert phantom.grid.shape == (99, 117, 95)
+    assert np.array_equal(phantom.grid.affine, from_matvec(2 * np.eye(3), [-98, -134, -72]))
+    assert len(phantom.index) == pytest.approx(235_375, rel=0.01)
+    assert phantom.white_matter.mean() == pytest.approx(0.356, abs=0.01)
+    assert phantom.white_matter[phantom.ball(EFFECT_CENTRE)].mean() > 0.8
+
+
+def test_larger_voxels_sample_the_same_brain():
+    fine, coarse = (p.grid.volume(p.index, p.white_matter) for p in (brain(4), brain(12)))
+    np.testing.assert_allclose(coarse, fine[::3, ::3, ::3])
 
 
 def test_the_atlas_fills_the_mask_and_names_the_side_of_the_effect(tmp_path):

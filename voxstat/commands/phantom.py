@@ -1,16 +1,14 @@
 """A brain-shaped tensor field, and the image of any type that goes with such a field."""
 
 import functools
-import importlib.util
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from nibabel.affines import from_matvec
+from scipy import ndimage, special
 
 from voxstat.arrays import Array, norms, unit
 from voxstat.errors import InputError
@@ -27,7 +25,7 @@ _ARCH_CENTRE_Z = 40.3  # mm; between voxels, so that a fibre has a direction in 
 # The logarithm of the ratio of the diffusivities along and across the fibres.
 _GREY_ANISOTROPY = 0.15
 _WHITE_EXTRA_ANISOTROPY = 1.1
-_LEAST_BRAIN = 0.2  # of the template's brightest value
+_CORTEX, _SULCUS_DEPTH, _BLUR = 8, 17, 1.5  # mm
 _ATLAS_WORDS = (
     ("left", "right"),
     ("posterior", "central", "anterior"),
@@ -87,26 +85,28 @@ def outer(first: Array, second: Array, traceless: bool = False) -> Array:
 
 @functools.cache
 def brain(voxel_size: int) -> Phantom:
-    every = (slice(None, None, voxel_size),) * 3
-    t1, affine = _template("t1")
-    inside = t1[every] > _LEAST_BRAIN
-    index = np.flatnonzero(inside.ravel("F"))
-    white_matter = _template("wm")[0][every].ravel("F")[index]
-    grid = Grid(inside.shape, affine @ np.diag([voxel_size] * 3 + [1]), _MNI_CODES)
-    return Phantom(grid, index, white_matter.astype(float))
+    """Mirrored ellipsoids with a folded grey rim, about as large and as white as the MNI brain."""
+    x, y, z = np.ogrid[-98:99:voxel_size, -134:99:voxel_size, -72:117:voxel_size]  # MNI152 2009
 
+    def depth(centre: tuple[int, ...], radii: tuple[int, ...]) -> Array:
+        """Roughly how many mm each voxel lies inside an ellipsoid or its mirror image."""
+        axes = zip((abs(x), y, z), centre, radii, strict=True)
+        return min(radii) * (1 - np.sqrt(sum(((mm - mid) / size) ** 2 for mm, mid, size in axes)))
 
-def _template(contrast: str) -> tuple[Array, Array]:
-    """The MNI152 2009 template that nilearn carries, at 1 mm and from 0 to 1; and its affine.
-
-    The file is read directly, since importing nilearn would take a sixth of the demo's time.
-    """
-    package = importlib.util.find_spec("nilearn")
-    assert package and package.origin
-    (path,) = Path(package.origin).parent.glob(f"datasets/data/mni_icbm152_{contrast}_*.nii.gz")
-    image: Any = nib.load(path)
-    values = image.get_fdata(dtype=np.float32)
-    return values / values.max(), image.affine
+    hemispheres = depth(centre=(18, -17, 19), radii=(51, 88, 60))
+    cerebellum = depth(centre=(16, -52, -36), radii=(38, 38, 32))
+    ventricles = depth(centre=(10, -14, 16), radii=(9, 32, 15))
+    inside = np.maximum(hemispheres, cerebellum)
+    outwards = x, y + 17, z - 10.5  # from a point between voxels
+    radius = np.sqrt(sum(mm**2 for mm in outwards))
+    waves = sum(np.cos(15 * mm / radius) for mm in outwards)  # a sulcus runs in along each zero
+    below_cortex = inside - _CORTEX - _SULCUS_DEPTH * np.exp(-(waves**2))
+    beside_fissure = np.maximum(abs(x) - 7, ventricles + 7)  # or in a bridge round the ventricles
+    white = np.minimum.reduce([below_cortex, beside_fissure, -ventricles]).ravel("F")
+    index = np.flatnonzero(inside.ravel("F") > 0)
+    affine = from_matvec(voxel_size * np.eye(3), [x.min(), y.min(), z.min()])
+    grid = Grid(inside.shape, affine, _MNI_CODES)
+    return Phantom(grid, index, special.expit(white[index] / _BLUR))
 
 
 def completed(kind: ImageType) -> ImageType:
