@@ -57,7 +57,7 @@ def study(folder, simulation):
 
 
 def standard_study(folder):
-    """100 subjects on the 2 mm MNI brain mask (235,375 voxels)."""
+    """100 subjects at 2 mm (235,496 voxels)."""
     return study(Path(folder) / "standard", Simulation(subjects=100, voxel_size=2))
 
 
