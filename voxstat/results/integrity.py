@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from voxstat.io.files import checksum
@@ -17,7 +18,7 @@ def _is_internal(name: str) -> bool:
     return name.startswith("model/")
 
 
-def model_checksums(folder: Path, outputs: dict[str, str]) -> dict[str, str]:
+def model_checksums(folder: Path, outputs: Iterable[str]) -> dict[str, str]:
     return {name: checksum(folder / name) for name in outputs if _is_internal(name)}
 
 
