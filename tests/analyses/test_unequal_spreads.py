@@ -49,7 +49,8 @@ def test_noise_and_weights_are_shown_by_group_and_site(rng):
     assert levels == [("control", 30), ("patient", 10), ("007", 14), ("=c", 13), ("b", 13)]
     assert result.run["tests"][0]["scheme"] == "weighted-flip"
     page = (result.folder / "report.html").read_text()
-    assert "Noise by group" in page and "To allow for unequal spreads" in page
+    assert "Noise by group" in (result.folder / "checks.html").read_text()
+    assert "To allow for unequal spreads" in page
     assert "could not be drawn" not in page
 
 

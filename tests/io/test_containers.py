@@ -259,7 +259,7 @@ def test_fit_from_nrrd_with_an_mgz_mask_and_background(tmp_path):
     found = z_map(tmp_path / "nrrd", "--background", tmp_path / "mask.mgz")
     assert_allclose(found, expected, atol=1e-4)
     # The values are checksummed too, or --resume would not notice a change.
-    assert '.raw"' in (tmp_path / "nrrd/run.json").read_text()
+    assert '.raw"' in (tmp_path / "nrrd/model/private.json").read_text()
 
 
 @needs_mrconvert

@@ -24,13 +24,14 @@ from voxstat.report import diagnostics, is_drawn, page, panels
 from voxstat.report.figures import drawing, new_figure, picture
 from voxstat.report.summary import summary_lines
 from voxstat.results.record import Run
+from voxstat.results.stored import PRIVATE_FILE, RECORD_FILES
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac{$"]
 QUICK = {"type": "tensor-fsl", "permutations": 60, "jobs": 1, "quiet": True}
 
 
-def text_of(folder):
-    source = (folder / "report.html").read_text(encoding="utf-8")
+def text_of(folder, page="report.html"):
+    source = (folder / page).read_text(encoding="utf-8")
     body = re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", source, flags=re.S)
     return " ".join(html.unescape(body).split())
 
@@ -91,16 +92,19 @@ def test_too_few_shuffles_are_not_called_a_negative_result(robust):
 def test_names_stay_text_in_the_page_and_the_tables(robust):
     source = (robust.folder / "report.html").read_text(encoding="utf-8")
     assert source.count("<script") == source.count("</script") == 2
-    for name in NAMES:
-        assert f"<td>{html.escape(name)}</td>" in source
+    checks = (robust.folder / "checks.html").read_text(encoding="utf-8")
+    assert "<script" not in checks
+    for line, name in enumerate(NAMES, 2):
+        assert f"<td>{html.escape(name)} (line {line})</td>" in checks
     for table in ("design", "scans"):
         assert list(robust.table(table)["id"][:3]) == NAMES
         assert not re.search(r"(^|\t)=", robust.path(table, ".tsv").read_text(), flags=re.M)
 
 
-def test_the_page_refers_to_no_other_file(robust):
+def test_the_page_refers_to_no_file_but_the_checks(robust):
     source = (robust.folder / "report.html").read_text(encoding="utf-8")
-    assert set(re.findall(r'(?:src|href)="(data:|#|[^"]*)', source)) == {"data:", "#"}
+    links = re.findall(r'(?:src|href)="(data:|#|[^"]*)', source)
+    assert set(links) == {"data:", "#", "checks.html"}
 
 
 def test_the_command_needs_only_the_folder_and_no_home(tmp_path):
@@ -125,7 +129,7 @@ def test_the_command_needs_only_the_folder_and_no_home(tmp_path):
     assert "no test was run" in text_of(out)
     listed = json.loads((out / "run.json").read_text())["outputs"]
     files = {str(file.relative_to(out)) for file in out.rglob("*") if file.is_file()}
-    assert files == {"run.json", *listed}
+    assert files == {*RECORD_FILES, *listed}
     assert {name for name in listed if not is_drawn(name)} == set(run["outputs"])
 
 
@@ -157,7 +161,8 @@ def test_a_new_panel_is_one_file_and_a_failed_figure_costs_only_itself(copy, tmp
     text = text_of(copy)
     assert f"A novel panel It sees {run['voxels']['analysed']} voxels." in text
     assert any("test-group_z.nii.gz has been removed" in warning for warning in log.warnings)
-    assert all(warning in text for warning in log.warnings)
+    assert "could not be drawn" in text and str(copy) not in text
+    assert all(warning in text_of(copy, "checks.html") for warning in log.warnings)
     assert "Voxels analysed" in text and "We analysed" in text
 
 
@@ -167,6 +172,7 @@ def test_a_run_of_unknown_parts_gets_a_plain_report(copy):
     run["model"] = {"description": "a novel fit", "citations": ["nobody"], "panel": "novel"}
     run["images"] |= {"family": "spinor", "noun": "spinors"}
     run["tests"] = [run["tests"][0] | {"statistic": "novel statistic", "scheme": "novel"}]
+    (copy / PRIVATE_FILE).unlink()  # whose settings would count
     (copy / "run.json").write_text(json.dumps(run))
     write_report(copy, log := Log())
     text = text_of(copy)
@@ -261,9 +267,9 @@ def test_a_bad_background_is_refused_and_the_report_kept(copy, tmp_path, options
 
 
 def test_the_background_of_the_run_may_be_gone(copy, without_sections):
-    run = json.loads((copy / "run.json").read_text())
+    run = json.loads((copy / PRIVATE_FILE).read_text())
     run["settings"]["background"] = str(copy / "gone.nii")
-    (copy / "run.json").write_text(json.dumps(run))
+    (copy / PRIVATE_FILE).write_text(json.dumps(run))
     write_report(copy, log := Log())
     assert "drawn without it" in log.warnings[0] and "In grey is the mean FA" in text_of(copy)
 

@@ -69,7 +69,7 @@ def add_scans(
     if run.outliers and (option := fit.model.robust_option):
         log.explain(
             f"Some scans fit unusually badly. They can hide an effect, and {option} resists them.",
-            private=f"They are {listing(run.outliers)}.",
+            private=f"Look at {listing(run.outliers)}.",
         )
     run.worst_scan = add_worst_scan(outputs, fit, worst, has_rss="rss" in examples)
     run.noise = Noise(headers, scan_noise.by_level(study, noise))
