@@ -13,8 +13,8 @@ from voxstat.cli.main import voxstat
 from voxstat.commands.simulate import write_cohort
 from voxstat.manifolds import SPD, Hyperbolic, Product
 from voxstat.options.simulating import Simulation
-from voxstat.report import draw_report, stage_report, staged_result
-from voxstat.results.folder import publish, replacing
+from voxstat.report import Draft
+from voxstat.results.folder import replacing
 
 
 def reference(name):
@@ -87,10 +87,9 @@ def assert_same_outputs(folder, other):
 def write_report(folder, log, background=None):
     """Draw a folder's pages and figures again, with a log that the test can read."""
     run = Result(folder).record
-    publication = replacing(folder, run)
-    result = staged_result(publication, run)
-    stage_report(draw_report(result, log, background), result, publication, log)
-    publish(publication, result.record)
+    draft = Draft(replacing(folder, run), run, log)
+    draft.draw(background)
+    draft.publish()
 
 
 def run_cli(*arguments):

@@ -17,22 +17,12 @@ from voxstat.messages import Log
 from voxstat.models.base import Model
 from voxstat.options.groups import ExecutionOptions
 from voxstat.options.settings import Settings
-from voxstat.report import (
-    PAGES,
-    REPORT_FILE,
-    draw_report,
-    is_drawn,
-    is_report_whole,
-    stage_findings,
-    stage_report,
-    staged_result,
-    summary_text,
-)
-from voxstat.results.folder import OutputFolder, publish
+from voxstat.report import PAGES, REPORT_FILE, Draft, is_drawn, is_report_whole, summary_text
+from voxstat.results.folder import OutputFolder
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
 from voxstat.results.provenance import describe_run, files_read
-from voxstat.results.publishing import Publication, locked
+from voxstat.results.publishing import locked
 from voxstat.results.record import Images, ModelRecord, Run, Started
 from voxstat.results.stored import RUN_FILE
 from voxstat.study.load import load_study
@@ -56,7 +46,11 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
             inputs = files_read(study, settings)
             folder = OutputFolder(settings.output, settings.execution.scratch, record, inputs)
             if run := _to_publish(study, settings, folder, workers):
-                _draw_and_publish(run, folder.publication, settings.output.report, log)
+                draft = Draft(folder.publication, run, log)
+                draft.add_findings()
+                if settings.output.report:
+                    _try_report(draft, out, log)
+                draft.publish()
             folder.clean()
     first = REPORT_FILE if (out / REPORT_FILE).exists() else RUN_FILE
     log.say(f"\n{summary_text(out, first)}")
@@ -151,16 +145,11 @@ def _described(started: Started, study: Study, model: Model, workers: Workers) -
     )
 
 
-def _draw_and_publish(run: Run, publication: Publication, has_report: bool, log: Log) -> None:
-    result = staged_result(publication, run)
-    stage_findings(result, publication, log)
-    if has_report:
-        log.say("Drawing the report ...")
-        try:
-            drawn = draw_report(result, log)
-        except Exception as error:  # the maps are worth having without it
-            retry = f"Try 'voxstat report {publication.folder}'."
-            log.warn(f"The maps are complete, but the report failed: {error!r}. {retry}")
-        else:
-            stage_report(drawn, result, publication, log)
-    publish(publication, result.record)
+def _try_report(draft: Draft, out: Path, log: Log) -> None:
+    log.say("Drawing the report ...")
+    try:
+        draft.draw()
+    except Exception as error:  # the maps are worth having without it
+        log.warn(
+            f"The maps are complete, but the report failed: {error!r}. Try 'voxstat report {out}'."
+        )

@@ -4,17 +4,8 @@ from voxstat.errors import InputError
 from voxstat.findings.retabulating import retabulate, tables_of
 from voxstat.messages import Log
 from voxstat.options.results import Rewriting
-from voxstat.report import (
-    PAGES,
-    REPORT_FILE,
-    draw_report,
-    is_drawn,
-    stage_findings,
-    stage_report,
-    staged_result,
-    summary_text,
-)
-from voxstat.results.folder import publish, replacing
+from voxstat.report import PAGES, REPORT_FILE, Draft, is_drawn, summary_text
+from voxstat.results.folder import replacing
 from voxstat.results.integrity import REMEDY, fault
 from voxstat.results.outputs import Outputs
 from voxstat.results.publishing import locked
@@ -39,10 +30,10 @@ def rewrite_report(asked: Rewriting) -> None:
         if alpha or atlas:
             publication.check(tables_of(run))
             retabulate(result, asked, Outputs(publication.staging), log)
-        staged = staged_result(publication, run)
-        stage_findings(staged, publication, log)
-        stage_report(draw_report(staged, log, asked.background), staged, publication, log)
-        publish(publication, staged.record)
+        draft = Draft(publication, run, log)
+        draft.add_findings()
+        draft.draw(asked.background)
+        draft.publish()
     log.say(summary_text(results, REPORT_FILE))
 
 

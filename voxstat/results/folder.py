@@ -49,16 +49,17 @@ class OutputFolder:
         self.publication = replacing(self.path, self.earlier, inputs)
         self._holds_result = isinstance(self.earlier, Run)
         self._claimed = False
-        self._resumes_replacement = options.resume and self._is_successor()
+        successor = _begun(self.path / _SUCCESSOR) if self._holds_result else None
+        self._resumes_replacement = options.resume and self._is_same_run(successor)
         self.continues = not self._resumes_replacement and self._may_continue(options)
 
-    def _is_successor(self) -> bool:
-        """Whether this run was begun with --overwrite, and stopped before it was whole."""
-        begun = _begun(self.path / _SUCCESSOR)
-        return self._holds_result and begun is not None and self._is_same_run(begun)
+    def _is_same_run(self, begun: Started | None) -> bool:
+        return begun is not None and not self._changes_since(begun)
 
-    def _is_same_run(self, begun: Started) -> bool:
-        return begun.release == self.record.release and not differences(begun, self.record)
+    def _changes_since(self, begun: Started) -> list[str]:
+        if begun.release != self.record.release:
+            return [f"it was made by voxstat {begun.release}, whose tests and checks may differ"]
+        return differences(begun, self.record)
 
     def _earlier_record(self) -> Started | None:
         if not (self.path / RUN_FILE).exists():
@@ -73,15 +74,8 @@ class OutputFolder:
     def _may_continue(self, options: OutputOptions) -> bool:
         if self.earlier is None:
             return False
-        if options.resume and self.earlier.release != self.record.release:
-            if options.overwrite:
-                return False
-            raise InputError(
-                f"The run in {self.path} was made by voxstat {self.earlier.release}, whose tests "
-                "and checks may differ. Choose another --out, or add --overwrite to start again."
-            )
         if options.resume:
-            changes = differences(self.earlier, self.record)
+            changes = self._changes_since(self.earlier)
             if changes and not options.overwrite:
                 raise InputError(
                     f"Cannot resume the run in {self.path}: {listing(changes)}. Restore that, "

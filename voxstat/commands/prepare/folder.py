@@ -69,9 +69,8 @@ class PreparedFolder:
         outputs = {name: fingerprint for name, (fingerprint, _) in files.items()}
         checksums = {name: checksum(path) for name, (_, path) in files.items()}
         head = {"format_version": FORMAT_VERSION, "status": "complete", "voxstat": __version__}
-        write_json(
-            staging / RECORD_FILE, head | record | {"checksums": checksums, "outputs": outputs}
-        )
+        tail = {"checksums": checksums, "outputs": outputs}
+        write_json(staging / RECORD_FILE, head | record | tail)
         new = {name: path for name, (_, path) in images.items() if path != self.path / name}
         # Without its table, `fit` cannot read a mixture of two runs.
         self.publication.commit([RECORD_FILE, TABLE_FILE], keep=outputs, ready=new)
