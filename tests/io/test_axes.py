@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -17,6 +18,8 @@ from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from voxstat.commands import simulate
+from voxstat.commands.phantom import _ARCH_CENTRE_Z
 from voxstat.io.conventions import TYPES
 from voxstat.io.conventions.alignment import find_mismatch
 from voxstat.io.conventions.base import ReadOptions
@@ -193,8 +196,17 @@ def test_simulated_images_raise_no_alarm(tmp_path, name, size):
     assert find_mismatch(*opened(min((table.parent / "images").iterdir()), name)) is None
 
 
-def test_one_mirrored_image_among_many_is_the_only_one_named(tmp_path):
-    table = make_cohort(tmp_path, subjects=12, voxel_size=4)
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    """A cohort whose white matter lies in arches along its fibres, so that it has tracts."""
+    phantom = simulate.brain(4)
+    x, _, z = phantom.grid.positions(phantom.index).T
+    arches = np.hypot(x, z - _ARCH_CENTRE_Z) % 24 < 12  # mm
+    monkeypatch.setattr(simulate, "brain", lambda _: replace(phantom, white_matter=1.0 * arches))
+    return make_cohort(tmp_path, subjects=12, voxel_size=4)
+
+
+def test_one_mirrored_image_among_many_is_the_only_one_named(table, tmp_path):
     path = tmp_path / "images/sub-004_image.nii.gz"  # not among the first to be judged
     image = nib.load(path)
     save(path, image.get_fdata() * [1, -1, -1, 1, 1, 1], image.affine)
@@ -202,8 +214,7 @@ def test_one_mirrored_image_among_many_is_the_only_one_named(tmp_path):
     assert "Wrong axes show in 1 of the 12 images" in said and path.name in said
 
 
-def test_a_fault_that_all_share_and_only_some_show_is_reported(tmp_path, monkeypatch):
-    table = make_cohort(tmp_path, subjects=12, voxel_size=4)
+def test_a_fault_that_all_share_and_only_some_show_is_reported(table, tmp_path, monkeypatch):
     mirrored = nib.load(tmp_path / "images/sub-004_image.nii.gz")
     save(tmp_path / "mirrored.nii", mirrored.get_fdata() * [1, -1, -1, 1, 1, 1], mirrored.affine)
     found = find_mismatch(*opened(tmp_path / "mirrored.nii", "tensor-fsl"))
