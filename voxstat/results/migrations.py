@@ -14,6 +14,11 @@ from voxstat.results.record import FORMAT_VERSION, Json, Run
 
 # Format 1 recorded a reduction to principal components only in this note.
 _REDUCTION_NOTE = r"the test of '{}' uses the (\d+) leading principal components of the (\d+) "
+# Before format 4, no message was marked as free of people. These cautions were.
+_CAUTIONS = (
+    "^Noise may explain|^The sign flips of|^The values are skewed|^The fit did not converge|"
+    "too few for sign flips|too few to be sure|loses power|have little power"
+)
 # Only the end of its label marked a test as one of a random effect.
 _QUANTITIES = {"acceleration)": "Acceleration α", "time shift)": "Time shift τ"}
 
@@ -122,6 +127,7 @@ def _from_format_2(run: Json) -> None:
 
 def _from_format_3(run: Json) -> None:
     run.setdefault("accepted", {})  # a later report may have accepted some
+    run["shared_messages"] = [one for one in run["warnings"] if re.search(_CAUTIONS, one)]
     for test in with_measures(run["tests"]):
         test["label"] = test["label"].removesuffix(", unsigned")
     settings = run["settings"]
