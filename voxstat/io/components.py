@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -132,14 +131,14 @@ def _joined(pattern: Path, parts: list[ImageFile], kind: ImageType) -> JoinedIma
                 f"{part.path} differs from {first.path} in its grid or storage order. "
                 "Process all components alike."
             )
-    header: dict[str, Any] = {field.name: getattr(first, field.name) for field in fields(first)}
-    header |= {
-        "path": pattern,
-        "trailing": kind.trailing(kind.components),
-        "intent": kind.intent,
-        "volumes": range(kind.components),
-    }
-    return JoinedImage(**header, parts=parts, join=kind.joined)
+    whole = replace(
+        first,
+        path=pattern,
+        trailing=kind.trailing(kind.components),
+        intent=kind.intent,
+        volumes=range(kind.components),
+    )
+    return JoinedImage(**vars(whole), parts=parts, join=kind.joined)
 
 
 def _stored_alike(first: ImageFile, other: ImageFile) -> bool:

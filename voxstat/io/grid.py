@@ -149,7 +149,7 @@ class Grid:
 
     def mapping_to(self, other: "Grid") -> Array:
         """The 4×4 integer map from these voxel coordinates to `other`'s."""
-        if self.shape == other.shape and np.array_equal(self.affine, other.affine):
+        if self.is_identical(other):
             return np.eye(4, dtype=int)
         mapping = np.round(np.linalg.solve(other.affine, self.affine)).astype(int)
         corners = np.array(list(itertools.product(*[(0, size - 1) for size in self.shape])))

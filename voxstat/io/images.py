@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.doubts.base import Doubt
 from voxstat.errors import InputError
 from voxstat.io.files import identity, make_folder
 from voxstat.io.formats import format_of, nifti, unrecognised
-from voxstat.io.formats.base import READ_ERRORS, Content, Header, Intent, damaged
+from voxstat.io.formats.base import READ_ERRORS, Header, Intent, damaged
 from voxstat.io.grid import Grid, is_invertible
 from voxstat.messages import warn
 
@@ -33,30 +32,16 @@ class Volume:
     intent: Intent = Intent.NONE
 
 
-@dataclass(frozen=True, eq=False)
-class ImageFile:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImageFile(Header):
     """A file whose header has been checked; or one image of a stacked file."""
 
     path: Path
-    grid: Grid
-    trailing: tuple[int, ...]  # the axes after the third
-    intent: Intent
     volumes: range  # which of the file's 3D volumes are this image's components
-    intent_name: str = ""  # see `Header`, also for the rest
-    intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
-    content: Content | None = None
-    notes: tuple[str, ...] = ()
-    doubts: tuple[Doubt, ...] = ()
-    storage_doubt: Doubt | None = None
 
     @property
     def components(self) -> int:
         return len(self.volumes)
-
-    @property
-    def itk_grid(self) -> Grid | None:
-        """Where ITK places the image, if that is elsewhere."""
-        return self.grid.in_itk
 
     def check_type(self, name: str, axes: str | None = None) -> None:
         """Refuse an image type that would misread a file which says what it holds."""
@@ -105,12 +90,13 @@ def each_volume(image: ImageFile) -> Iterator[Array]:
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"):  # what is not finite counts as missing
+        with np.errstate(all="ignore"):  # what is not finite counts as missing, or is refused
             yield
     except InputError:
         raise
     except PermissionError as error:
-        raise _forbidden(path, error) from None
+        culprit = error.filename or path  # it may be the one that a detached header names
+        raise InputError(f"{culprit} cannot be read. Check its permissions.") from None
     except MemoryError:
         raise InputError(
             f"{path} does not fit in memory. Crop or split it, or ask for more memory."
@@ -131,11 +117,6 @@ def _with_infinities(values: Array) -> Array:
     return np.where(np.abs(values) > _LARGEST_MEASUREMENT, np.copysign(np.inf, values), values)
 
 
-def _forbidden(path: Path, error: PermissionError) -> InputError:
-    # The file at fault may be the one that a detached header names.
-    return InputError(f"{error.filename or path} cannot be read. Check its permissions.")
-
-
 def _absent(path: Path) -> InputError:
     if path.is_dir():
         return InputError(f"{path} is a folder. Name the image in it.")
@@ -146,34 +127,18 @@ def _absent(path: Path) -> InputError:
 
 def open_image(path: Path) -> ImageFile:
     """Check a file's header and length without reading its voxels."""
-    try:
-        if not path.is_file():
-            raise _absent(path)
-        with np.errstate(all="ignore"):  # a broken affine is refused below
+    with _reading(path):
+        try:
+            if not path.is_file():
+                raise _absent(path)
             header = format_of(path).read_header(path)
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise _forbidden(path, error) from None
-    except EOFError as error:
-        raise damaged(path, error) from None
-    except READ_ERRORS:
-        raise unrecognised(path) from None
+        except (InputError, PermissionError, EOFError):
+            raise
+        except READ_ERRORS:
+            raise unrecognised(path) from None
     if not is_invertible(header.grid.affine):
         raise InputError(f"{path} has an affine that cannot be inverted. Repair its header.")
-    return ImageFile(
-        path=path,
-        grid=header.grid,
-        trailing=header.trailing,
-        intent=header.intent,
-        volumes=range(math.prod(header.trailing)),
-        intent_name=header.intent_name,
-        intent_parameters=header.intent_parameters,
-        content=header.content,
-        notes=header.notes,
-        doubts=header.doubts,
-        storage_doubt=header.storage_doubt,
-    )
+    return ImageFile(**vars(header), path=path, volumes=range(math.prod(header.trailing)))
 
 
 def detached_values(path: Path) -> Path | None:

@@ -90,10 +90,10 @@ def open_steps(files: TransformFiles, image: ImageFile, like: ImageFile | None) 
     """From headers and matrices alone."""
     steps = list(_own_steps(files, image.grid, like.grid if like else None))
     # ITK may place an image by its qform where other programs take the sform.
-    if steps and steps[0].convention == "ants" and image.itk_grid:
-        steps.insert(0, AffineStep(image.itk_grid.affine @ np.linalg.inv(image.grid.affine)))
-    if steps and steps[-1].convention == "ants" and like and like.itk_grid:
-        steps.append(AffineStep(like.grid.affine @ np.linalg.inv(like.itk_grid.affine)))
+    if steps and steps[0].convention == "ants" and image.grid.in_itk:
+        steps.insert(0, AffineStep(image.grid.in_itk.affine @ np.linalg.inv(image.grid.affine)))
+    if steps and steps[-1].convention == "ants" and like and like.grid.in_itk:
+        steps.append(AffineStep(like.grid.affine @ np.linalg.inv(like.grid.in_itk.affine)))
     return steps
 
 
@@ -168,8 +168,8 @@ def _open_warp(link: Link, name: str | None) -> WarpStep:
             f"one of {listing(WARP_TYPES)}."
         )
     kind = WARP_TYPES[name].matched(file, ReadOptions())
-    if kind.affine_type == "ants" and file.itk_grid:
-        file = replace(file, grid=file.itk_grid)
+    if kind.affine_type == "ants" and file.grid.in_itk:
+        file = replace(file, grid=file.grid.in_itk)
     if (
         path.name.lower().endswith(ItkTransform.suffixes)
         and (outer := outer_matrix(path)) is not None

@@ -14,7 +14,6 @@ from voxstat.io.conventions import image_type
 from voxstat.io.conventions.base import ImageType, ReadOptions
 from voxstat.io.conventions.sidecars import Sidecar
 from voxstat.io.files import read_json, slug
-from voxstat.io.formats.base import Intent
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, open_image
 from voxstat.models.base import Model
@@ -82,7 +81,7 @@ def _restored_type(images: ImageRecord, mask: ImageFile) -> ImageType:
     """The type as the fitted images completed it; a header with their shape stands in for them."""
     trailing = images.trailing
     volumes = range(int(np.prod(trailing)))
-    header = ImageFile(mask.path, mask.grid, trailing=trailing, intent=Intent.NONE, volumes=volumes)
+    header = ImageFile(mask.grid, trailing, path=mask.path, volumes=volumes)
     options = ReadOptions(
         odf_order=images.odf_order,
         directions=None if images.directions is None else np.array(images.directions),

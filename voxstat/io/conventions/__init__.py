@@ -4,10 +4,9 @@ from voxstat.errors import InputError, suggest
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.conventions.eigen import EigenTensor
 from voxstat.io.conventions.mixtures import GaussianMixture
-from voxstat.io.conventions.nrrd_tensors import NrrdTensor
 from voxstat.io.conventions.odfs import Odf, RootOdf, SampledOdf
 from voxstat.io.conventions.plain import Direction, Scalar, Vector
-from voxstat.io.conventions.tensors import CDT, LOWER, UPPER, DipyTensor, Tensor
+from voxstat.io.conventions.tensors import CDT, LOWER, UPPER, DipyTensor, NrrdTensor, Tensor
 from voxstat.io.conventions.warps import Jacobian, NiftyRegWarp, Warp
 from voxstat.io.formats.base import Intent
 from voxstat.manifolds.harmonics import Basis

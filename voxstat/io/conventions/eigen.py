@@ -1,6 +1,6 @@
 """Tensors as dtifit's three eigenvalue and three eigenvector files."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +27,7 @@ class EigenTensor(Tensor):
 
     @property
     def stored_as(self) -> ImageType:
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(Tensor(**settings), name="tensor-fsl")
+        return replace(Tensor(**vars(self)), name="tensor-fsl")
 
     def joined(self, values: Array) -> Array:
         index = np.flatnonzero(values[:, :3].any(1))

@@ -10,9 +10,10 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.doubts.base import Doubt
 from voxstat.doubts.files import UnturnedTensors
-from voxstat.errors import listing
+from voxstat.errors import InputError, listing
 from voxstat.io.conventions.base import ImageType, Points, ReadOptions
 from voxstat.io.formats.base import Intent
+from voxstat.io.formats.nifti import Nifti
 from voxstat.io.grid import Grid
 from voxstat.io.images import ImageFile, Volume
 from voxstat.io.parts.drawing import DeformationDrawing, Drawing, TensorDrawing
@@ -125,6 +126,20 @@ class DipyTensor(Tensor):
         else:
             layout = replace(self, order=UPPER, five_d=False, intent=Intent.NONE)
         return ImageType.matched(layout, image, options)
+
+
+@dataclass(frozen=True, eq=False)
+class NrrdTensor(Tensor):
+    """NRRD states its order and axes. The reader hands over MRtrix3's, which results keep."""
+
+    def matched(self, image: ImageFile, options: ReadOptions) -> Self:
+        may_be_result = image.path.name.lower().endswith(Nifti.suffixes)
+        if not (image.content or may_be_result):
+            raise InputError(
+                f"{image.path} does not say that it holds tensors, as a NRRD header does with a "
+                "kind such as 3D-symmetric-matrix. Use the type of the program that fitted them."
+            )
+        return super().matched(image, options)
 
 
 @dataclass(frozen=True, eq=False)

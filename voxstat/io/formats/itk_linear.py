@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from nibabel.affines import from_matvec
 
 from voxstat.arrays import Array
 
@@ -97,7 +98,4 @@ def _stretched(name: str, rotation: Array, scales: Array, skews: Array) -> Array
 
 def about_centre(linear: Array, translation: Array, centre: Array) -> Array:
     """ITK's affine x ↦ M(x − c) + c + t, as a 4×4 matrix."""
-    matrix = np.eye(4)
-    matrix[:3, :3] = linear
-    matrix[:3, 3] = translation + centre - linear @ centre
-    return matrix
+    return from_matvec(linear, translation + centre - linear @ centre)

@@ -69,7 +69,10 @@ class Nrrd(Format):
         layout = _layout(path)
         layout.storage.check_length(layout.length)
         trailing = tuple(layout.sizes[axis] for axis in layout.axes[3:])
-        return layout.components.described(Header(layout.grid, trailing))
+        held = layout.components
+        if held.operator is not None:
+            trailing = (*trailing[:-1], held.operator.shape[1])
+        return Header(layout.grid, trailing, held.intent, content=held.content, doubts=held.doubts)
 
     def read_volumes(self, path: Path, volumes: range) -> Array:
         layout = _layout(path)

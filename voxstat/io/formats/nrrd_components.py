@@ -1,6 +1,6 @@
 """What a NRRD header says of its components, and how they are turned into world axes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ from voxstat.arrays import Array
 from voxstat.doubts.base import Doubt
 from voxstat.doubts.files import UnstatedAxes
 from voxstat.errors import InputError
-from voxstat.io.formats.base import Content, Header, Intent, damaged
+from voxstat.io.formats.base import Content, Intent, damaged
 from voxstat.io.grid import LPS_FROM_RAS, Grid, nearest_rotation
 
 # For each entry of a 3×3 matrix, which stored value it is. Some kinds begin with a confidence.
@@ -50,14 +50,6 @@ class Components:
     content: Content | None = None
     intent: Intent = Intent.NONE
     doubts: tuple[Doubt, ...] = ()
-
-    def described(self, header: Header) -> Header:
-        trailing = header.trailing
-        if self.operator is not None:
-            trailing = (*trailing[:-1], self.operator.shape[1])
-        return replace(
-            header, trailing=trailing, intent=self.intent, content=self.content, doubts=self.doubts
-        )
 
     def in_world(self, path: Path, stored: Array) -> Array:
         assert self.operator is not None
