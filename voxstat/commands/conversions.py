@@ -19,7 +19,6 @@ from voxstat.io.parts.repair import repair_tensors
 from voxstat.manifolds import harmonics
 from voxstat.manifolds.tensors import below_floor, mean_diffusivity
 from voxstat.messages import Log
-from voxstat.options.groups import HandlingOptions
 from voxstat.options.images import Conversion
 
 MEASURES = ("fa", "md", "rd", "ad", "mode", "gfa", "logdet")
@@ -123,8 +122,7 @@ def _from_densities(world: Array, target: ImageType, asked: Conversion, log: Log
 def _from_mixtures(
     world: Array, source: ImageType, target: ImageType, asked: Conversion, log: Log
 ) -> Array:
-    eig_floor = asked.eig_floor or HandlingOptions.eig_floor
-    normalised = repaired_mixtures(world, eig_floor, asked.image, log)
+    normalised = repaired_mixtures(world, asked.eig_floor_or_default, asked.image, log)
     totals = total_weights(world)
     stays_mixture = target.category == source.category
     # An ODF that is only a step on the way is kept as sharp as possible.

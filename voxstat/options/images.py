@@ -15,7 +15,7 @@ from voxstat.declarations import (
     values_by_name,
 )
 from voxstat.options import shared
-from voxstat.options.groups import EIG_FLOOR
+from voxstat.options.groups import EIG_FLOOR, HandlingOptions
 from voxstat.options.shared import PATH, SWITCH, Messages
 
 MOST_ODF_ORDER = 16  # that of `manifolds.harmonics`, which is slow to import
@@ -44,6 +44,10 @@ class Reading:
         "The order of the spherical harmonics: for convert, of the ODFs that it writes; for "
         "the other commands, of the square roots that they average.",
     )
+
+    @property
+    def eig_floor_or_default(self) -> float:
+        return self.eig_floor or HandlingOptions.eig_floor
 
     def axes_by_image(self, *names: str) -> dict[str, str]:
         """The entries of --axes. One without a name is of the first."""

@@ -27,9 +27,8 @@ from voxstat.io.masks import read_mask_on
 from voxstat.manifolds.filtering import Neighbours, PointField, VoxelSet
 from voxstat.messages import Log
 from voxstat.mixtures.field import MixtureField
-from voxstat.options.groups import HandlingOptions
 from voxstat.options.images import Averaging
-from voxstat.resampling.filters import FilterOptions, filter_for
+from voxstat.resampling.filters import filter_for
 
 OPTIONS_OF_SOME_TYPES = (
     "intrinsic",
@@ -40,16 +39,6 @@ OPTIONS_OF_SOME_TYPES = (
     "directions",
     "keep_zeros",
 )
-
-
-def _filter_options(asked: Averaging) -> FilterOptions:
-    return FilterOptions(
-        eig_floor=asked.eig_floor or HandlingOptions.eig_floor,
-        intrinsic=asked.intrinsic,
-        components=asked.components,
-        method=asked.method,
-        odf_order=asked.odf_order,
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +104,7 @@ def open_input(asked: Averaging) -> tuple[ImageFile, ImageType]:
     for name in OPTIONS_OF_SOME_TYPES:
         if asked.gives(name) and name not in kind.filter_options:
             raise InputError(f"{flag(name)} does not apply to --type {kind.name}. Leave it out.")
-    return file, filter_for(kind).adapted_type(_filter_options(asked))
+    return file, filter_for(kind).adapted_type(asked)
 
 
 def read_input(
@@ -144,7 +133,7 @@ def read_input(
     report_sidecars([kind], log)
     check_fibres(kind, volume, file.path, log)
     as_read = points.copy()
-    field = filter_for(kind).field(points, _filter_options(asked), file.path, log)
+    field = filter_for(kind).field(points, asked, log)
     return InputImage(
         kind=kind,
         grid=file.grid,

@@ -17,36 +17,24 @@ from voxstat.manifolds.filtering import PointField
 from voxstat.messages import Log
 from voxstat.mixtures.field import MixtureField
 from voxstat.mixtures.reduction import check_request
+from voxstat.options.images import Averaging
 
 # The root of an ODF of order 4 needs order 8 to give the ODF back within 0.1%.
 _LEAST_ODF_ORDER = 8
-
-
-@dataclass(frozen=True)
-class FilterOptions:
-    """How `smooth` and `resample` take means. A type lists in `filter_options` those it uses."""
-
-    eig_floor: float
-    intrinsic: bool = False
-    components: int | None = None
-    method: str | None = None
-    odf_order: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
     kind: ImageType
 
-    def adapted_type(self, options: FilterOptions) -> ImageType:
+    def adapted_type(self, asked: Averaging) -> ImageType:
         """The type as the filters read it. Refuses options that do not suit the file."""
         return self.kind
 
-    def field(
-        self, points: Array, options: FilterOptions, name: object, log: Log
-    ) -> PointField | MixtureField:
-        """The points of the image called `name`, repaired and ready to be averaged."""
-        self.kind.repair.apply_alone(points, options.eig_floor, log)
-        return PointField(self.kind.space, points, options.intrinsic)
+    def field(self, points: Array, asked: Averaging, log: Log) -> PointField | MixtureField:
+        """The points of the image, repaired and ready to be averaged."""
+        self.kind.repair.apply_alone(points, asked.eig_floor_or_default, log)
+        return PointField(self.kind.space, points, asked.intrinsic)
 
     def totals(self, volume: Volume, index: Array) -> Array | None:
         """(v, 1) sizes, if the points are densities that leave them out."""
@@ -60,8 +48,8 @@ class Filter:
 class OdfFilter(Filter):
     kind: Odf
 
-    def adapted_type(self, options: FilterOptions) -> ImageType:
-        order = options.odf_order or max(self.kind.order, _LEAST_ODF_ORDER)
+    def adapted_type(self, asked: Averaging) -> ImageType:
+        order = asked.odf_order or max(self.kind.order, _LEAST_ODF_ORDER)
         return replace(self.kind, options=replace(self.kind.options, odf_order=order))
 
     def totals(self, volume: Volume, index: Array) -> Array | None:
@@ -73,16 +61,16 @@ class OdfFilter(Filter):
 
 
 class MixtureFilter(Filter):
-    def adapted_type(self, options: FilterOptions) -> ImageType:
+    def adapted_type(self, asked: Averaging) -> ImageType:
         held = self.kind.components // VOLUMES_PER_GAUSSIAN
-        kept = held if options.components is None else options.components
-        check_request(held, kept, options.method)
+        kept = held if asked.components is None else asked.components
+        check_request(held, kept, asked.method)
         return self.kind
 
-    def field(self, points: Array, options: FilterOptions, name: object, log: Log) -> MixtureField:
-        mixtures = repaired_mixtures(points, options.eig_floor, name, log)
-        kept = options.components or mixtures.weights.shape[1]
-        return MixtureField(mixtures, kept, options.method)
+    def field(self, points: Array, asked: Averaging, log: Log) -> MixtureField:
+        mixtures = repaired_mixtures(points, asked.eig_floor_or_default, asked.image, log)
+        kept = asked.components or mixtures.weights.shape[1]
+        return MixtureField(mixtures, kept, asked.method)
 
     def totals(self, volume: Volume, index: Array) -> Array:
         return total_weights(self.kind.read_world(volume, index))
