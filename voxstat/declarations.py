@@ -47,11 +47,7 @@ class ValueType(ABC):
 
 @dataclass(frozen=True)
 class Text(ValueType):
-    placeholder: str = "TEXT"
-
-    @property
-    def metavar(self) -> str:
-        return self.placeholder
+    metavar: str = "TEXT"
 
     def parse(self, value: Any, name: str) -> Any:
         return str(value)
@@ -62,12 +58,9 @@ class Location(Text):
     """A file or a folder."""
 
     is_path = True
+    python_type = "path"
 
-    placeholder: str = "FILE"
-
-    @property
-    def python_type(self) -> str:
-        return "path"
+    metavar: str = "FILE"
 
     def anchored(self, value: str, folder: Path) -> str:
         return _under(folder, value)
@@ -88,9 +81,7 @@ class PathValue(Location):
 class TextOrSection(Text):
     """In a config file or in Python, the value may also be a table of its own."""
 
-    @property
-    def python_type(self) -> str:
-        return "str or dict"
+    python_type = "str or dict"
 
     def parse(self, value: Any, name: str) -> Any:
         return dict(value) if isinstance(value, Mapping) else str(value)
@@ -180,12 +171,9 @@ class Texts(Text):
     """An option that may be repeated. In Python a dict stands for entries 'KEY=VALUE'."""
 
     repeats = True
+    python_type = "str, list or dict"
 
     joint: str = "="
-
-    @property
-    def python_type(self) -> str:
-        return "str, list or dict"
 
     def parse(self, value: Any, name: str) -> tuple[str, ...]:
         if isinstance(value, Mapping):
@@ -197,9 +185,7 @@ class Texts(Text):
 class Words(Texts):
     """A list, whose entries may also be joined by commas."""
 
-    @property
-    def python_type(self) -> str:
-        return "str or list"
+    python_type = "str or list"
 
     def parse(self, value: Any, name: str) -> tuple[str, ...]:
         words = re.findall(r"[^,\s]+", ",".join(super().parse(value, name)).lower())
@@ -221,12 +207,9 @@ class NamedLocations(Texts):
     """Entries '[NAME=]PATH'."""
 
     is_path = True
+    python_type = "path, nibabel image or dict"
 
     may_be_pattern: bool = False
-
-    @property
-    def python_type(self) -> str:
-        return "path, nibabel image or dict"
 
     def anchored(self, value: tuple[str, ...], folder: Path) -> tuple[str, ...]:
         return tuple(self._anchored_entry(entry, folder) for entry in value)

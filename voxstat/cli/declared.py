@@ -23,13 +23,18 @@ Records = list[tuple[str, str]]  # each option's spelling and help
 
 
 class DeclaredCommand(click.Command):
-    """A subclass says which options there are, and what becomes of their values."""
+    """The callback gets an instance of each of some dataclasses, which declare the options."""
+
+    def __init__(self, *arguments: Any, groups: tuple[type, ...] = (), **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.groups = groups
 
     def options(self) -> dict[str, Option]:
-        raise NotImplementedError
+        return {name: option for group in self.groups for name, option in declared(group).items()}
 
     def arguments_of_callback(self, config: str | None, given: dict[str, Any]) -> tuple[Any, ...]:
-        raise NotImplementedError
+        values = checked_values(self.options(), config, given)
+        return tuple(filled(group, values) for group in self.groups)
 
     def titled_names(self) -> dict[str, list[str]]:
         """The names of the options, under the titles that --help shows."""
@@ -74,24 +79,9 @@ class DeclaredCommand(click.Command):
         return {title: list(filter(None, map(records.get, names))) for title, names in titled}
 
 
-class _OfGroups(DeclaredCommand):
-    """The callback gets an instance of each of some dataclasses."""
-
-    def __init__(self, *arguments: Any, groups: tuple[type, ...], **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.groups = groups
-
-    def options(self) -> dict[str, Option]:
-        return {name: option for group in self.groups for name, option in declared(group).items()}
-
-    def arguments_of_callback(self, config: str | None, given: dict[str, Any]) -> tuple[Any, ...]:
-        values = checked_values(self.options(), config, given)
-        return tuple(filled(group, values) for group in self.groups)
-
-
 def command(*groups: type, epilog: str | None = None) -> Callable[..., click.Command]:
     """A decorator for a function that takes an instance of each of these groups of options."""
-    return click.command(cls=_OfGroups, groups=groups, epilog=epilog)
+    return click.command(cls=DeclaredCommand, groups=groups, epilog=epilog)
 
 
 def _parameter(name: str, option: Option) -> click.Parameter:

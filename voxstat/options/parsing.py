@@ -1,24 +1,21 @@
 """From what users give, on the command line, in a TOML file or in Python, to checked values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from voxstat.declarations import REQUIRED, Option, argument, declared, flag, key_of
+from voxstat.declarations import REQUIRED, Option, PathValue, flag, key_of
 from voxstat.errors import InputError, raise_all, suggest
 from voxstat.options.configs import read_config
 from voxstat.options.settings import Settings, all_options
 
-
-@dataclass(frozen=True)
-class _FitArguments:
-    table: Path | None = argument("TABLE", default=None)
+_TABLE = Option(PathValue("TABLE"), help="", is_argument=True, default=None)
 
 
 def options_of_fit() -> dict[str, Option]:
     """The table, and every setting."""
-    return declared(_FitArguments) | all_options()
+    return {"table": _TABLE} | all_options()
 
 
 def resolve(
