@@ -6,7 +6,6 @@ next voxel joins that cluster. TFCE and cluster sizes are read off that tree.
 
 import itertools
 import threading
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,27 +21,13 @@ from voxstat.inference.sorting import LOW_HALF, sorted_keys
 class MergeTree:
     """Nodes in descending order of height."""
 
-    places: Array  # where each node is, in a form that its adjacency understands
+    places: Array  # where each node is in its lattice's box
     heights: Array
     extents: Array  # of the node's cluster, at the node's height
     following: Array  # the next node of the same cluster, or the number of nodes
 
 
-class Adjacency(ABC):
-    @abstractmethod
-    def merge_tree(self, values: Array, floor: float) -> MergeTree:
-        """The tree of those float32 values that lie above `floor`, which is at least 0."""
-
-    @abstractmethod
-    def voxels(self, places: Array) -> Array:
-        """The positions of these places among the values."""
-
-    def largest_tfce(self, values: Array, extent_power: float) -> float | None:
-        """The maximum of the TFCE map, if this adjacency has a faster way to it than the tree."""
-        return None
-
-
-class Lattice(Adjacency):
+class Lattice:
     """Voxels at (V, 3) coordinates, first axis fastest, that touch 6 or 26 neighbours.
 
     They are laid in a box with an empty border, so a neighbour is a fixed offset away.
@@ -72,17 +57,20 @@ class Lattice(Adjacency):
         return sorted_keys(values, np.float32(floor), self._places, scratch.keys)
 
     def merge_tree(self, values: Array, floor: float) -> MergeTree:
+        """The tree of those float32 values that lie above `floor`, which is at least 0."""
         keys = self._sorted_keys(values, floor)
         places, bits, extents, following = np.empty((4, len(keys)), dtype=np.uint32)
         _grow(keys, self._offsets, self._scratch.labels, places, bits, extents, following)
         return MergeTree(places, bits.view(np.float32), extents, following)
 
     def largest_tfce(self, values: Array, extent_power: float) -> float:
+        """The maximum of the TFCE map, by a faster way than the tree."""
         keys = self._sorted_keys(values, 0.0)
         offsets = tuple(self._offsets.tolist())
         return largest_tfce(keys, offsets, float(extent_power), self._scratch.labels)
 
     def voxels(self, places: Array) -> Array:
+        """The positions of these places among the values."""
         return np.searchsorted(self._places, places)
 
 

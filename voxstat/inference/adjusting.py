@@ -4,7 +4,6 @@ This is the one place that decides what --blocks means. No size of theirs makes 
 """
 
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -30,13 +29,6 @@ from voxstat.models.data import Covariates, joined
 from voxstat.models.null_model import Hypothesis, NullModel, Partition
 
 
-class Role(Enum):
-    """What blocks are taken for."""
-
-    MATCHED = auto()  # each has its own mean
-    WHOLE = auto()  # they are only kept together
-
-
 @dataclass(frozen=True, eq=False)
 class Adjusting:
     design: Covariates  # the formula's columns
@@ -55,7 +47,7 @@ class Adjusting:
         matrix = self.design.matrix
         if self.strata:
             matrix = _extended(matrix, _centred_indicators(self.strata, matrix), self.strata)
-        matched = self._role(self.blocks, _people(self.design.units)) is Role.MATCHED
+        matched = self._are_matched(self.blocks, _people(self.design.units))
         if self.blocks and matched:
             codes = self.blocks.codes
             means = unit_means(self.design.matrix / column_scales(self.design.matrix), codes)
@@ -76,8 +68,8 @@ class Adjusting:
         is_between_blocks = self.blocks and hypothesis.is_constant_within(self.blocks.codes)
         people = _people(None if design.units is None else design.units[rows])
         blocks = self.blocks and self.blocks.rows(rows)
-        role = Role.WHOLE if is_between_blocks else self._role(blocks, people)
-        if role is Role.WHOLE or hypothesis.on_subjects:
+        matched = not is_between_blocks and self._are_matched(blocks, people)
+        if not matched or hypothesis.on_subjects:
             self._check_subjects_are_whole()
         strata = (self.strata.rows(rows),) if self.strata else ()
 
@@ -93,8 +85,8 @@ class Adjusting:
             curves=nothing,
             tested_curves=nothing,
             strata=strata,
-            matched=blocks if role is Role.MATCHED else None,
-            whole=blocks if role is Role.WHOLE else None,
+            matched=blocks if matched else None,
+            whole=None if matched else blocks,
             people=people,
             units=joined(len(rows), people, blocks.codes if blocks else None),
         )
@@ -112,15 +104,14 @@ class Adjusting:
                 "any model but mixed-nonlinear."
             )
 
-    def _role(self, blocks: Partition | None, people: Array | None) -> Role | None:
+    def _are_matched(self, blocks: Partition | None, people: Array | None) -> bool:
+        """Whether each block has its own mean. If not, any blocks are only kept together."""
         if blocks is None:
-            return None
+            return False
         if people is None or self.procedure.compares_distances:
-            return Role.MATCHED
+            return True
         # A mixed model has its own way to compare a person with themselves.
-        within_people = constant_within(people, blocks.codes)
-        is_mixed = self.model.traits.repeated_measures
-        return Role.MATCHED if within_people and not is_mixed else Role.WHOLE
+        return constant_within(people, blocks.codes) and not self.model.traits.repeated_measures
 
 
 def _people(units: Array | None) -> Array | None:

@@ -1,4 +1,4 @@
-"""Exact TFCE and cluster sizes, over any adjacency.
+"""Exact TFCE and cluster sizes.
 
 Between two nodes of a merge tree a cluster's extent is constant, so TFCE's integral
 ∫ extent^E · h² dh has a closed form. There is no step size.
@@ -12,7 +12,7 @@ import numpy as np
 
 from voxstat.arrays import Array
 from voxstat.compiled import kernel
-from voxstat.inference.adjacency import Adjacency, Lattice, MergeTree
+from voxstat.inference.adjacency import Lattice, MergeTree
 
 TFCE_PRESETS = {"volume": (0.5, 6), "skeleton": (1.0, 26)}  # E and neighbours; H is 2
 CLUSTER_NEIGHBOURS = 26  # as in FSL's randomise
@@ -24,7 +24,7 @@ class Enhancement(ABC):
 
     names: ClassVar[tuple[str, ...]]
 
-    adjacency: Adjacency
+    lattice: Lattice
 
     @abstractmethod
     def enhance(self, z: Array) -> tuple[MergeTree, tuple[Array, ...]]:
@@ -42,12 +42,11 @@ class Tfce(Enhancement):
     extent_power: float
 
     def enhance(self, z: Array) -> tuple[MergeTree, tuple[Array, ...]]:
-        tree = self.adjacency.merge_tree(z, 0.0)
+        tree = self.lattice.merge_tree(z, 0.0)
         return tree, (tfce(tree, self.extent_power),)
 
     def maxima(self, z: Array) -> list[float]:
-        largest = self.adjacency.largest_tfce(z, self.extent_power)
-        return super().maxima(z) if largest is None else [largest]
+        return [self.lattice.largest_tfce(z, self.extent_power)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class ClusterSizes(Enhancement):
     threshold: float
 
     def enhance(self, z: Array) -> tuple[MergeTree, tuple[Array, ...]]:
-        tree = self.adjacency.merge_tree(z, self.threshold)
+        tree = self.lattice.merge_tree(z, self.threshold)
         _, extents, masses = clusters(tree)
         return tree, (extents, masses)
 

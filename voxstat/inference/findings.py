@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.inference.adjacency import Adjacency
+from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import clusters
 
 
@@ -35,15 +35,15 @@ class Findings:
         return [int(self.maxima[place]) for places in kept for place in places]
 
 
-def find_regions(z: Array, significant: Array, adjacency: Adjacency) -> Findings:
+def find_regions(z: Array, significant: Array, lattice: Lattice) -> Findings:
     """Significant regions, each of one sign."""
     kept = np.where(significant, z, np.float32(0))
     found: list[Finding] = []
     number = np.full(len(z), -1)
     is_maximum = np.zeros(len(z), dtype=bool)
     for side in (kept, -kept):
-        tree = adjacency.merge_tree(side, 0.0)
-        voxels = adjacency.voxels(tree.places)
+        tree = lattice.merge_tree(side, 0.0)
+        voxels = lattice.voxels(tree.places)
         roots, extents, masses = clusters(tree)
         _, tops, cluster_of_node = np.unique(roots, return_index=True, return_inverse=True)
         number[voxels] = len(found) + cluster_of_node
@@ -56,14 +56,14 @@ def find_regions(z: Array, significant: Array, adjacency: Adjacency) -> Findings
     return Findings([found[one] for one in order], rank[number], maxima[highest_first])
 
 
-def largest_region(heights: Array, adjacency: Adjacency) -> Finding:
+def largest_region(heights: Array, lattice: Lattice) -> Finding:
     """The most massive connected region above 0."""
-    tree = adjacency.merge_tree(heights, 0.0)
+    tree = lattice.merge_tree(heights, 0.0)
     if not len(tree.heights):
         return Finding(0, 0.0, 0)
     _, extents, masses = clusters(tree)
     top = masses.argmax()  # nodes descend, so the first of a cluster is its peak
-    return Finding(int(extents[top]), float(masses[top]), int(adjacency.voxels(tree.places[top])))
+    return Finding(int(extents[top]), float(masses[top]), int(lattice.voxels(tree.places[top])))
 
 
 def strongest(p: Array, z: Array) -> int:

@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from voxstat.arrays import Array, orthonormal_basis, project_out, ratio, spans
 from voxstat.inference.procedure import Procedure
+from voxstat.inference.residuals import unit_sums
 from voxstat.inference.shuffles import Flips, Permutations
 from voxstat.models.from_regions import RegionRegression
 
@@ -53,9 +53,7 @@ def p_value(gains: Array) -> float:
 
 def _flipped(unit_of_row: Array, signs: Array, forms: Array, gram: Array) -> Array:
     """(K, B): ⟨M, YYᵀ⟩ for K matrices M and B flips s of Y, which is sᵀ(M ∘ YYᵀ)s."""
-    rows = np.arange(len(gram))
-    summing = sparse.csr_array((np.ones(len(rows)), (unit_of_row, rows)))
-    by_unit = (summing @ (summing @ (form * gram)).T for form in forms)
+    by_unit = (unit_sums(unit_sums(form * gram, unit_of_row).T, unit_of_row) for form in forms)
     return np.array([np.einsum("bu,bu->b", signs @ form, signs) for form in by_unit])
 
 

@@ -55,10 +55,40 @@ class Observed:
 
     def tallies(self, chunks: list[Span], room: Array | None = None) -> list[Tally]:
         """The tally of each chunk, from one pass over the tiles."""
-        maps = z_maps(self.test, self.tiles, len(self.z), chunks, room)
-        return [
-            tally(z, self.z, self.test.alternative, self.enhancements, self.regions) for z in maps
-        ]
+        return [self._tally(z) for z in self._z_maps(chunks, room)]
+
+    def _z_maps(self, chunks: list[Span], room: Array | None) -> list[Array]:
+        """(B, voxels) z scores for each chunk of shuffles, in the first rows of `room` if given."""
+        test = self.test
+        width = chunk_width(test, len(self.z))
+        shuffled = [test.shuffled(start, stop, width) for start, stop in chunks]
+        ends = np.cumsum([stop - start for start, stop in chunks])
+        if room is None:
+            room = np.empty((ends[-1], len(self.z)), dtype=np.float32)
+        maps = np.split(room, ends)[:-1]
+        first = 0
+        for summary in self.tiles:
+            for chunk, out in zip(shuffled, maps, strict=True):
+                write_z(test.explained(summary, chunk), summary, test.signed, out, first)
+            first += len(summary["beta of voxel"])
+        return maps
+
+    def _tally(self, shuffled_z: Array) -> Tally:
+        alternative = self.test.alternative
+        threshold = tie_threshold(evidence(self.z, alternative))
+        counts = np.zeros(len(self.z), dtype=np.int32)
+        maxima = []
+        region_means: list[Array] = []
+        for z in shuffled_z:
+            strength = evidence(z, alternative)
+            _count_reaching(strength, threshold, counts)
+            region_means.append(self.regions.means(strength) if self.regions else np.empty(0))
+            largest = [float(strength.max())]
+            for enhancement in self.enhancements:
+                by_side = [enhancement.maxima(side) for side in _sides(z, alternative)]
+                largest += map(max, zip(*by_side, strict=True))
+            maxima.append(largest)
+        return Tally(counts, np.array(maxima), np.array(region_means))
 
 
 def observe(
@@ -105,24 +135,6 @@ def chunk_width(test: Test, voxels: int) -> int:
     return min(max(fitting, 16), test.most_at_once)
 
 
-def z_maps(
-    test: Test, tiles: Iterable[Summary], voxels: int, chunks: list[Span], room: Array | None = None
-) -> list[Array]:
-    """(B, voxels) z scores for each chunk of shuffles, in the first rows of `room` if given."""
-    width = chunk_width(test, voxels)
-    shuffled = [test.shuffled(start, stop, width) for start, stop in chunks]
-    ends = np.cumsum([stop - start for start, stop in chunks])
-    if room is None:
-        room = np.empty((ends[-1], voxels), dtype=np.float32)
-    maps = np.split(room, ends)[:-1]
-    first = 0
-    for summary in tiles:
-        for chunk, out in zip(shuffled, maps, strict=True):
-            write_z(test.explained(summary, chunk), summary, test.signed, out, first)
-        first += len(summary["beta of voxel"])
-    return maps
-
-
 def evidence(z: Array, alternative: str) -> Array:
     """Larger values speak more strongly against the null."""
     if alternative == "two-sided":
@@ -148,33 +160,10 @@ def enhanced_maps(
         maps |= {name: np.zeros(len(z)) for name in enhancement.names}
         for side in _sides(z, alternative):
             tree, enhanced = enhancement.enhance(side)
-            voxels = enhancement.adjacency.voxels(tree.places)
+            voxels = enhancement.lattice.voxels(tree.places)
             for name, values in zip(enhancement.names, enhanced, strict=True):
                 maps[name][voxels] = values
     return maps
-
-
-def tally(
-    shuffled_z: Array,
-    observed_z: Array,
-    alternative: str,
-    enhancements: Sequence[Enhancement],
-    regions: Regions | None = None,
-) -> Tally:
-    threshold = tie_threshold(evidence(observed_z, alternative))
-    counts = np.zeros(len(observed_z), dtype=np.int32)
-    maxima = []
-    region_means: list[Array] = []
-    for z in shuffled_z:
-        strength = evidence(z, alternative)
-        _count_reaching(strength, threshold, counts)
-        region_means.append(regions.means(strength) if regions else np.empty(0))
-        largest = [float(strength.max())]
-        for enhancement in enhancements:
-            by_side = [enhancement.maxima(side) for side in _sides(z, alternative)]
-            largest += map(max, zip(*by_side, strict=True))
-        maxima.append(largest)
-    return Tally(counts, np.array(maxima), np.array(region_means))
 
 
 @kernel

@@ -159,10 +159,10 @@ class ResidualTest(Test):
         return "t" if self.signed else "F"
 
     def reductions(self, pilot: Sample) -> list[Reduction]:
-        return self.response_reductions(self.tested.shape[1])
+        return self.response_reductions(self.tested.shape[1], self.freedom)
 
-    def response_reductions(self, columns: int) -> list[Reduction]:
-        most = self.statistic.most_dimensions(columns, self.freedom)
+    def response_reductions(self, columns: int, freedom: int) -> list[Reduction]:
+        most = self.statistic.most_dimensions(columns, freedom)
         if most is None or most >= self.dimension:
             return []
         return [Reduction("response", most, self.dimension)]

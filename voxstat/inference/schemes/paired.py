@@ -153,7 +153,7 @@ class PairedTest(ResidualTest):
     def reductions(self, pilot: Sample) -> list[Reduction]:
         dimensions = self._sides(pilot)[1].shape[-1]
         kept = min(dimensions, most_partner_dimensions(self.freedom))
-        reductions = self.response_reductions(kept)
+        reductions = self.response_reductions(kept, self.freedom)
         if kept < dimensions:
             reductions.append(Reduction("predictor", kept, dimensions))
         return reductions

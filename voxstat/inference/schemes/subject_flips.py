@@ -32,10 +32,7 @@ class SubjectFlipTest(WeightedFlipTest):
         return 1.0
 
     def reductions(self, pilot: Sample) -> list[Reduction]:
-        most = self.statistic.most_dimensions(self.tested.shape[1], self._unit_freedom)
-        if most is None or most >= self.dimension:
-            return []
-        return [Reduction("response", most, self.dimension)]
+        return self.response_reductions(self.tested.shape[1], self._unit_freedom)
 
     def weighted_summary(self, residuals: NullResiduals) -> dict[str, Array]:
         """Its scores have a row for each unit and tested column."""
