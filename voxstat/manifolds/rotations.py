@@ -8,9 +8,8 @@ import warnings
 import numpy as np
 
 from voxstat.arrays import Array, unit
-from voxstat.manifolds.spd import SPD
+from voxstat.manifolds.tensors import TENSORS
 
-_TENSORS = SPD(3)
 QUARTER_TURN_ABOUT_X = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
@@ -22,15 +21,14 @@ def determinants(matrices: Array) -> Array:
 def finite_strain(jacobians: Array) -> Array:
     """The rotations in the inverses of (v, 3, 3) Jacobians: (JᵀJ)^(−1/2) Jᵀ."""
     transposed = np.ascontiguousarray(jacobians.mT)
-    squared = _TENSORS.pack_vectors(transposed @ jacobians)
-    inverse_root = _TENSORS.apply(lambda values: 1 / np.sqrt(values), squared)
-    return np.ascontiguousarray(_TENSORS.unpack(inverse_root)) @ transposed
+    squared = TENSORS.pack_vectors(transposed @ jacobians)
+    inverse_root = TENSORS.apply(lambda values: 1 / np.sqrt(values), squared)
+    return np.ascontiguousarray(TENSORS.unpack(inverse_root)) @ transposed
 
 
 def principal_axes(packed: Array) -> Array:
     """(v, 3, 3) eigenvectors as rows, that of the largest eigenvalue first."""
-    values, vectors = _TENSORS.eigh(packed)
-    return np.take_along_axis(vectors, np.argsort(-values, axis=1)[:, :, None], axis=1)
+    return TENSORS.eigh(packed)[1]
 
 
 def principal_direction(jacobians: Array, packed: Array) -> Array:

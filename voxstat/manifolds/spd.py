@@ -84,7 +84,7 @@ class SPD(Manifold):
         batch = packed.shape[:-1]
         values = np.empty((*batch, 3))
         vectors = np.empty((*batch, 3, 3))
-        spd3_kernels.eigh(_as_rows(packed), values.reshape(-1, 3), vectors.reshape(-1, 9))
+        spd3_kernels.eigh(as_rows(packed), values.reshape(-1, 3), vectors.reshape(-1, 9))
         return values, vectors
 
     def apply(self, function: Callable[[Array], Array], packed: Array) -> Array:
@@ -97,7 +97,7 @@ class SPD(Manifold):
         if not self._compiled:
             return self._pack(vectors.mT @ (values[..., None] * vectors))
         out = np.empty((*values.shape[:-1], 6))
-        spd3_kernels.recompose(_as_rows(values), vectors.reshape(-1, 9), out.reshape(-1, 6))
+        spd3_kernels.recompose(as_rows(values), vectors.reshape(-1, 9), out.reshape(-1, 6))
         return out
 
     def congruence(self, matrices: Array, packed: Array) -> Array:
@@ -123,7 +123,7 @@ class SPD(Manifold):
             half = self.unpack(self.apply(np.exp, -steps / 2))
             return (half @ self._matrices(frames)).reshape(frames.shape)
         out = np.empty(frames.shape)
-        spd3_kernels.move(_as_rows(frames), _as_rows(steps), out)
+        spd3_kernels.move(as_rows(frames), as_rows(steps), out)
         return out
 
     def coordinates(self, frames: Array, points: Array) -> Array:
@@ -131,7 +131,7 @@ class SPD(Manifold):
             return self.embed(self.components(frames, points))
         out = np.empty(points.shape)
         spd3_kernels.coordinates(
-            _as_rows(frames), _as_rows(points), points.shape[1], out.reshape(-1, 6)
+            as_rows(frames), as_rows(points), points.shape[1], out.reshape(-1, 6)
         )
         return out
 
@@ -141,8 +141,8 @@ class SPD(Manifold):
         if len(coordinates) not in (1, len(frames)):
             frames = np.broadcast_to(frames, (len(coordinates), 9))
         out = np.empty((len(frames), *coordinates.shape[1:]))
-        packed = _as_rows(coordinates).reshape(coordinates.shape)
-        spd3_kernels.vectors(_as_rows(frames), packed, out.reshape(-1, 6))
+        packed = as_rows(coordinates).reshape(coordinates.shape)
+        spd3_kernels.vectors(as_rows(frames), packed, out.reshape(-1, 6))
         return out
 
     def components(self, frames: Array, vectors: Array) -> Array:
@@ -185,7 +185,7 @@ class SPD(Manifold):
         return weighted_mean(points, weights)
 
 
-def _as_rows(array: Array) -> Array:
+def as_rows(array: Array) -> Array:
     """In the one layout that the kernels are compiled for."""
     return np.require(array, float, ["C", "W"]).reshape(-1, array.shape[-1])
 
@@ -193,9 +193,9 @@ def _as_rows(array: Array) -> Array:
 def _compiled_residuals(frames: Array, steps: Array, points: Array, parts: int) -> Array:
     out = np.empty((parts, *points.shape))
     spd3_kernels.residuals(
-        _as_rows(frames),
-        _as_rows(steps),
-        _as_rows(points),
+        as_rows(frames),
+        as_rows(steps),
+        as_rows(points),
         points.shape[1],
         out.reshape(parts, -1, 6),
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from voxstat.arrays import TINY, Array, unit
 from voxstat.compiled import inlined, kernel
-from voxstat.manifolds.spd import SPD
+from voxstat.manifolds.spd import SPD, as_rows
 
 TENSORS = SPD(3)
 
@@ -28,12 +28,8 @@ def dyads(vectors: Array) -> Array:
 
 def fractional_anisotropy(packed: Array) -> Array:
     out = np.empty(packed.shape[:-1])
-    _anisotropies(_as_rows(packed), out.reshape(-1))
+    _anisotropies(as_rows(packed), out.reshape(-1))
     return out
-
-
-def _as_rows(packed: Array) -> Array:
-    return np.require(packed, float, ["C", "W"]).reshape(-1, 6)
 
 
 @kernel
@@ -82,7 +78,7 @@ def below_floor(packed: Array, floor: Array | float) -> Array:
     """Where an eigenvalue is not above the floor; False where the tensor is missing."""
     out = np.empty(packed.shape[:-1], dtype=bool)
     floors = np.array(np.broadcast_to(floor, out.shape), dtype=float, order="C")
-    _fails_sylvester(_as_rows(packed), floors.reshape(-1), out.reshape(-1))
+    _fails_sylvester(as_rows(packed), floors.reshape(-1), out.reshape(-1))
     return out
 
 
