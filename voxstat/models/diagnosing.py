@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from voxstat.arrays import Array
 from voxstat.manifolds.base import Manifold
 from voxstat.messages import Log
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Reduction
+
+LOW_WEIGHT = 1 / 3  # a row with less weight counts as damaged
 
 
 class Diagnosing:
@@ -36,6 +40,6 @@ class Diagnosing:
     def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
         """Each row's (V,) volume of `damage_map`, made 0 where the row is sound.
 
-        `maps` gives any other map by its name.
+        By default the volumes are robust weights. `maps` gives any other map by its name.
         """
-        return volumes
+        return (np.maximum(LOW_WEIGHT - weights, 0) for weights in volumes)

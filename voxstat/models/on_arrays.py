@@ -38,7 +38,6 @@ class _Training:
     state: dict[str, Array]
     covariates: Covariates
     column_means: Array
-    mean_time: float
     predictor_space: str | None  # its repr
 
 
@@ -175,7 +174,7 @@ def fit(
     if predictor_sample and predictor_sample.points.shape[1] != rows:
         raise InputError(f"predictor needs one point for each of the {rows} rows of y.")
     sample = Sample(space, points, present, predictor=predictor_sample, seed=(seed,))
-    covariates, column_means, mean_time = _centred_covariates(x, subject, time, rows)
+    covariates, column_means = _centred_covariates(x, subject, time, rows)
 
     has_predictor = predictor_sample is not None
     hypotheses = [_correlated_set(covariates, has_predictor)] if chosen.traits.correlates else []
@@ -196,7 +195,6 @@ def fit(
         state=found.state,
         covariates=covariates,
         column_means=column_means,
-        mean_time=mean_time,
         predictor_space=repr(predictor_sample.space) if predictor_sample else None,
     )
     return ModelFit(maps["base"], coef, maps, training)
@@ -377,8 +375,8 @@ def _predictor_sample(predictor: Predictor | None, batch: tuple[int, ...]) -> Sa
 
 def _centred_covariates(
     x: ArrayLike | None, subject: ArrayLike | None, time: ArrayLike | None, rows: int
-) -> tuple[Covariates, Array, float]:
-    """The covariates, and the means that were taken from the columns and from the time."""
+) -> tuple[Covariates, Array]:
+    """The covariates, and the means that were taken from their columns."""
     columns = _columns(x, "x", rows)
     column_means = columns.mean(0)
     columns = columns - column_means
@@ -397,7 +395,7 @@ def _centred_covariates(
         time=times,
         time_scale=TimeScale(mean_time),
     )
-    return covariates, column_means, mean_time
+    return covariates, column_means
 
 
 def _new_covariates(
@@ -408,7 +406,7 @@ def _new_covariates(
     if time is not None:
         if training.covariates.time is None:
             raise InputError("This model was fitted without time=; pass new times as x.")
-        times = _times(time, rows) - training.mean_time
+        times = _times(time, rows) - training.covariates.time_scale.centre
         rows = len(times)
     count = len(training.column_means)
     if x is not None and count > 1:

@@ -1,7 +1,6 @@
 """Riemannian mixed effects with a random intercept (Kim's thesis, Algorithm 8)."""
 
 import functools
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -32,7 +31,7 @@ from voxstat.models.longitudinal.visits import (
 )
 from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.regression.losses import Loss
-from voxstat.models.regression.m_estimators import lack_of_weight, weights_map
+from voxstat.models.regression.m_estimators import weights_map
 from voxstat.models.regression.reweighting import flat_fit
 from voxstat.models.scoring import Scores, missing_indicators, null_coordinates
 from voxstat.models.traits import Traits
@@ -143,9 +142,6 @@ class Mixed(RepeatedMeasures):
     def robust_option(self) -> str:
         return "" if self.is_robust else "--loss tukey"
 
-    def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
-        return map(lack_of_weight, volumes)
-
     def describe(self) -> str:
         if self.is_general:
             effects = "intercept and slope" if self.has_slope else "intercept"
@@ -173,8 +169,10 @@ class Mixed(RepeatedMeasures):
                 "--mixing-rate belongs to the model of a random intercept alone. Drop it, to use "
                 "--random-slope, --family or --loss."
             )
-        if covariates.slope is not None:
-            _check_slope(covariates.slope, visits)
+        if covariates.slope is not None and visits.is_between(covariates.slope[:, None])[0]:
+            raise InputError(
+                "--random-slope never changes within a subject; name a column that does."
+            )
         if self.mixing_rate == 1:
             between = visits.is_between(matrix)
             within = visits.quasi_demean(matrix, np.ones(len(visits.counts)))
@@ -335,11 +333,6 @@ def _has_repeats(covariates: Covariates) -> bool:
     """The images that have a region may be one of each subject."""
     assert covariates.subject is not None
     return covariates.subject.max() + 1 < len(covariates.subject)
-
-
-def _check_slope(variable: Array, visits: Visits) -> None:
-    if visits.is_between(variable[:, None])[0]:
-        raise InputError("--random-slope never changes within a subject; name a column that does.")
 
 
 @functools.lru_cache(maxsize=16)

@@ -17,7 +17,8 @@ from voxstat.doubts.values import OnsetContradicted
 from voxstat.errors import InputError
 from voxstat.messages import Log
 from voxstat.models.data import Covariates, TimeScale
-from voxstat.models.longitudinal.paces import Paces, total
+from voxstat.models.longitudinal.paces import Paces
+from voxstat.models.longitudinal.timing import total
 
 # A span is the time from the study's first visit to its last.
 PRIOR_SD_IN_SPANS = 1.5  # about the mean time, so to one span before the first visit

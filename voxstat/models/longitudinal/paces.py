@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from voxstat.arrays import TINY, Array, ratio, squared_norms, unit
-from voxstat.models.longitudinal.timing import Tracks
+from voxstat.models.longitudinal.timing import Tracks, total
 
 RIDGE = 1e-10  # for levels of the design in which nobody has any weight
 LEAST_RESIDUAL_SHARE = 0.1  # of 1 − leverage
@@ -44,10 +44,6 @@ class SubjectRegression:
     def unshrunk(self, residuals: Array) -> Array:
         """Residuals with the variance that the errors have."""
         return residuals / np.sqrt(np.maximum(self.residual_share, LEAST_RESIDUAL_SHARE))
-
-
-def total(by_subject: Array) -> Array:
-    return by_subject.sum(1, keepdims=True)
 
 
 def impartial_direction(slopes: Array, time_squares: Array, design: Array) -> Array:

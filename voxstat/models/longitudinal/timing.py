@@ -69,7 +69,7 @@ class Timing:
 
 def fit_timing(tracks: Tracks, noise: Array, *, span: float, priors: bool) -> Timing:
     """`noise` is (V, 1) σ², and `span` the time from the study's first visit to its last."""
-    speed = ratio(_total(tracks.products), _total(tracks.time_squares))
+    speed = ratio(total(tracks.products), total(tracks.time_squares))
     sampling = noise / np.maximum(tracks.counts, 1)
     most_shift = MOST_SHIFT_IN_SPANS * span
     seen = tracks.counts > 0
@@ -106,7 +106,7 @@ def fit_timing(tracks: Tracks, noise: Array, *, span: float, priors: bool) -> Ti
         converged=converged,
     )
     # Make the α average 1. Doing so at every step would let the speed drift with the prior.
-    mean_alpha = _total(alpha * has_alpha) / np.maximum(_total(has_alpha), 1)
+    mean_alpha = total(alpha * has_alpha) / np.maximum(total(has_alpha), 1)
     scale = np.clip(mean_alpha, *RESCALING_RANGE)
     return Timing(
         speed=speed * scale,
@@ -117,7 +117,7 @@ def fit_timing(tracks: Tracks, noise: Array, *, span: float, priors: bool) -> Ti
     )
 
 
-def _total(by_subject: Array) -> Array:
+def total(by_subject: Array) -> Array:
     return by_subject.sum(1, keepdims=True)
 
 
@@ -128,9 +128,9 @@ def _alpha_variance(tracks: Tracks, speed: Array, noise: Array) -> Array:
     (k − 1)·σ² + (Σw − Σw²/Σw)·var r, and var r = speed²·var α.
     """
     weights = tracks.time_squares
-    scatter = _total(ratio((tracks.products - speed * weights) ** 2, weights))
-    freedom = _total(weights > 0) - 1
-    effective_weight = _total(weights) - ratio(_total(weights**2), _total(weights))
+    scatter = total(ratio((tracks.products - speed * weights) ** 2, weights))
+    freedom = total(weights > 0) - 1
+    effective_weight = total(weights) - ratio(total(weights**2), total(weights))
     rate_variance = ratio(scatter - freedom * noise, effective_weight)
     variance = ratio(rate_variance, speed**2)
     return np.clip(variance, LEAST_ACCELERATION_VARIANCE, MOST_ACCELERATION_SD**2)
@@ -144,7 +144,7 @@ def _tau_variance(tracks: Tracks, speed: Array, sampling: Array, alpha_variance:
     seen = tracks.counts > 0
 
     def average(values: Array) -> Array:
-        return _total(values * seen) / _total(seen)
+        return total(values * seen) / total(seen)
 
     lead = tracks.position - speed * tracks.time
     lead_variance = ratio(average((lead - average(lead)) ** 2 - sampling), speed**2)

@@ -70,24 +70,20 @@ class Regression(Model):
         )
 
     def scores(self, sample: Sample, null: NullModel) -> Scores:
-        if null.matched and null.intercept and self.damage_map:
-            return self._robust_scores_within(sample, null, null.matched.codes)
-        loss = self.null_loss(sample, null.nuisance)
         if not null.intercept:
-            return flat_scores(sample, null, null.nuisance, loss)
-        solution = self.solve(sample, null.nuisance, loss)
-        tolerance = step_tolerance(sample)
-        return _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
-
-    def _robust_scores_within(self, sample: Sample, null: NullModel, blocks: Array) -> Scores:
-        """A row is an outlier if it lies far from its own block, not if its block lies far."""
-        compared = BlockMeans.of(sample, null.nuisance, blocks, robust=True).removed()
+            return flat_scores(sample, null, null.nuisance, self.null_loss(sample, null.nuisance))
+        compared = sample
+        if null.matched and self.damage_map:
+            # A row is an outlier if it lies far from its own block, not if its block lies far.
+            means = BlockMeans.of(sample, null.nuisance, null.matched.codes, robust=True)
+            compared = means.removed()
         loss = self.null_loss(compared, null.nuisance)
         solution = self.solve(compared, null.nuisance, loss)
         tolerance = step_tolerance(compared)
         scores = _scores(solution.residuals, solution.cutoff, sample.present, loss, tolerance)
-        assert isinstance(scores, RobustScores)
-        return replace(scores, present=compared.present)
+        if isinstance(scores, RobustScores):
+            return replace(scores, present=compared.present)
+        return scores
 
     def as_least_squares(
         self, values: Array, covariates: Covariates, is_tuned: bool = False

@@ -56,9 +56,7 @@ def row_losses(kind: int, distances: Array, cutoff: Array) -> Array:
 
 
 def robust_weights(kind: int, distances: Array, cutoff: Array) -> Array:
-    """ρ′(d)/d for (V, N) distances and (V,) cutoffs."""
-    if kind == SQUARED:
-        return np.ones_like(distances)
+    """ρ′(d)/d of Huber's or Tukey's loss, for (V, N) distances and (V,) cutoffs."""
     scaled = distances / cutoff[:, None]
     if kind == HUBER:
         return 1 / np.maximum(scaled, 1)

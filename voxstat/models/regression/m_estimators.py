@@ -1,6 +1,5 @@
 """Robust geodesic regression with the L1, Huber and Tukey losses (Shin and Oh)."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,12 +20,6 @@ from voxstat.models.regression.losses import (
     median_distance,
 )
 
-LOW_WEIGHT = 1 / 3  # a row with less weight counts as damaged
-
-
-def lack_of_weight(weights: Array) -> Array:
-    return np.maximum(LOW_WEIGHT - weights, 0)
-
 
 def weights_map(weights: Array) -> Map:
     return Map(weights, "Weight of each row of design.tsv, from 0 (ignored or missing) to 1")
@@ -45,9 +38,6 @@ class L1(Regression):
 
     def is_l1(self, space: Manifold) -> bool:
         return True
-
-    def damage(self, volumes: Iterable[Array], maps: Callable[[str], Array]) -> Iterable[Array]:
-        return map(lack_of_weight, volumes)
 
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
         fit = super().fit(sample, covariates)
