@@ -23,6 +23,12 @@ def test_accents_and_signs_are_kept(tmp_path, word, encoding):
     assert read_text(tmp_path / "t") == text
 
 
+@pytest.mark.parametrize("text", ["id,site\n0,µm²\n", "id,site\n0,€\n1,Århus\n"])
+def test_a_short_file_of_windows_is_not_taken_for_utf16(tmp_path, text):
+    (tmp_path / "t").write_text(text, "cp1252")
+    assert read_text(tmp_path / "t") == text
+
+
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_matrices_are_read_in_any_encoding(tmp_path, encoding):
     path = tmp_path / "matrix"
@@ -42,12 +48,24 @@ def test_matrices_are_read_in_any_encoding(tmp_path, encoding):
         ("age\timage", "3\tmy scans/sub {} dti.nii", "my scans/sub 0 dti.nii"),
         ("age;weight;image", "3,5;70,25;{}.nii", "0.nii"),
         ("age weight image", "3,5 70,25 {}.nii", "0.nii"),
+        ("Cohort\nage image", "3 {}.nii", "0.nii"),
+        ("Cohort, 2024\nage image", "3 {}.nii", "0.nii"),
+        ("image|day|site", "{}.nii|Jan 1, 2020|a, b", "0.nii"),
+        ("height (ft, in);image", '"5\'11""";{}.nii', "0.nii"),
         ("age   image", " 3    {}.nii", "0.nii"),
     ],
 )
 def test_spaces_and_commas_inside_cells_do_not_separate(tmp_path, header, row, image):
     (tmp_path / "t").write_text("\n".join([header, *map(row.format, range(8))]))
     assert read_table(tmp_path / "t", ["image"], Log()).cells("image")[0] == image
+
+
+@pytest.mark.parametrize("header", ["dose", "daily dose", "Cohort\ndose"])
+@pytest.mark.parametrize("odd", ["3,5", "a;b", "a|b", "Smith, J", "a b"])
+def test_a_separator_in_few_cells_does_not_split_one_column(tmp_path, header, odd):
+    cells = [odd, "1", "2", odd, "4", "5", "6"]
+    (tmp_path / "t").write_text("\n".join([header, *cells]))
+    assert list(read_table(tmp_path / "t", ["dose", "daily"], Log()).columns.values()) == [cells]
 
 
 def test_only_what_is_written_as_a_duration_is_one():

@@ -23,7 +23,8 @@ _XLS = b"\xd0\xcf\x11\xe0"
 _GZIP = b"\x1f\x8b"
 _XLSX = b"PK\x03\x04"
 _SEPARATORS = "\t;|,"  # besides the space
-_QUOTED_OR_DECIMAL = re.compile(r'"[^"]*"|\d,\d')
+_QUOTED = re.compile(r'"[^"]*"')
+_DECIMAL_COMMA = re.compile(r"\d,\d")
 _LINES_SEARCHED_FOR_HEADER = 30
 _LINES_SEARCHED_FOR_SEPARATOR = 60
 _CHARACTERS_SEARCHED_FOR_SEPARATOR = 20_000
@@ -49,7 +50,7 @@ def from_frame(frame: Any) -> Table:
 
 def read_table(path: Path, wanted: Collection[str], log: Log) -> Table:
     """Read CSV, TSV or xlsx. The words in `wanted` help to find a header below a title."""
-    lines, separator, _ = read_lines(path, log)
+    lines, separator, _ = read_lines(path, log, wanted)
     start = _find_header(lines, wanted)
     rows = lines[start + 1 :]
     if not rows:
@@ -92,7 +93,9 @@ def _has_row_names(header: list[str], rows: list[Line]) -> bool:
     return one_longer and len(numbers) == len(rows) and any(row.cells[-1] for row in rows)
 
 
-def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
+def read_lines(
+    path: Path, log: Log, wanted: Collection[str] = ()
+) -> tuple[list[Line], str | None, str]:
     """The lines that are not empty; and if the file is text, its separator and that text."""
     content = _content(path)
     if content.startswith(_XLSX):
@@ -100,7 +103,7 @@ def read_lines(path: Path, log: Log) -> tuple[list[Line], str | None, str]:
     text = decoded(content, path, log)
     if text.lstrip().startswith("<?xml"):
         return [], None, text
-    return *_text_lines(text, path), text
+    return *_text_lines(text, path, wanted), text
 
 
 def read_text(path: Path, log: Log) -> str:
@@ -162,20 +165,38 @@ def _without_continuations(text: str) -> str:
     return "\n".join(lines).replace("\t", " ")
 
 
-def _separator(text: str) -> str:
+def _separator(text: str, wanted: Collection[str]) -> str:
     """The character between cells. A table of one column counts as separated by tabs."""
     from clevercsv import Detector
 
     start = text.lstrip()[:_CHARACTERS_SEARCHED_FOR_SEPARATOR].replace("\0", "")
     lines = [line for line in start.split("\n") if line.strip()][:_LINES_SEARCHED_FOR_SEPARATOR]
+    lines = lines[_first_with_a_name(lines, wanted) :]
+    sample = "\n".join(lines)
+    candidates = _possible_separators(_QUOTED.sub("x", sample).split("\n"))
+    dialect = Detector().detect(sample, candidates)
+    return (dialect and dialect.delimiter) or candidates[0]
+
+
+def _possible_separators(lines: list[str]) -> list[str]:
+    """Those that are in every line, or else in most. What few cells hold does not separate."""
     # Paths and titles hold spaces too, so those separate only where nothing else could.
-    top = [_QUOTED_OR_DECIMAL.sub("x", line.strip()) for line in lines[:2]]
+    top = [_DECIMAL_COMMA.sub("x", line.strip()) for line in lines[:2]]
     is_spaced = all(set(line) & {*_SEPARATORS, " "} == {" "} for line in top)
-    dialect = Detector().detect("\n".join(lines), _SEPARATORS + (" " if is_spaced else ""))
-    return (dialect and dialect.delimiter) or "\t"
+    counts = {one: sum(one in line for line in lines) for one in _SEPARATORS + " " * is_spaced}
+    in_all = [one for one, count in counts.items() if count == len(lines)]
+    in_most = [one for one, count in counts.items() if count > len(lines) / 2]
+    return in_all or in_most or ["\t"]
 
 
-def _text_lines(text: str, path: Path) -> tuple[list[Line], str]:
+def _first_with_a_name(lines: list[str], wanted: Collection[str]) -> int:
+    """The lines above the first wanted word are a title."""
+    names = {word.casefold() for word in wanted if not word.isdigit()}
+    words = (re.findall(r"\w+", line.casefold()) for line in lines)
+    return next((index for index, found in enumerate(words) if names.intersection(found)), 0)
+
+
+def _text_lines(text: str, path: Path, wanted: Collection[str]) -> tuple[list[Line], str]:
     ends = max(text.count("\n"), text.count("\r") // 2)
     check_size(path, ends, "lines, counting empty ones")
     text = _without_continuations(re.sub(r"(?<!\r)\r++\n|\r", "\n", text))
@@ -184,7 +205,7 @@ def _text_lines(text: str, path: Path) -> tuple[list[Line], str]:
             separator = declared[1]
             text = "\n" + text[declared.end() :]  # the lines keep their numbers
         else:
-            separator = _separator(text)
+            separator = _separator(text, wanted)
         _check_text_size(text, separator, path)
         lines = _split(text, separator)
     except csv.Error as error:
