@@ -2,7 +2,9 @@
 
 import contextlib
 import errno
+import fcntl
 import itertools
+import json
 import os
 import shutil
 import sys
@@ -18,9 +20,10 @@ import voxstat.api
 from voxstat import InputError, Result
 from voxstat.commands import fit as fitting
 from voxstat.commands.prepare import run as preparing
+from voxstat.messages import Log
 from voxstat.report import PAGES, page
 from voxstat.report.elements import Picture
-from voxstat.results.publishing import finish_publishing
+from voxstat.results.publishing import finish_publishing, locked, new_folder
 from voxstat.results.saved_model import load_model
 from voxstat.results.stored import read_record
 
@@ -263,3 +266,73 @@ def test_nothing_is_replaced_if_something_is_read_only(data, out, monkeypatch, n
         assert refused.exit_code == 2 and f"{out / name} is read-only" in refused.output
         assert "Fitting" not in refused.output and contents(out) == before
         assert not list(out.glob(".*"))
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    (tmp_path / ".voxstat-lock").write_text("1\nanother-node\n")  # of a job that was killed
+    log = Log()
+    with locked(tmp_path, log):
+        assert "has no locks" in log.warnings[0]
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("text", ["first", "other"])
+def test_only_the_same_command_is_repeated_after_a_kill_in_mid_move(tmp_path, text):
+    (tmp_path / ".voxstat-staging").mkdir()
+    (tmp_path / ".voxstat-staging/table").write_text("first")
+    (tmp_path / "image").write_text("image")
+    moves = {name: f".voxstat-staging/{name}" for name in ("image", "table")}
+    (tmp_path / ".voxstat-journal.json").write_text(json.dumps({"remove": [], "move": moves}))
+    refusal = pytest.raises(InputError, match="is not empty")
+    with contextlib.nullcontext() if text == "first" else refusal:  # noqa: SIM117
+        with new_folder(tmp_path, "table") as staging:
+            (staging / "image").write_text("image")
+            (staging / "table").write_text(text)
+    assert contents(tmp_path) == {"image": b"image", "table": b"first"}
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize(
+    "journal",
+    [
+        {"remove": ["../mine"], "move": {}},
+        {"remove": ["HERE/mine"], "move": {}},
+        {"remove": ["sub/link/mine"], "move": {}},
+        {"remove": [], "move": {"taken": "sub/link/mine"}},
+        {"remove": [], "move": {"a": "sub/link", "a/mine": "file"}},
+        {"remove": [], "move": {"a": "sub", "a/link/mine": "file"}},
+        {"remove": ["sub"], "move": {}},
+        {"remove": "file"},
+    ],
+)
+def test_a_journal_reaches_nothing_outside_its_folder(tmp_path, journal):
+    folder = tmp_path / "out"
+    (folder / "sub").mkdir(parents=True)
+    (folder / "sub/link").symlink_to(tmp_path)
+    (folder / "file").write_text("theirs")
+    (tmp_path / "mine").write_text("mine")
+    text = json.dumps(journal).replace("HERE", str(tmp_path))
+    (folder / ".voxstat-journal.json").write_text(text)
+    with pytest.raises(InputError, match="is damaged"):
+        Result(folder)
+    assert (tmp_path / "mine").read_text() == "mine" and (folder / "file").exists()
+
+
+def test_reading_a_result_writes_nothing_there(out, tmp_path):
+    (tmp_path / "new.csv").write_text("group\na\n")
+    with failing(out, 0, tmp_path / "killed"):
+        Result(out).extract()
+        assert run_cli("predict", out, tmp_path / "new.csv", "-o", tmp_path / "new").exit_code == 0
+    assert not (tmp_path / "killed").exists()
+
+
+def test_a_stopped_result_in_a_read_only_place_is_refused(out, monkeypatch):
+    (out / ".voxstat-journal.json").write_text("{}")
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    with pytest.raises(InputError, match=r"was stopped.*Cannot write"):
+        Result(out)

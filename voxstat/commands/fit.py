@@ -41,7 +41,7 @@ def run_fit(table: Table | Path | None, settings: Settings) -> Path:
     with threadpool_limits(1):
         with log.gathering_doubts():
             study, settings = load_study(table, settings, log)
-        with locked(out):
+        with locked(out, log):
             record = describe_run(study, settings, workers)
             inputs = files_read(study, settings)
             folder = OutputFolder(settings.output, settings.execution.scratch, record, inputs)

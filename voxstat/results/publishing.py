@@ -5,20 +5,29 @@ renames and unlinks, which whoever next locks or opens the folder finishes if th
 """
 
 import contextlib
+import errno
+import filecmp
 import os
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+import msgspec
 from filelock import FileLock, Timeout
 
 from voxstat.errors import InputError, listing
-from voxstat.io.files import PARTIAL_SUFFIX, identity, make_folder, read_json, write_json
+from voxstat.io.files import PARTIAL_SUFFIX, identity, make_folder, write_json
+from voxstat.messages import Log
 
 _PREFIX = ".voxstat-"
 _LOCK = f"{_PREFIX}lock"
 _STAGING = f"{_PREFIX}staging"
 _JOURNAL = f"{_PREFIX}journal.json"
+
+
+class _Journal(msgspec.Struct):
+    remove: list[str]
+    move: dict[str, str]  # each new name, with where its file waits
 
 
 class Publication:
@@ -79,36 +88,37 @@ class Publication:
         The `last` files vouch for the others, so they are absent while old and new are mixed.
         `ready` gives further new files, which lie elsewhere in the folder.
         """
-        staging = self.staging
-        staged = sorted(path for path in staging.rglob("*") if path.is_file())
-        sources = {str(path.relative_to(staging)): path for path in staged} | dict(ready or {})
+        sources = _files_in(self.staging) | dict(ready or {})
         stale = sorted(self.own - {*keep, *sources})
         self.check([*sources, *stale])
         order = [*(name for name in sources if name not in last), *last]
         moves = {name: str(sources[name].relative_to(self.folder)) for name in order}
         write_json(self.folder / _JOURNAL, {"remove": [*last, *stale], "move": moves})
         _roll_forward(self.folder)
+        _discard_staged(self.folder)
         self.own = {*self.own, *sources} - {*stale}
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Have a folder to oneself, in a whole state. It is made if need be, and not left empty."""
+def locked(folder: Path, log: Log | None = None) -> Iterator[bool]:
+    """Have a folder to oneself, in a whole state. It is made if need be, and not left empty.
+
+    Yields whether a stopped command's files had to be moved in first.
+    """
     is_new = not folder.exists()
     make_folder(folder)
     try:
-        with FileLock(folder / _LOCK, blocking=False):
+        with _lock(folder, log or Log()):
             try:
-                _roll_forward(folder)
-                yield
+                was_stopped = (folder / _JOURNAL).exists()
+                if was_stopped:
+                    _roll_forward(folder)
+                _discard_staged(folder)
+                yield was_stopped
             finally:
                 if not (folder / _JOURNAL).exists():
                     _discard_staged(folder)
                 (folder / _LOCK).unlink(missing_ok=True)
-    except Timeout:
-        raise InputError(
-            f"Another voxstat run is using {folder}. Wait, or choose another."
-        ) from None
     except PermissionError as error:
         raise InputError(
             f"You have no permission for {error.filename}. Get it and try again, with --resume if "
@@ -119,21 +129,50 @@ def locked(folder: Path) -> Iterator[None]:
             _remove_if_empty(folder)
 
 
+def _lock(folder: Path, log: Log) -> contextlib.AbstractContextManager[object]:
+    """The system releases it however the process ends. A soft lock would outlive a killed job."""
+    try:
+        return FileLock(folder / _LOCK, fallback_to_soft=False).acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another voxstat run is using {folder}. Wait, or choose another."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+        log.warn(f"The file system of {folder} has no locks; do not start a second run there.")
+        return contextlib.nullcontext()
+
+
 def finish_publishing(folder: Path) -> None:
     """Make a folder whole before it is read, if a command was stopped after its commit."""
-    if os.path.lexists(folder / _JOURNAL):
+    if not os.path.lexists(folder / _JOURNAL):
+        return
+    try:
         with locked(folder):
             pass
+    except InputError as error:
+        raise InputError(
+            f"A command is moving new files into {folder}, or was stopped there. {error}"
+        ) from None
 
 
 @contextlib.contextmanager
 def new_folder(folder: Path, last: str) -> Iterator[Path]:
-    """Yields where to write the files of a folder that must be new or empty."""
-    with locked(folder):
-        check_new_folder(folder)
+    """Yields where to write the files of a folder that must be new or empty.
+
+    A command that was stopped as it moved its files in may be repeated, if it gives the same files.
+    """
+    with locked(folder) as was_stopped:
+        if not was_stopped:
+            check_new_folder(folder)
         publication = Publication(folder)
-        yield publication.staging
-        publication.commit([last])
+        staging = publication.staging
+        yield staging
+        _, changed, absent = filecmp.cmpfiles(staging, folder, _files_in(staging), shallow=False)
+        if changed or absent:
+            check_new_folder(folder)
+            publication.commit([last])
 
 
 def check_new_folder(folder: Path) -> None:
@@ -141,27 +180,39 @@ def check_new_folder(folder: Path) -> None:
         raise InputError(f"{folder} is not empty. Choose a new folder, or remove this one.")
 
 
+def _files_in(folder: Path) -> dict[str, Path]:
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path for path in paths}
+
+
 def _roll_forward(folder: Path) -> None:
-    """Carry out the journal, if there is one. This may be stopped and repeated at any point."""
-    if (folder / _JOURNAL).exists():
-        journal = read_json(folder / _JOURNAL)
-        moves = journal["move"]
-        if not all(
-            _is_inside(folder, name) for name in [*journal["remove"], *moves, *moves.values()]
-        ):
-            raise InputError(f"{folder / _JOURNAL} names files outside its folder. Remove it.")
-        pending = [name for name, source in moves.items() if (folder / source).exists()]
-        # Once a file has moved, the removals are done, and their names may be those of new files.
-        if len(pending) == len(moves):
-            for name in journal["remove"]:
-                (folder / name).unlink(missing_ok=True)
-        for name in pending:
-            (folder / name).parent.mkdir(exist_ok=True)
-            (folder / moves[name]).replace(folder / name)
-        for parent in {(folder / name).parent for name in journal["remove"]}:
-            _remove_if_empty(parent)
-        (folder / _JOURNAL).unlink()
-    _discard_staged(folder)
+    """Carry out the journal. This may be stopped and repeated at any point."""
+    journal = _read_journal(folder)
+    pending = {name: source for name, source in journal.move.items() if (folder / source).exists()}
+    # Once a file has moved, the removals are done, and their names may be those of new files.
+    if pending == journal.move:
+        for name in journal.remove:
+            (folder / name).unlink(missing_ok=True)
+    for name, source in pending.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / source).replace(folder / name)
+    for parent in {(folder / name).parent for name in journal.remove}:
+        _remove_if_empty(parent)
+    (folder / _JOURNAL).unlink()
+
+
+def _read_journal(folder: Path) -> _Journal:
+    """It may have come with a folder from someone else."""
+    path = folder / _JOURNAL
+    with contextlib.suppress(ValueError):
+        journal = msgspec.json.decode(path.read_bytes(), type=_Journal)
+        names = [*journal.remove, *journal.move, *journal.move.values()]
+        # To move a link or a folder would change where the other names lead.
+        moves_link = any((folder / name).is_symlink() for name in journal.move.values())
+        are_files = not moves_link and not any((folder / name).is_dir() for name in names)
+        if are_files and all(_is_inside(folder, name) for name in names):
+            return journal
+    raise InputError(f"{path} is damaged, or names what is no file of its folder. Remove it.")
 
 
 def _discard_staged(folder: Path) -> None:
@@ -178,5 +229,6 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _is_inside(folder: Path, name: str) -> bool:
     """A record may have been edited, and a subfolder may have become a link."""
-    parent = (folder / name).parent.resolve()
-    return parent.is_relative_to(folder.resolve()) and ".." not in Path(name).parts
+    path = Path(name)
+    has_link = any((folder / parent).is_symlink() for parent in path.parents[:-1])
+    return not has_link and not path.is_absolute() and ".." not in path.parts

@@ -61,7 +61,7 @@ def run_prepare(
     names += [scan.excluded_output for scan in cohort.scans if scan.exclusions]
     inputs = [path for scan in cohort.scans for path in scan.inputs]
     inputs += filter(None, [running.table, destination.like])
-    with threadpool_limits(1), locked(running.out):
+    with threadpool_limits(1), locked(running.out, log):
         folder = PreparedFolder(running.out, running.resume, running.overwrite, inputs)
         folder.begin(names)
         staging = folder.publication.staging
