@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from voxstat.arrays import MOST_COLUMNS, MOST_MATRIX_VALUES, Array, column_scales
 from voxstat.design.aliases import aliases_of
-from voxstat.design.formula import Factor, Term, Variables, term_label
+from voxstat.design.formula import Factor, Term, Variables, term_label, variables_of
 from voxstat.design.powers import centred_powers
 from voxstat.errors import InputError, collecting, listing, raise_all, suggest
 from voxstat.io.files import distinct_slugs, slug, within_name_limit
@@ -77,6 +78,11 @@ class Design:
                 name = within_name_limit("_x_".join(names))
                 columns.append(Column(term, name, np.prod(values, axis=0)))
         return columns
+
+    def variables_in(self, places: Iterable[int]) -> list[str]:
+        """The variables that these columns are made from, each once."""
+        columns = self.columns()
+        return variables_of([columns[place].term for place in places])
 
     def two_valued(self) -> dict[str, TwoValues]:
         """The levels of factors, and the numbers that take only two values, by their columns."""

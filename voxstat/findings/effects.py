@@ -1,6 +1,6 @@
-"""How much each measure changes in a cluster or region: in its units and in percent."""
+"""How much each measure changes in a cluster or region: in its units, percent or degrees."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,15 @@ import numpy as np
 
 from voxstat.arrays import Array, equal_rows, indicators, ratio
 from voxstat.inference.intervals import Intervals, coefficient_intervals
+from voxstat.inference.multiplicity import Regions
 from voxstat.inference.schemes.base import Test
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 
 COMPARISONS_FILE = "model/comparisons.npz"
+# The endings of the maps of a test of orientation.
+DEGREES, DEGREES_ERROR = "degrees", "degrees-chance"
+TURN = "turn_degrees"
 _IS_A_LOGARITHM = "logdet"  # of a volume, whose change is then given in percent
 _DECIMALS = 9
 
@@ -87,6 +91,16 @@ class Comparison:
                 keys = [f"{prefix}_{ending}" for ending in endings]
                 columns |= dict(zip(keys, [*bounds, *percent], strict=True))
         return columns
+
+    def turn_columns(self, read: Callable[[str], Array], regions: Regions) -> dict[str, Array]:
+        """The root mean square angle in each region, less what chance adds to any angle.
+
+        `read` gives the (V, …) values of the map with an ending.
+        """
+        squares = read(DEGREES).astype(float) ** 2 - read(DEGREES_ERROR).astype(float) ** 2
+        means = regions.means(squares.reshape(len(squares), -1))
+        names = [self.column_of(name, TURN) for name in self.names]
+        return dict(zip(names, np.sqrt(np.maximum(means, 0)).T, strict=True))
 
     def column_of(self, name: str, what: str) -> str:
         """Where several columns are tested, each has its own in a table."""

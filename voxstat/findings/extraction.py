@@ -1,7 +1,6 @@
 """A row for each image: its covariates, and its measures in each cluster or atlas region."""
 
 import contextlib
-import functools
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -132,17 +131,14 @@ def sizes_of_inputs(
         yield Sizes(readers, len(saved.training.matrix), measures, saved.model, workers)
 
 
-def stored_values(result: StoredResult, test: TestRecord, index: Array, ending: str) -> Array:
-    """(V, …) values of one of a test's maps."""
-    values = result.array(f"test-{test.name}_{ending}")
-    return values.reshape(-1, *values.shape[3:], order="F")[index]
-
-
 def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedMaps:
-    at_voxels = functools.partial(stored_values, result, test, index)
+    def at_voxels(ending: str) -> Array:
+        values = result.array(f"test-{test.name}_{ending}")
+        return values.reshape(-1, *values.shape[3:], order="F")[index]
+
     kinds = [f"p-{kind}" for kind in test.significant if kind != "fdr"]
     corrected = {kind: at_voxels(kind) for kind in kinds}
-    return TestedMaps(test.name, at_voxels("z"), at_voxels("stat"), corrected)
+    return TestedMaps(test.name, at_voxels("z"), at_voxels("stat"), corrected, at_voxels)
 
 
 def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tuple[str, Array]:

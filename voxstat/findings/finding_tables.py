@@ -1,9 +1,9 @@
 """Clusters, peaks and regions as tables. `fit` and `report --alpha` both write them from here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from voxstat.findings.region_means import RegionMeans
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import Findings, find_regions
+from voxstat.inference.multiplicity import Regions
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
+from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.models.base import Model
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import Effects
+from voxstat.results.record import Effects, TestRecord
 
 LEAST_PEAK_DISTANCE_MM = 8
 
@@ -40,6 +42,31 @@ class TestedMaps:
     z: Array
     statistic: Array
     corrected: Mapping[str, Array]  # family-wise p by its kind; the last decides what survives
+    read: Callable[[str], Array]  # any other of its maps, by the ending of the name
+
+
+class Outcome(NamedTuple):
+    """Of one test."""
+
+    record: TestRecord
+    maps: TestedMaps
+    findings: Findings
+    comparison: Comparison | None
+
+    @property
+    def may_change_both_ways(self) -> bool:
+        return self.record.alternative == "unsigned" and self.record.measure != ORIENTATION
+
+    def effects(
+        self, regions: Regions, key: str, means: RegionMeans | None, model: Model
+    ) -> Columns:
+        """The columns of effects for these clusters or regions, which `means` holds under `key`."""
+        columns: Columns = {}
+        if self.comparison and self.record.measure == ORIENTATION:
+            columns |= self.comparison.turn_columns(self.maps.read, regions)
+        if self.comparison and means:
+            columns |= self.comparison.table_columns(model, means.measures, means.by_name[key])
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +89,16 @@ class FindingTables:
         positions = self.grid.positions(self.index[findings.maxima])
         return findings.peaks(positions, LEAST_PEAK_DISTANCE_MM)
 
-    def add_clusters(self, maps: TestedMaps, findings: Findings, effects: Columns) -> None:
-        """The image of the clusters, their table, and that of their peaks."""
+    def add_clusters(self, test: Outcome, means: RegionMeans | None, model: Model) -> None:
+        """The image of the clusters, their table, that of their peaks, and the test's record."""
+        record, maps, findings, comparison = test
         clusters = findings.clusters
+        effects = test.effects(Regions(findings.cluster_of_voxel), maps.name, means, model)
+        record.clusters = len(clusters)
+        record.effects = None
+        if means and comparison:
+            record.effects = Effects(comparison.names.tolist(), list(means.measures))
+
         name = f"test-{maps.name}_clusters"
         meaning = f"The number of each cluster in {name}.tsv"
         self.outputs.scalars(name, meaning, self.grid, self.index, findings.cluster_of_voxel + 1)
@@ -99,18 +133,3 @@ class FindingTables:
             **dict(zip("xyz", positions.T, strict=True)),
             **{kind.replace("-", "_"): p[voxels] for kind, p in maps.corrected.items()},
         }
-
-
-def effects_in(
-    key: str, means: RegionMeans | None, comparison: Comparison | None, model: Model
-) -> Columns:
-    """The columns of effects for the clusters or regions that `means` holds under `key`."""
-    if means is None or comparison is None:
-        return {}
-    return comparison.table_columns(model, means.measures, means.by_name[key])
-
-
-def describe_effects(means: RegionMeans | None, comparison: Comparison | None) -> Effects | None:
-    if means is None or comparison is None:
-        return None
-    return Effects(comparison.names.tolist(), list(means.measures))

@@ -125,8 +125,8 @@ def _means(
             return kind.measuring.values(measures, found.values, found.measures)
 
         workers = Workers(Budget.of(None, None), log)
-        means = region_means(read, None, len(sizes), measures, {OF_ATLAS: regions.regions}, workers)
+        means = region_means(read, len(sizes), measures, {OF_ATLAS: regions.regions}, workers)
     raise_all(briefly(other_units(images, sizes), len(sizes)))
     if repaired.any():
         log.note(f"Repaired {counted(repaired.sum(), 'value')} ({kind.repair.words}).")
-    return means.by_name[OF_ATLAS]
+    return means[OF_ATLAS]

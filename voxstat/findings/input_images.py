@@ -1,26 +1,45 @@
 """The images of a finished run, found again from its folder and read as the run read them."""
 
 import itertools
+import os
 import re
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from voxstat.arrays import Array
-from voxstat.errors import InputError
+from voxstat.errors import InputError, listing
 from voxstat.execution.workers import Workers
-from voxstat.findings.moved_inputs import FoundInputs, find_inputs
 from voxstat.findings.region_means import MeasureReader
-from voxstat.io.components import open_as, open_stack_as
+from voxstat.io.components import is_present, open_as, open_stack_as
 from voxstat.io.conventions.base import ImageType
+from voxstat.io.files import checksum
 from voxstat.io.images import ImageFile
 from voxstat.results.migrations import check_places_in_stack, lists_sidecars
-from voxstat.results.provenance import exclusion_roles
+from voxstat.results.provenance import EXCLUSION, SIDECAR, exclusion_roles
+from voxstat.results.record import InputFile, Run
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
 from voxstat.study.read import read_row, with_inflated_stack
 from voxstat.study.sources import ImageSet
 
 _IN_STACK = re.compile(r"(.*) \(image (\d+)\)", re.DOTALL)
+
+
+@dataclass(frozen=True, eq=False)
+class FoundInputs:
+    """Where the images are now. Their checksums decide that they are the same."""
+
+    paths: dict[str, Path]  # by their role
+    moved: dict[Path, Path]  # by the path that the run recorded
+    root: Path | None
+
+    def path_of(self, recorded: Path, kind: ImageType) -> Path:
+        """An image of several files has {component} in its path, which is not itself an input."""
+        if recorded in self.moved:
+            return self.moved[recorded]
+        places = _places(recorded, self.root)
+        return next((path for path in places if is_present(path, kind)), recorded)
 
 
 def input_readers(
@@ -36,7 +55,7 @@ def input_readers(
     Refuses images that have gone or changed since the run.
     """
     name, kind = next(iter(saved.kinds.items()))
-    found = find_inputs(result.record, name, images_root, workers)
+    found = _find_inputs(result.record, name, images_root, workers)
     labels = list(result.table("design")["image"])
     # The file's own sidecar decides, as it did in the run.
     plain = replace(kind, sidecar=None)
@@ -66,6 +85,48 @@ def input_readers(
         return kind.measuring.values(measures, points.values, points.measures)
 
     return (read_smoothed, read) if fwhm else (read, None)
+
+
+def _find_inputs(run: Run, name: str, root: Path | None, workers: Workers) -> FoundInputs:
+    """The files of the images with this name. Refuses any that have gone or changed."""
+    if root and not root.is_dir():
+        raise InputError(f"--images-root {root} is not a folder. Check the path.")
+    role = re.compile(rf"({re.escape(name)}|{EXCLUSION}) [\d.]+( values|{SIDECAR})?")
+    entries = {key: entry for key, entry in run.inputs.items() if role.fullmatch(key)}
+    remedy = "If the images have moved, give their folder as --images-root. Or run fit again."
+    if absent := [one.path for one in entries.values() if not any(_readable(one, root))]:
+        where = f", nor anything of that name under {root}" if root else ""
+        raise InputError(
+            f"This needs the run's images, and cannot find {listing(absent, 3)}{where}. {remedy}"
+        )
+
+    def find(entry: InputFile) -> Path | None:
+        return next(
+            (path for path in _readable(entry, root) if checksum(path) == entry.sha256), None
+        )
+
+    found = dict(
+        zip(entries, workers.stream("Checksums", find, list(entries.values())), strict=True)
+    )
+    if changed := [entries[key].path for key, path in found.items() if path is None]:
+        raise InputError(
+            f"Something has changed since the run in {listing(changed, 3)}. Put back the images "
+            "that were fitted, or run fit again."
+        )
+    return FoundInputs(found, {Path(entries[key].path): path for key, path in found.items()}, root)
+
+
+def _places(recorded: Path, root: Path | None) -> Iterator[Path]:
+    """Each ending of the path under the root, the longest first; and last the path itself."""
+    if root:
+        parts = recorded.parts
+        yield from (root.absolute().joinpath(*parts[start:]) for start in range(1, len(parts)))
+    yield recorded
+
+
+def _readable(entry: InputFile, root: Path | None) -> Iterator[Path]:
+    places = _places(Path(entry.path), root)
+    return (path for path in places if os.access(path, os.R_OK) and path.is_file())
 
 
 def _masks(row: int, found: FoundInputs) -> tuple[Path, ...]:

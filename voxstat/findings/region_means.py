@@ -42,37 +42,16 @@ class RegionMeans:
 
 def region_means(
     read: MeasureReader,
-    read_unsmoothed: MeasureReader | None,
-    rows: int,
-    measures: tuple[str, ...],
-    sets: Mapping[str, Regions],
-    workers: Workers,
-) -> RegionMeans:
-    """For several sets of regions, by their names."""
-    by_reader: dict[MeasureReader, dict[str, Regions]] = {}
-    for name, regions in sets.items():
-        by_reader.setdefault(reader_for(name, read, read_unsmoothed), {})[name] = regions
-    by_name: dict[str, Array] = {}
-    for reader, own in by_reader.items():
-        by_name |= _in_one_pass(reader, rows, measures, own, workers)
-    return RegionMeans(measures, by_name)
-
-
-def reader_for(
-    name: str, read: MeasureReader, read_unsmoothed: MeasureReader | None
-) -> MeasureReader:
-    return read_unsmoothed if read_unsmoothed and name.endswith(UNSMOOTHED) else read
-
-
-def _in_one_pass(
-    read: MeasureReader,
     rows: int,
     measures: tuple[str, ...],
     sets: Mapping[str, Regions],
     workers: Workers,
 ) -> dict[str, Array]:
-    """Where an image lacks part of a region, it gets its mean difference from the cohort in the
-    rest. A plain mean of the rest would show the anatomy that is missing as an effect."""
+    """The (measures, rows, regions) means of several sets of regions, from one pass.
+
+    Where an image lacks part of a region, it gets its mean difference from the cohort in the
+    rest. A plain mean of the rest would show the anatomy that is missing as an effect.
+    """
     voxels = np.flatnonzero(np.any([one.covered for one in sets.values()], axis=0))
     regions = {name: Regions(one.members[voxels]) for name, one in sets.items()}
     means = {name: np.empty((rows, len(one.sizes), len(measures))) for name, one in regions.items()}

@@ -1,7 +1,6 @@
 """A finished run's tables again, at another level or with an atlas' names. No p map changes."""
 
 import contextlib
-import functools
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,26 +11,11 @@ from voxstat.errors import InputError
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
-from voxstat.findings.extraction import (
-    load_voxelwise,
-    sizes_of_inputs,
-    stored_maps,
-    stored_means,
-    stored_values,
-)
-from voxstat.findings.finding_tables import (
-    FindingTables,
-    describe_effects,
-    effects_in,
-    planned_files,
-)
+from voxstat.findings.extraction import load_voxelwise, sizes_of_inputs, stored_maps, stored_means
+from voxstat.findings.finding_tables import FindingTables, Outcome, planned_files
 from voxstat.findings.named_regions import SHOWN_NAMES_FILE, NamedRegions, shown_regions
 from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, save_parts
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
-from voxstat.findings.sizes import Outcome
-from voxstat.findings.turns import turn_columns
-from voxstat.inference.multiplicity import Regions
-from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.messages import Log
 from voxstat.options.results import Rewriting
 from voxstat.results.outputs import Outputs
@@ -82,26 +66,17 @@ def _add_tables(
     log: Log,
 ) -> None:
     """Stage the tables of each test, and bring its record up to date."""
-    all_maps = {
-        test.name: stored_maps(result, test, saved.index) for test in result.record.all_tests
-    }
     has_comparisons = COMPARISONS_FILE in result.record.outputs
     comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
-    tests = [
-        Outcome(record, tables.find(all_maps[record.name]), comparisons.get(whole.name))
-        for whole in result.record.tests
-        for record in (whole, *whole.measures.values())
-    ]
+    tests = []
+    for whole in result.record.tests:
+        for record in (whole, *whole.measures.values()):
+            maps = stored_maps(result, record, saved.index)
+            tests.append(Outcome(record, maps, tables.find(maps), comparisons.get(whole.name)))
     means = _add_means(result, saved, tables, tests, images_root, log)
-    for test, findings, comparison in tests:
-        effects = effects_in(test.name, means, comparison, saved.model)
-        if comparison and test.measure == ORIENTATION:
-            read = functools.partial(stored_values, result, test, saved.index)
-            effects = turn_columns(comparison, read, Regions(findings.cluster_of_voxel)) | effects
-        tables.add_clusters(all_maps[test.name], findings, effects)
-        test.clusters = len(findings.clusters)
-        test.effects = describe_effects(means, comparison)
-        _recount(result, test, tables.alpha)
+    for test in tests:
+        tables.add_clusters(test, means, saved.model)
+        _recount(result, test.record, tables.alpha)
 
 
 def _add_means(

@@ -2,32 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
+from voxstat.arrays import Array
 from voxstat.execution.workers import Workers
-from voxstat.findings.effects import Comparison
-from voxstat.findings.finding_tables import FindingTables, effects_in
+from voxstat.findings.finding_tables import FindingTables, Outcome
 from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, find_parts, save_parts
-from voxstat.findings.region_means import MeasureReader, RegionMeans, reader_for, region_means
-from voxstat.inference.findings import Findings
+from voxstat.findings.region_means import UNSMOOTHED, MeasureReader, RegionMeans, region_means
 from voxstat.inference.multiplicity import Regions
-from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.models.base import Model
-from voxstat.results.record import TestRecord
 
 _OF_PARTS = "parts of "  # before the name of a test
-
-
-class Outcome(NamedTuple):
-    """Of one test."""
-
-    record: TestRecord
-    findings: Findings
-    comparison: Comparison | None
-
-    @property
-    def may_change_both_ways(self) -> bool:
-        return self.record.alternative == "unsigned" and self.record.measure != ORIENTATION
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +22,16 @@ class Sizes:
     model: Model
     workers: Workers
 
+    def _reader_for(self, name: str) -> MeasureReader:
+        as_tested, unsmoothed = self.readers
+        return unsmoothed if unsmoothed and name.endswith(UNSMOOTHED) else as_tested
+
     def means(self, sets: Mapping[str, Regions]) -> RegionMeans:
-        return region_means(*self.readers, self.rows, self.measures, sets, self.workers)
+        by_name: dict[str, Array] = {}
+        for read in dict.fromkeys(map(self._reader_for, sets)):
+            own = {name: one for name, one in sets.items() if self._reader_for(name) is read}
+            by_name |= region_means(read, self.rows, self.measures, own, self.workers)
+        return RegionMeans(self.measures, by_name)
 
     def measure(
         self, tables: FindingTables, tests: list[Outcome], of_atlas: Mapping[str, Regions]
@@ -50,7 +42,7 @@ class Sizes:
         for test in tests:
             name = test.record.name
             if test.comparison and test.may_change_both_ways:
-                read = reader_for(name, *self.readers)
+                read = self._reader_for(name)
                 found = test.comparison, test.findings, tables.lattice
                 if parts := find_parts(read, *found, self.workers):
                     split[name] = parts, test.comparison
@@ -58,8 +50,8 @@ class Sizes:
         means = self.means({**sets, **of_atlas})
         by_test = {}
         for name, (parts, comparison) in split.items():
-            effects = effects_in(_OF_PARTS + name, means, comparison, self.model)
+            of_parts = means.by_name.pop(_OF_PARTS + name)
+            effects = comparison.table_columns(self.model, self.measures, of_parts)
             by_test[name] = replace(parts, columns=parts.columns | effects)
-            del means.by_name[_OF_PARTS + name]
         save_parts(tables.outputs.file(PARTS_FILE, PARTS_MEANING), by_test)
         return means

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from voxstat.errors import counted
-from voxstat.findings.turns import DEGREES
+from voxstat.findings.effects import DEGREES
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.report import maps, places
 from voxstat.report.elements import CaptionedTable, Cell, Element, Paragraph

@@ -58,7 +58,9 @@ class Quantity:
         return f"Change of {shortened(self.noun, 20)}" + (f" ({self.unit})" if self.unit else "")
 
     def shown(self, values: Any) -> Array:
-        return as_percent(np.asarray(values)) if self.is_volume else self.scale * np.asarray(values)
+        if self.is_volume:
+            return 100 * np.expm1(np.minimum(values, 50))  # a unit of a column may be huge
+        return self.scale * np.asarray(values)
 
 
 def quantity(result: ReportedResult, measure: str) -> Quantity:
@@ -102,10 +104,6 @@ class Change:
 
     def text(self, value: float) -> str:
         return number(value, "+.2g") + self.quantity.suffix
-
-
-def as_percent(log_ratio: Array) -> Array:
-    return 100 * np.expm1(np.minimum(log_ratio, 50))  # a unit of a column may be huge
 
 
 def fitted_columns(result: ReportedResult, test: TestRecord) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.findings.turns import TURN
+from voxstat.findings.effects import TURN
 from voxstat.io.parts.drawing import LEAST_FA_OF_WHITE_MATTER
 from voxstat.io.parts.measuring import ORIENTATION
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE

@@ -66,6 +66,12 @@ class SchemeWords:
 
 _OF_SCORES = " of {scores}"
 _RESIDUALISED = " of the tested columns, residualised on the others"
+_PAIRED = SchemeWords(
+    computed_from=_OF_SCORES,
+    shuffled=" of one side, in Theil's basis of the residuals",
+    citations=("winkler2020",),
+    region_shuffles="permutations",
+)
 _SCHEMES = {
     "score": SchemeWords(
         computed_from=_OF_SCORES,
@@ -97,21 +103,16 @@ _SCHEMES = {
         shuffled=" of the residuals, each studentised by its own sandwich variance",
         region_shuffles="sign flips",
     ),
-    "weighted-paired": SchemeWords(
-        computed_from=_OF_SCORES,
-        shuffled=" of one side, in Theil's basis of the residuals",
-        citations=("winkler2020",),
+    "weighted-paired": replace(
+        _PAIRED,
         remark=(
             ". To allow for unequal spreads, each scan was weighted by its own noise on both "
             "sides, and any noise that the two still shared was allowed for by each voxel's "
             "sandwich variance; the maps of the statistic itself are unweighted"
         ),
-        region_shuffles="permutations",
     ),
-    "paired-flip": SchemeWords(
-        computed_from=_OF_SCORES,
-        shuffled=" of one side, in Theil's basis of the residuals",
-        citations=("winkler2020",),
+    "paired-flip": replace(
+        _PAIRED,
         remark=(
             ". Each scan was weighted by its own noise on both sides, and statistics were scaled "
             "by their sandwich variance, and the unshuffled one for the blocks' leverages too; the "
@@ -119,12 +120,7 @@ _SCHEMES = {
         ),
         region_shuffles="sign flips",
     ),
-    "paired": SchemeWords(
-        computed_from=_OF_SCORES,
-        shuffled=" of one side, in Theil's basis of the residuals",
-        citations=("winkler2020",),
-        region_shuffles="permutations",
-    ),
+    "paired": _PAIRED,
     "refit": SchemeWords(
         computed_from=", from the fall in loss between the null model and the full one",
         shuffled=_RESIDUALISED,

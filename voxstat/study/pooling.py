@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxstat.arrays import Array, constant_within, first_of_each
-from voxstat.design.formula import Factor, Term, as_written, split_call, variables_of
+from voxstat.design.formula import Factor, as_written, split_call
 from voxstat.design.powers import is_linear_in
 from voxstat.doubts.formulas import GroupAsSlope, WithinBetween
 from voxstat.errors import listing
@@ -40,11 +40,6 @@ def check_pooling(study: Study, test: Test, pilot: Sample, log: Log) -> None:
             log.doubt(_within_between(study, null))
 
 
-def _tested_terms(study: Study, null: NullModel) -> list[Term]:
-    columns = study.design.columns()
-    return list(dict.fromkeys(columns[place].term for place in null.hypothesis.columns))
-
-
 class _FlatGroup(NamedTuple):
     """A level of a column, in all of whose rows a number has one value."""
 
@@ -55,7 +50,7 @@ class _FlatGroup(NamedTuple):
 
 def _group_as_slope(study: Study, test: Test, pilot: Sample) -> GroupAsSlope | None:
     design = study.design
-    for name in variables_of(_tested_terms(study, test.null)):
+    for name in design.variables_in(test.null.hypothesis.columns):
         if name in design.levels:
             continue
         values = design.training[name]
@@ -136,7 +131,7 @@ def _within_between(study: Study, null: NullModel) -> WithinBetween:
         if split_call(name)[0] != "within"
         and not constant_within(np.unique(values, return_inverse=True)[1], subject)
     ]
-    tested = [name for name in variables_of(_tested_terms(study, null)) if name in pooled]
+    tested = [name for name in design.variables_in(null.hypothesis.columns) if name in pooled]
     cures = [_cure(study, name) for name in tested or pooled]
     return WithinBetween(
         f"For '{null.label}', the differences within {people} and those between them disagree, "

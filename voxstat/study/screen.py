@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array, orthonormal_basis, spans, with_intercept
+from voxstat.arrays import Array, Span, orthonormal_basis, spans, with_intercept
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers, shards_of
 from voxstat.study.read import EXCLUDED, VOXELS_PER_GATHER, StoredImages
@@ -27,8 +27,6 @@ _GATHERED_BYTES_PER_VALUE = 5
 _WORKING_BYTES_PER_VALUE = 20
 _BYTES_PER_DESIGN_CELL = 16
 _ROW_COUNTS = ("missing", "gaps", "repaired", "large")
-
-Span = tuple[int, int]  # the first voxel, and the one after the last
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,12 +49,7 @@ def doubts_of_test(study: Study, test: Test, pilot: Sample) -> Iterator[Doubt]:
 def _slopes(study: Study, null: NullModel) -> dict[Factor, Array]:
     """The table's numbers that a test adjusts for, each with its first design column."""
     columns = study.design.columns()
-    tested = {
-        name
-        for place in null.hypothesis.columns
-        for factor in columns[place].term
-        for name in factor.variables
-    }
+    tested = study.design.variables_in(null.hypothesis.columns)
     slopes: dict[Factor, Array] = {}
     for (factor, *others), _, values in (columns[place] for place in null.hypothesis.others):
         name, *more = factor.variables

@@ -4,8 +4,7 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, norms
-from voxstat.findings.effects import Comparison
-from voxstat.findings.turns import DEGREES, DEGREES_ERROR
+from voxstat.findings.effects import DEGREES, DEGREES_ERROR, Comparison
 from voxstat.inference.schemes.base import Test
 from voxstat.io.parts.measuring import ORIENTATION, in_mean_axes
 from voxstat.manifolds.eigensystems import tilts_in_degrees

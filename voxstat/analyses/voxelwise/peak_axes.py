@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array, first_of_each, orthonormal_basis, project_out, whiten
+from voxstat.design.formula import variables_of
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.null_model import NullModel
 from voxstat.study.study import Study
@@ -52,8 +53,7 @@ def choose_axis(study: Study, null: NullModel, sample: Sample) -> Axis:
 
 def tested_variables(study: Study, null: NullModel) -> list[str]:
     """Numbers first, then factors."""
-    by_column = _variables_by_column(study)
-    names = {name for column in null.hypothesis.columns for name in by_column[column]}
+    names = study.design.variables_in(null.hypothesis.columns)
     return sorted(names, key=lambda name: (name in study.design.levels, name))
 
 
@@ -74,17 +74,10 @@ def _tested_column_axis(null: NullModel, sample: Sample) -> Axis:
     return Axis(label=label, values=values, shown=shown, removed=removed, curves=[curve])
 
 
-def _variables_by_column(study: Study) -> list[set[str]]:
-    return [
-        {name for factor in term for name in factor.variables}
-        for term, _, _ in study.design.columns()
-    ]
-
-
 def _variable_axis(study: Study, null: NullModel) -> Axis | None:
     """The first tested variable, with a curve for each level of a factor it interacts with."""
     design = study.design
-    by_column = _variables_by_column(study)
+    by_column = [set(variables_of([column.term])) for column in design.columns()]
     name = tested_variables(study, null)[0]
     candidates = null.hypothesis.columns if null.hypothesis.on_subjects else range(len(by_column))
     # A factor in the tested columns is preferred.

@@ -7,13 +7,7 @@ from voxstat.arrays import Array
 from voxstat.execution.workers import Workers
 from voxstat.findings import finding_tables
 from voxstat.findings.effects import COMPARISONS_FILE, Comparison, save_comparisons
-from voxstat.findings.finding_tables import (
-    Columns,
-    FindingTables,
-    TestedMaps,
-    describe_effects,
-    effects_in,
-)
+from voxstat.findings.finding_tables import Columns, FindingTables, Outcome, TestedMaps
 from voxstat.findings.named_regions import NAMES_FILE, NAMES_MEANING
 from voxstat.findings.parts import PARTS_FILE
 from voxstat.findings.region_means import (
@@ -23,12 +17,10 @@ from voxstat.findings.region_means import (
     UNSMOOTHED,
     RegionMeans,
 )
-from voxstat.findings.sizes import Outcome, Sizes
-from voxstat.findings.turns import turn_columns
+from voxstat.findings.sizes import Sizes
 from voxstat.inference.findings import Findings, strongest
-from voxstat.inference.multiplicity import Regions
 from voxstat.inference.run import FAMILY_WISE, Inference
-from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.io.parts.measuring import EIGENVALUES
 from voxstat.models.null_model import Hypothesis
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import RegionCounts, TestRecord
@@ -54,10 +46,10 @@ def add_tables(
     cohort = fit.cohort
     alpha = fit.correction.alpha
     tables = FindingTables(outputs, cohort.grid, cohort.index, alpha, fit.named_regions)
-    all_maps = [_maps(inference) for inference in inferences]
+    all_maps = [_maps(fit, inference) for inference in inferences]
     comparisons = _add_comparisons(outputs, fit)
     tests = [
-        Outcome(record, tables.find(maps), comparisons.get(whole_name(test.hypothesis)))
+        Outcome(record, maps, tables.find(maps), comparisons.get(whole_name(test.hypothesis)))
         for record, maps, test in zip(records, all_maps, fit.tests, strict=True)
     ]
     means = _add_means(tables, fit, tests, workers)
@@ -65,43 +57,30 @@ def add_tables(
         fit.named_regions.save(outputs.file(NAMES_FILE, NAMES_MEANING))
 
     shown = []
-    for inference, maps, test in zip(inferences, all_maps, tests, strict=True):
-        record, findings, comparison = test
-        hypothesis = inference.observed.test.hypothesis
-        effects = effects_in(maps.name, means, comparison, fit.model)
-        turns = _turns(fit, hypothesis, comparison, Regions(findings.cluster_of_voxel))
-        tables.add_clusters(maps, findings, turns | effects)
-        record.clusters = len(findings.clusters)
-        record.effects = describe_effects(means, comparison)
-        if fit.named_regions:
-            effects = effects_in(_atlas_key(hypothesis), means, comparison, fit.model)
-            turns = _turns(fit, hypothesis, comparison, fit.named_regions.regions)
-            record.regions = _add_regions(tables, inference, turns | effects)
-        shown.append(_voxels_to_show(tables, maps, findings))
+    for inference, test in zip(inferences, tests, strict=True):
+        tables.add_clusters(test, means, fit.model)
+        if fit.regions:
+            key = _atlas_key(inference.observed.test.hypothesis)
+            effects = test.effects(fit.regions, key, means, fit.model)
+            test.record.regions = _add_regions(tables, inference, effects)
+        shown.append(_voxels_to_show(tables, test.maps, test.findings))
     return shown
 
 
-def _maps(inference: Inference) -> TestedMaps:
+def _maps(fit: TiledFit, inference: Inference) -> TestedMaps:
     observed = inference.observed
-    corrected = {FAMILY_WISE[name]: inference.p[FAMILY_WISE[name]] for name in inference.evidence}
-    return TestedMaps(observed.test.hypothesis.name, observed.z, observed.statistic, corrected)
+    name = observed.test.hypothesis.name
+
+    def read(ending: str) -> Array:
+        tiles = fit.by_tile(f"map test-{name}_{ending}")
+        return np.concatenate([np.array(tile.T) for tile in tiles])
+
+    corrected = {FAMILY_WISE[key]: inference.p[FAMILY_WISE[key]] for key in inference.evidence}
+    return TestedMaps(name, observed.z, observed.statistic, corrected, read)
 
 
 def _atlas_key(hypothesis: Hypothesis) -> str:
     return OF_ATLAS + UNSMOOTHED if hypothesis.measure == EIGENVALUES else OF_ATLAS
-
-
-def _turns(
-    fit: TiledFit, hypothesis: Hypothesis, comparison: Comparison | None, regions: Regions
-) -> Columns:
-    if hypothesis.measure != ORIENTATION or comparison is None:
-        return {}
-
-    def read(ending: str) -> Array:
-        key = f"map test-{hypothesis.name}_{ending}"
-        return np.concatenate([np.array(tile.T) for tile in fit.by_tile(key)])
-
-    return turn_columns(comparison, read, regions)
 
 
 def _add_means(
