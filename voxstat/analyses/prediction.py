@@ -42,7 +42,7 @@ class PredictionAnalysis(Analysis):
     @classmethod
     def prepare(cls, study: Study, work: Path, workers: Workers) -> Self:
         cohorts = [
-            read_cohort(study.cohort_request([variable]), work / f"region{number}", workers)
+            read_cohort(study, [variable], work / f"region{number}", workers)
             for number, variable in enumerate(study.image_variables)
         ]
         values = sum(len(cohort.positions) * cohort.values_per_voxel for cohort in cohorts)

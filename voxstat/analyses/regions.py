@@ -53,7 +53,7 @@ class RegionAnalysis(Analysis):
         moderators = _moderators(study, options.interaction, training, workers.log)
         _check_split(training, study.covariates.matrix.shape[1])
         cohorts = [
-            read_cohort(study.cohort_request([variable]), work / f"region{number}", workers)
+            read_cohort(study, [variable], work / f"region{number}", workers)
             for number, variable in enumerate(study.image_variables)
         ]
         values = sum(len(cohort.positions) * cohort.values_per_voxel for cohort in cohorts)

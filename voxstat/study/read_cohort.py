@@ -25,7 +25,7 @@ from voxstat.study.read import (
 from voxstat.study.screen import ScreeningTask, screen_all
 from voxstat.study.smoothing import Smoothing
 from voxstat.study.stack_order import doubt_stack_order
-from voxstat.study.study import CohortRequest
+from voxstat.study.study import ImageVariable, Study
 
 # Stored images above either size make way for the scores, and are read again for the tables.
 MOST_KEPT_BYTES = 2**33
@@ -34,16 +34,19 @@ _MOST_OF_FREE_DISK = 0.25
 _SUMMARISING_BYTES_PER_VALUE = 100
 
 
-def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
-    handling = request.handling
+def read_cohort(
+    study: Study, variables: list[ImageVariable], work: Path, workers: Workers
+) -> Cohort:
+    """Of the study's images, those of these variables."""
+    handling = study.handling
     work.mkdir(exist_ok=True)
     image_sets = [
         with_inflated_stack(variable.images, work / f"stack{number}")
-        for number, variable in enumerate(request.variables)
+        for number, variable in enumerate(variables)
     ]
-    candidates = request.variables[0].mask
+    candidates = variables[0].mask
     if candidates is None:
-        candidates = usable_voxels(image_sets[0], request.max_missing)
+        candidates = usable_voxels(image_sets[0], study.max_missing)
     all_stored = [
         StoredImages(images, candidates, work / f"image{number}")
         for number, images in enumerate(image_sets)
@@ -51,27 +54,29 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
     unread = sum(len(one.pending_rows()) * one.images.kind.space.size for one in all_stored)
     image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
     room = min(MOST_KEPT_BYTES, _MOST_OF_FREE_DISK * shutil.disk_usage(work).free)
-    is_large = image_bytes * len(request.ids) > room
+    is_large = image_bytes * len(study.ids) > room
+    tests = sum(not null.hypothesis.measure for null in study.tested)
     # Only tests have scores. Dask may repeat a finished shard, which then needs its voxels again.
-    makes_way = is_large and request.tests > 0 and not workers.cluster
+    makes_way = is_large and tests > 0 and not workers.cluster
     # The least that the scores take; the trial of the fit finds out more.
-    scores = 0 if makes_way else request.tests / 2
-    smoothed = (1 + len(request.early_measures) / 2) if handling.smooth else 0
+    scores = 0 if makes_way else tests / 2
+    smoothed = (1 + len(study.early_measures) / 2) if handling.smooth else 0
     check_disk({work: 4 * len(candidates) * unread * (1 + smoothed + scores)})
     folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
-    check_axes(all_stored, request.response, workers)
+    check_axes(all_stored, study.response.name, workers)
 
     task = ScreeningTask(
         stored=all_stored,
-        design=request.design_matrix,
-        allowed_missing=allowed_missing(request.max_missing, len(request.ids)),
-        allowed_with_excluded=allowed_missing(request.max_with_excluded, len(request.ids)),
+        design=study.covariates.matrix,
+        allowed_missing=allowed_missing(study.max_missing, len(study.ids)),
+        allowed_with_excluded=allowed_missing(study.max_with_excluded, len(study.ids)),
         eig_floor=handling.eig_floor,
-        varying=1 if request.predictor_may_be_constant else len(all_stored),
+        # A geodesic model drops a predictor at a voxel where it is constant.
+        varying=1 if study.model.traits.is_geodesic else len(all_stored),
         prefix=work / "screen",
     )
     screening = screen_all(task, workers)
-    report_screening(request, screening, folded, workers.log)
+    report_screening(study, variables, screening, folded, workers.log)
     kept = np.flatnonzero(screening.excluded == 0)
     cohort = Cohort(
         stored=all_stored,
@@ -80,11 +85,11 @@ def read_cohort(request: CohortRequest, work: Path, workers: Workers) -> Cohort:
         folded=folded,
         positions=kept,
         floors=screening.floors[kept],
-        seed=request.seed,
+        seed=study.procedure.seed,
         makes_way=makes_way,
     )
-    doubt_stack_order(request.design_matrix, cohort, workers.log)
-    return _smooth(cohort, request, work, workers) if handling.smooth else cohort
+    doubt_stack_order(study.covariates.matrix, cohort, workers.log)
+    return _smooth(cohort, study, work, workers) if handling.smooth else cohort
 
 
 def read_again(cohort: Cohort, workers: Workers) -> None:
@@ -96,19 +101,17 @@ def read_again(cohort: Cohort, workers: Workers) -> None:
             read_all(stored, workers)
 
 
-def _smooth(cohort: Cohort, request: CohortRequest, work: Path, workers: Workers) -> Cohort:
-    fwhm = request.handling.smooth
+def _smooth(cohort: Cohort, study: Study, work: Path, workers: Workers) -> Cohort:
+    fwhm = study.handling.smooth
     assert cohort.floors is not None
     where = cohort.grid.coordinates(cohort.index), cohort.grid.zooms
     smoothings = [
-        Smoothing(
-            stored.images.kind, *where, fwhm, floors, {} if number else request.early_measures
-        )
+        Smoothing(stored.images.kind, *where, fwhm, floors, {} if number else study.early_measures)
         for number, (stored, floors) in enumerate(zip(cohort.stored, cohort.floors.T, strict=True))
     ]
     # The new images of a predictor may have gaps where those of the study have none.
     may_have_gaps = cohort.has_gaps or len(smoothings) > 1
-    if may_have_gaps or any(one.null_basis is not None for one in request.early_measures.values()):
+    if may_have_gaps or any(one.null_basis is not None for one in study.early_measures.values()):
         smoothings = _informed(smoothings, cohort, workers)
     targets = [
         StoredImages(stored.images, cohort.index, work / f"smooth{number}")

@@ -51,24 +51,6 @@ class RowColumns(NamedTuple):
     blocks: str | None
 
 
-@dataclass(frozen=True, eq=False)
-class CohortRequest:
-    """All that reading and screening some of a study's images needs to know."""
-
-    variables: list[ImageVariable]
-    response: str  # the name of the left side of the formula
-    ids: list[str]
-    design_matrix: Array  # a voxel with missing rows must still be able to fit it
-    handling: HandlingOptions
-    max_missing: float  # as `Study` has them
-    max_with_excluded: float
-    may_allow_more: bool  # whether a larger --max-missing would be taken
-    seed: int
-    predictor_may_be_constant: bool  # at a voxel, where it then drops out
-    early_measures: dict[str, EarlyMeasure]  # of the response, by the key of their values
-    tests: int  # of whole images; each keeps its scores in the scratch space
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     table: Table  # the rows used
@@ -135,10 +117,10 @@ class Study:
         """The fraction of the images that a voxel may lack by accident."""
         if self.handling.max_missing is not None:
             return self.handling.max_missing
-        return USUAL_MISSING if self._can_leave_out_rows else 0.0
+        return USUAL_MISSING if self.can_leave_out_rows else 0.0
 
     @property
-    def _can_leave_out_rows(self) -> bool:
+    def can_leave_out_rows(self) -> bool:
         has_image_term = bool(self.predictor or self.outcome)
         return can_leave_out_rows(self.model, self.procedure.statistic, has_image_term)
 
@@ -207,7 +189,9 @@ class Study:
         are_independent = null.units.max() + 1 == len(self.ids)
         return bool(self.handling.smooth and self.model.damage_map and is_early and are_independent)
 
-    def _early_measures(self) -> dict[str, EarlyMeasure]:
+    @property
+    def early_measures(self) -> dict[str, EarlyMeasure]:
+        """Those of the response, by the key of their values."""
         return {
             self.key_of_values(null): EarlyMeasure(
                 null.hypothesis.measure,
@@ -216,22 +200,6 @@ class Study:
             for null in self.tested
             if null.hypothesis.measure in self.response.kind.measuring.before_smoothing
         }
-
-    def cohort_request(self, variables: list[ImageVariable]) -> CohortRequest:
-        return CohortRequest(
-            variables=variables,
-            response=self.response.name,
-            ids=self.image_names,
-            design_matrix=self.covariates.matrix,
-            handling=self.handling,
-            max_missing=self.max_missing,
-            max_with_excluded=self.max_with_excluded,
-            may_allow_more=self._can_leave_out_rows and self.max_missing < MOST_MISSING,
-            seed=self.procedure.seed,
-            predictor_may_be_constant=self.model.traits.is_geodesic,
-            early_measures=self._early_measures(),
-            tests=sum(not null.hypothesis.measure for null in self.tested),
-        )
 
 
 def row_names(table: Table, subject: str | None = None) -> list[str]:

@@ -8,7 +8,6 @@ from voxstat.analyses import common_files
 from voxstat.analyses.base import Analysis
 from voxstat.analyses.voxelwise import fit_maps, model_files, p_maps, scans, tabulating, worst_scan
 from voxstat.analyses.voxelwise.fitting import fit_tiles
-from voxstat.analyses.voxelwise.joint_maps import add_joint_maps
 from voxstat.analyses.voxelwise.peaks import describe_peak
 from voxstat.analyses.voxelwise.planning import plan_fit
 from voxstat.analyses.voxelwise.profiles import describe_profiles
@@ -47,7 +46,7 @@ class VoxelwiseAnalysis(Analysis):
 
     @classmethod
     def prepare(cls, study: Study, settings: Settings, work: Path, workers: Workers) -> Self:
-        cohort = read_cohort(study.cohort_request(study.image_variables), work, workers)
+        cohort = read_cohort(study, study.image_variables, work, workers)
         held = _HELD_BYTES_PER_VOXEL * (1 + len(study.tested)) * len(cohort.candidates)
         workers.budget = workers.budget.holding(held)
         with workers.timed("Planning"):
@@ -156,7 +155,7 @@ class VoxelwiseAnalysis(Analysis):
                 peaks[test.hypothesis.name] = self._describe_peaks(test.null, voxels)
         if len(inferences) > 1:
             alpha = self.fit.correction.alpha
-            joint = add_joint_maps(outputs, self.fit.cohort, inferences, alpha)
+            joint = p_maps.add_joint_maps(outputs, self.fit.cohort, inferences, alpha)
             for record, corrected in zip(records, joint, strict=True):
                 record.joint = corrected
         return self._nested(records), peaks

@@ -6,13 +6,14 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array
+from voxstat.inference.multiplicity import jointly_corrected
 from voxstat.inference.run import FAMILY_WISE, Inference
 from voxstat.inference.schemes.base import Test
 from voxstat.inference.tallies import Tally
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import NullRecord, TestRecord
+from voxstat.results.record import Joint, NullRecord, TestRecord
 from voxstat.study.cohort import Cohort
 from voxstat.study.study import Study
 from voxstat.version import __version__
@@ -25,9 +26,9 @@ _MEANINGS = {
     "p-cluster-extent": "Family-wise corrected (cluster extent)",
     "p-cluster-mass": "Family-wise corrected (cluster mass)",
 }
-JOINT = "-joint"
+_JOINT = "-joint"
 _MEANINGS |= {
-    kind + JOINT: f"{_MEANINGS[kind][:-1]}, over all tests and measures)"
+    kind + _JOINT: f"{_MEANINGS[kind][:-1]}, over all tests and measures)"
     for kind in FAMILY_WISE.values()
 }
 
@@ -154,10 +155,28 @@ def _add_maps(outputs: Outputs, cohort: Cohort, inference: Inference) -> None:
         sign = np.sign(observed.z) if test.signed else 1
         add("tfce", "TFCE of the z map", sign * inference.evidence["tfce"])
     for kind, p in inference.p.items():
-        add_p_map(outputs, cohort, test.hypothesis.name, kind, p)
+        _add_p_map(outputs, cohort, test.hypothesis.name, kind, p)
 
 
-def add_p_map(outputs: Outputs, cohort: Cohort, test: str, kind: str, p: Array) -> None:
+def add_joint_maps(
+    outputs: Outputs, cohort: Cohort, inferences: list[Inference], alpha: float
+) -> list[Joint]:
+    """The p maps that are corrected over all the tests and measures of a run."""
+    records = [Joint(len(inferences), significant={}, smallest_p=1.0) for _ in inferences]
+    for column, name in enumerate(inferences[0].evidence):
+        kind = FAMILY_WISE[name]
+        maps = jointly_corrected(
+            [inference.evidence[name] for inference in inferences],
+            [inference.tally.maxima[:, column] for inference in inferences],
+        )
+        for inference, p, record in zip(inferences, maps, records, strict=True):
+            _add_p_map(outputs, cohort, inference.observed.test.hypothesis.name, kind + _JOINT, p)
+            record.significant[kind.removeprefix("p-")] = int(np.sum(p <= alpha))
+            record.smallest_p = float(p.min())  # the last kind is the one that is reported
+    return records
+
+
+def _add_p_map(outputs: Outputs, cohort: Cohort, test: str, kind: str, p: Array) -> None:
     where = cohort.grid, cohort.index
     meaning = _MEANINGS[kind]
     outputs.scalars(f"test-{test}_{kind}", f"{meaning} p value", *where, _at_most(p), fill=1)
