@@ -1,11 +1,10 @@
-"""Options that cannot go together."""
+"""Options that cannot go together. One that merely has no effect passes, as stored configs need."""
 
 from collections.abc import Collection
 
 from voxstat.declarations import declared, flag
 from voxstat.errors import InputError
 from voxstat.inference.statistics import statistic_named
-from voxstat.io.conventions.base import ImageType
 from voxstat.models.base import Model
 from voxstat.options.groups import RegionOptions
 from voxstat.options.settings import Settings
@@ -22,7 +21,6 @@ _ONLY_VOXELWISE = (
     "alternative",
     "tfce_preset",
 )
-_OF_SOME_TYPES = ("odf_order", "eig_floor", "keep_zeros", "directions")
 
 
 def check_combination(
@@ -37,14 +35,6 @@ def check_combination(
         _check_regions(settings, model)
     _check_model(settings, model)
     _check_tests(settings, model, has_image_term)
-
-
-def check_options_of_types(settings: Settings, kinds: Collection[ImageType]) -> None:
-    """Refuse options that none of the images use. A fit reads them as the filters do."""
-    used = {name for kind in kinds for name in kind.filter_options}
-    unused = [name for name in _OF_SOME_TYPES if name not in used]
-    types = " or ".join(dict.fromkeys(kind.name for kind in kinds))
-    _refuse(settings, unused, f"{{}} does not apply to --type {types}; drop it.")
 
 
 def can_leave_out_rows(model: Model, statistic: str, has_image_term: bool) -> bool:
@@ -154,9 +144,6 @@ def _check_tests(settings: Settings, model: Model, has_image_term: bool) -> None
             f"--statistic {settings.tests.statistic} compares two groups and cannot test or adjust "
             "for an image term. Drop that term, or use --statistic pillai."
         )
-    asks_for_geodesic = settings.model_options.get("solver") == "geodesic"
-    if has_image_term and asks_for_geodesic and settings.fit.model == "mmglm":
-        raise InputError("With an image as a term, mmglm has only --solver tangent; drop --solver.")
     if has_image_term and settings.tests.null == "refit":
         raise InputError("--null refit cannot test a model with an image term. Use --null score.")
     if settings.tests.permutations == 1:

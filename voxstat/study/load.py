@@ -17,7 +17,7 @@ from voxstat.messages import Log
 from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.null_model import Hypothesis, Partition
 from voxstat.models.registry import build_model
-from voxstat.options.combinations import check_combination, check_options_of_types
+from voxstat.options.combinations import check_combination
 from voxstat.options.groups import FitOptions, InputOptions
 from voxstat.options.settings import Settings
 from voxstat.study import times
@@ -153,7 +153,6 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         image_variables=image_variables,
         outcome=outcome,
     )
-    check_options_of_types(settings, [variable.images.kind for variable in image_variables])
     check_tests(study, settings.correction.alpha, log)
     if study.predicts_from_region:
         check_prediction(study, bool(settings.tests.test), log)
