@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import gzip
+import json
 import re
 import shutil
 import tarfile
@@ -17,8 +18,11 @@ from helpers import run_cli
 from matplotlib.text import Text
 
 import voxstat
+from voxstat.design.aliases import aliases_of
 from voxstat.models.registry import MODELS
 from voxstat.report import figures
+from voxstat.results.migrations import upgraded
+from voxstat.tables.table import Table
 
 PEOPLE, VISITS, SHAPE = 20, 3, (4, 4, 3)
 # A name, an ID, the year of every birthday and of every scan, a folder, and a code for no value.
@@ -31,6 +35,7 @@ RUNS = {model: {"model": model, "formula": AGE} for model in MODELS} | {
     "dirichlet": {"model": "dirichlet", "formula": AGE, "iterations": 100, "permutations": 0},
     "strata": {"formula": "y ~ visit", "strata": "participant_id", "subject": None},
     "people as a factor": {"formula": "y ~ visit + name", "subject": None},
+    "pairs as a factor": {"formula": "y ~ visit + twins", "test": "visit"},
     "between regions": {
         "model": "rcca",
         "formula": "y ~ x",
@@ -55,6 +60,7 @@ def table(tmp_path_factory):
             "born": f"1931-0{1 + person % 9}-{person + 9:02}",
             "scanned": f"2087-0{1 + 3 * visit}-{person + 9:02}",
             "visit": visit,
+            "twins": f"Quenneville-{person // 2}",
         }
         for image in "yx":
             noise = 0.2 if (person, visit) == (1, 0) else 0.02
@@ -141,6 +147,9 @@ def test_a_folder_opens_without_its_private_files(table, tmp_path):
     assert shared.run["inputs"]["table"]["path"] == "(withheld)"
     assert shared.run["tests"] == result.run["tests"]
     assert shared.array("mask").all()
+    findings = (result.folder / "findings.tsv").read_text()
+    assert "Use the original folder" in run_cli("report", result.folder).output
+    assert (result.folder / "findings.tsv").read_text() == findings
 
 
 def test_levels_that_are_ids_are_named_by_their_lines_and_still_predicted(table, tmp_path):
@@ -148,6 +157,43 @@ def test_levels_that_are_ids_are_named_by_their_lines_and_still_predicted(table,
     result = fit(table, tmp_path / "out", formula=formula, subject=None, test="visit", report=False)
     assert result.table("design")["participant_id.line5"].tolist() == [0] * 3 + [1] * 3 + [0] * 54
     assert run_cli("predict", result.folder, table, "-o", tmp_path / "predicted").exit_code == 0
+    extracted = result.extract(atlas=table.with_name("mask.nii.gz"))
+    assert list(extracted["participant_id"]) == list(pd.read_csv(table)["participant_id"])
+
+
+@pytest.mark.parametrize(
+    ("people", "levels", "are_ids"),
+    [
+        (range(4), range(4), True),
+        (range(20), [*range(19), 0], True),  # two share a name
+        (None, [*range(10)] * 2, True),  # no column of IDs is known
+        (range(30), [*range(10)] * 3, False),
+        (range(4), [0, 0, 1, 1], False),
+        ([0] * 12 + [1] * 12, [*range(12)] * 2, False),  # conditions
+    ],
+)
+def test_levels_count_as_ids_only_if_they_hold_very_few_people(people, levels, are_ids):
+    labels = np.array(levels).astype(str)
+    columns = {"id": list(map(str, people))} if people else {}
+    rows = Table("table", Path(), columns, list(range(len(labels))))
+    assert bool(aliases_of(labels, rows, None)) == are_ids
+
+
+def test_a_note_on_an_fsl_design_does_not_name_its_file(table, tmp_path):
+    mat, con = table.with_name("design.mat"), table.with_name("design.con")
+    np.savetxt(mat, [[1, row % 2, 1 - row % 2] for row in range(PEOPLE * VISITS)])
+    np.savetxt(con, [[0, 1, -1]])
+    options = {"fsl_mat": mat, "fsl_con": con, "images": "{y}", "subject": None, "report": False}
+    folder = fit(table, tmp_path / "out", **options).folder
+    assert "the other EVs already span" in (folder / "run.json").read_text()
+    assert not found(folder / "run.json")
+
+
+def test_an_old_record_loses_the_date_of_an_onset(tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "released/format-3/study.tar.xz") as archive:
+        record = json.load(archive.extractfile("results/mixed-nonlinear/run.json"))
+    record["model"]["description"] = "counted from an onset at 2087-02-20 (no priors)"
+    assert "an onset at a given date (" in upgraded(record)["model"]["description"]
 
 
 @pytest.mark.parametrize("release", ["format-1", "format-2", "format-3"])

@@ -3,22 +3,35 @@
 Levels end up in the names of files, in tables and in figures, all of which may be shared.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from voxstat.arrays import Array, constant_within
+from voxstat.arrays import Array
 from voxstat.tables.dates import holds_dates
 from voxstat.tables.table import Table
+
+# Many levels of fewer people than a group has are pairs, families, or names that a few share.
+_MANY_LEVELS = 10
+_SMALLEST_GROUP = 3
 
 
 def aliases_of(labels: Array, table: Table, subject: str | None) -> dict[str, str]:
     """Each level by the first line of the table that has it. Empty for ordinary levels."""
-    levels, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
-    people = [
-        np.unique(table.cells(column), return_inverse=True)[1]
-        for column in filter(None, [table.id_column, subject])
-    ]
-    are_people = any(constant_within(one, codes) and constant_within(codes, one) for one in people)
-    if not (are_people or holds_dates(labels.tolist())):
+    cells = labels.tolist()
+    people = [table.cells(column) for column in filter(None, [table.id_column, subject])]
+    if not (holds_dates(cells) or any(_are_ids(cells, one) for one in people or [table.lines])):
         return {}
+    levels, first_rows = np.unique(labels, return_index=True)
     lines = [f"line{table.lines[row]}" for row in first_rows]
     return dict(zip(levels.tolist(), lines, strict=True))
+
+
+def _are_ids(labels: list[str], people: Sequence[object]) -> bool:
+    """Whether the levels stand for single people, or for very few."""
+    levels = len(set(labels))
+    memberships = len(set(zip(labels, people, strict=True)))
+    if memberships > len(set(people)):  # people change their level, as they do a condition
+        return False
+    size = memberships / levels
+    return size == 1 or (levels >= _MANY_LEVELS and size < _SMALLEST_GROUP)

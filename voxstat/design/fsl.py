@@ -170,7 +170,7 @@ class FslDesign:
         kept = self.independent
         if self.redundant:
             log.explain(
-                f"Left out {listing(self.redundant)} of {self.path}, which the other EVs already "
+                f"Left out {listing(self.redundant)} of the design, which the other EVs already "
                 "span. The tests are unchanged; the coefficients are those of the smaller design."
             )
         titles = _contrast_titles(con)

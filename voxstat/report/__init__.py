@@ -18,7 +18,8 @@ from voxstat.results.folder import publish
 from voxstat.results.outputs import Outputs
 from voxstat.results.publishing import Publication
 from voxstat.results.record import Run
-from voxstat.results.stored import CHECKS_FILE, FINDINGS_FILE, write_record
+from voxstat.results.sharing import WITHHELD
+from voxstat.results.stored import CHECKS_FILE, FINDINGS_FILE, PRIVATE_FILE, write_record
 
 REPORT_FILE = "report.html"
 PAGES = {
@@ -40,6 +41,11 @@ class Draft:
     """A result that is about to be published, and what is drawn anew from it."""
 
     def __init__(self, publication: Publication, run: Run, log: Log) -> None:
+        if run.command == WITHHELD:
+            raise InputError(
+                f"{publication.folder} lacks {PRIVATE_FILE}, as a shared copy does, so a new "
+                "report would lose parts of the present one. Use the original folder."
+            )
         kept = {name: meaning for name, meaning in run.outputs.items() if not is_drawn(name)}
         write_record(publication.staging, structs.replace(run, outputs=kept))
         self.result = ReportedResult(publication.folder, publication.staging)

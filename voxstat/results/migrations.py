@@ -128,6 +128,8 @@ def _from_format_2(run: Json) -> None:
 def _from_format_3(run: Json) -> None:
     run.setdefault("accepted", {})  # a later report may have accepted some
     run["shared_messages"] = [one for one in run["warnings"] if re.search(_CAUTIONS, one)]
+    model = run["model"]
+    model["description"] = re.sub(r"\d{4}-\d\d-\d\d", "a given date", model["description"])
     for test in with_measures(run["tests"]):
         test["label"] = test["label"].removesuffix(", unsigned")
     settings = run["settings"]

@@ -43,5 +43,5 @@ def _shared_start(message: str, marked: list[str]) -> str:
 def _without_text(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_text(entry) for entry in value]
-    is_number = isinstance(value, int | float) or value in (None, "auto", "cv")
+    is_number = isinstance(value, int | float) or value in (None, "auto", "cv", "shared")
     return value if is_number else WITHHELD
