@@ -3,8 +3,6 @@
 Levels end up in the names of files, in tables and in figures, all of which may be shared.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from voxstat.arrays import Array
@@ -20,14 +18,15 @@ def aliases_of(labels: Array, table: Table, subject: str | None) -> dict[str, st
     """Each level by the first line of the table that has it. Empty for ordinary levels."""
     cells = labels.tolist()
     people = [table.cells(column) for column in filter(None, [table.id_column, subject])]
-    if not (holds_dates(cells) or any(_are_ids(cells, one) for one in people or [table.lines])):
+    people = people or [list(map(str, table.lines))]  # each row may be someone else
+    if not (holds_dates(cells) or any(_are_ids(cells, one) for one in people)):
         return {}
     levels, first_rows = np.unique(labels, return_index=True)
     lines = [f"line{table.lines[row]}" for row in first_rows]
     return dict(zip(levels.tolist(), lines, strict=True))
 
 
-def _are_ids(labels: list[str], people: Sequence[object]) -> bool:
+def _are_ids(labels: list[str], people: list[str]) -> bool:
     """Whether the levels stand for single people, or for very few."""
     levels = len(set(labels))
     memberships = len(set(zip(labels, people, strict=True)))
