@@ -68,6 +68,14 @@ def test_a_separator_in_few_cells_does_not_split_one_column(tmp_path, header, od
     assert list(read_table(tmp_path / "t", ["dose", "daily"], Log()).columns.values()) == [cells]
 
 
+@pytest.mark.parametrize("separator", ",;\t")
+def test_many_notes_below_a_table_do_not_hide_its_separator(tmp_path, separator):
+    text = "age,image\n3,a.nii\n4,b.nii\nNotes\nFirst\nSecond\n"
+    (tmp_path / "t").write_text(text.replace(",", separator))
+    table = read_table(tmp_path / "t", ["image"], Log(accept=("short-rows",)))
+    assert table.cells("image")[:2] == ["a.nii", "b.nii"]
+
+
 def test_only_what_is_written_as_a_duration_is_one():
     written = ["7 days", "-1 day, 18:00:00", "-1 days +18:00:00", "6:00:00"]
     assert list(map(duration_in_days, written)) == [7, -0.25, -0.25, 0.25]

@@ -179,14 +179,16 @@ def _separator(text: str, wanted: Collection[str]) -> str:
 
 
 def _possible_separators(lines: list[str]) -> list[str]:
-    """Those that are in every line, or else in most. What few cells hold does not separate."""
+    """Those that are in every line, or else in most, or else in the header and the first row."""
     # Paths and titles hold spaces too, so those separate only where nothing else could.
     top = [_DECIMAL_COMMA.sub("x", line.strip()) for line in lines[:2]]
     is_spaced = all(set(line) & {*_SEPARATORS, " "} == {" "} for line in top)
     counts = {one: sum(one in line for line in lines) for one in _SEPARATORS + " " * is_spaced}
     in_all = [one for one, count in counts.items() if count == len(lines)]
     in_most = [one for one, count in counts.items() if count > len(lines) / 2]
-    return in_all or in_most or ["\t"]
+    # Notes below a small table may outnumber its rows.
+    in_top = [one for one in _SEPARATORS if all(one in line for line in top)]
+    return in_all or in_most or in_top or ["\t"]
 
 
 def _first_with_a_name(lines: list[str], wanted: Collection[str]) -> int:
