@@ -242,7 +242,10 @@ def is_corrected_map(name, result):
 @each_result()
 def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
     new = fit_again(entry, tmp_path / "again")
-    assert set(entry["outputs"]) <= set(new.run["outputs"])
+    # Figures of single scans are now only inside checks.html.
+    moved = ("figures/worst-scan", "figures/noise", "figures/damage")
+    kept = {name for name in entry["outputs"] if not name.startswith(moved)}
+    assert kept <= set(new.run["outputs"])
     for name in map_names(old):
         if name.startswith("coef-") and not is_corrected_map(name, old):
             assert_equal_to_rounding(new.array(name), old.array(name), name)

@@ -81,6 +81,7 @@ def test_cramer_refuses_a_quieter_group_too(rng):
         fit(table, noise(rng, table, 0.5), statistic="cramer")
 
 
+@pytest.mark.parametrize("model", ["rcca", "kernel"])
 def test_regions_that_are_noisy_in_the_same_scans_are_not_permuted(rng, model):
     table = two_groups(20, 40)
     images = {name: noise(rng, table, 3) for name in "yx"}

@@ -339,7 +339,7 @@ def test_nothing_significant_is_one_voxel_and_one_p(people, rng, drawn):
 def test_slices_follow_the_shape_of_the_mask(people, rng, drawn, without_sections, shape, cut):
     values = planted(rng, 0.05 * (people.group == "control"), shape, where=np.s_[:])
     fit(people, values, "group", report=True)
-    (figure,) = drawn
+    figure = drawn[0]  # the others are those of checks.html
     labels = [text.get_text() for text in figure.texts]
     assert {label[0] for label in labels if " = " in label} == set(cut)
     pixels = figure.axes[0].images[0].get_array()

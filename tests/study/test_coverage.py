@@ -115,6 +115,7 @@ def test_a_folder_of_format_3_keeps_its_own_defaults():
     settings = {"max-missing": 0.0, "exclude": None, "tfce": True, "tfce-preset": "volume"}
     caution = "Noise may explain a finding of 'age'."
     stored = {"format_version": 3, "settings": settings, "tests": [{"label": "age"}], "voxels": {}}
+    stored["model"] = {"description": "a linear model"}
     run = upgraded(stored | {"warnings": [caution, "sub-03 is far from the group."]})
     assert run["shared_messages"] == [caution]
     assert run["tfce_preset"] == "volume" and run["settings"]["max-missing"] == 0
