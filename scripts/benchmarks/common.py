@@ -146,8 +146,9 @@ class Run:
     @property
     def announced(self):
         """The seconds that the command said it would take."""
-        number, unit = re.search(r"about (\d+) (s|min|h)\b", self.said).groups()
-        return int(number) * {"s": 1, "min": 60, "h": 3600}[unit]
+        duration = re.search(r"about (.*) in all", self.said)[1]
+        parts = re.findall(r"(\d+) (s|min|h|d)", duration)
+        return sum(int(n) * {"s": 1, "min": 60, "h": 3600, "d": 86400}[unit] for n, unit in parts)
 
     def show(self, name):
         stages = {stage: round(value, 1) for stage, value in self.stages.items()}
