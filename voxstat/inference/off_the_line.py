@@ -24,7 +24,12 @@ from voxstat.arrays import (
     whitening,
 )
 from voxstat.inference.assumptions import CHANCE
-from voxstat.inference.residuals import null_residuals, residual_basis, sums_of_squares, unit_sums
+from voxstat.inference.residuals import (
+    null_residuals,
+    residual_basis,
+    sums_of_squares,
+    terms_by_unit,
+)
 from voxstat.inference.schemes.base import Test
 from voxstat.models.data import Sample
 from voxstat.models.null_model import NullModel
@@ -137,8 +142,7 @@ def _is_sure(residuals: Array, directions: Array, unit_of_row: Array) -> bool:
     """
     most = max(_MOST_VALUES // (directions.size * residuals.shape[-1]), 1)
     residuals = residuals[evenly_spaced(len(residuals), most)]
-    terms = [unit_sums(column[:, None] * residuals, unit_of_row) for column in directions.T]
-    by_unit = np.hstack([one.swapaxes(0, 1).reshape(one.shape[1], -1) for one in terms])
+    by_unit = terms_by_unit(directions, residuals, unit_of_row)
     if len(by_unit) < by_unit.shape[1]:  # fewer columns give the same lengths
         by_unit = np.transpose(np.linalg.qr(by_unit.T, mode="r"))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (round(1 / CHANCE), len(by_unit)))

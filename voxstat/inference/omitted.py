@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voxstat.arrays import Array, project_out, ratio, squared_norms
-from voxstat.inference.residuals import null_residuals, residual_basis, sums_of_squares, unit_sums
+from voxstat.inference.residuals import (
+    null_residuals,
+    residual_basis,
+    sums_of_squares,
+    terms_by_unit,
+    unit_sums,
+)
 from voxstat.inference.schemes.base import Test
 from voxstat.models.data import Sample
 
@@ -64,8 +70,7 @@ def bias_without(omitted: Array, test: Test, pilot: Sample, chance: float = CHAN
 
 def _gaps_by_unit(residuals: Array, gaps: Array, fitted: Array, unit_of_row: Array) -> _Gaps:
     """From (v, n, D) residuals of unit size, and the orthonormal columns that were `fitted`."""
-    terms = [unit_sums(gap[:, None] * residuals, unit_of_row).swapaxes(0, 1) for gap in gaps.T]
-    by_unit = np.hstack([one.reshape(len(one), -1) for one in terms]) / np.sqrt(len(residuals))
+    by_unit = terms_by_unit(gaps, residuals, unit_of_row) / np.sqrt(len(residuals))
     # The fit has taken a part of each unit's noise, which the flips would lack.
     taken = sum(np.sum(unit_sums(gap[:, None] * fitted, unit_of_row) ** 2) for gap in gaps.T)
     left = max(1 - taken / np.sum(gaps**2), _ROUNDING)

@@ -72,6 +72,12 @@ def unit_means(values: Array, unit_of_row: Array) -> Array:
     return unit_sums(values, unit_of_row) / np.bincount(unit_of_row)[:, None]
 
 
+def terms_by_unit(columns: Array, residuals: Array, unit_of_row: Array) -> Array:
+    """What each unit adds to the products of (n, k) columns with (v, n, D) residuals, in a row."""
+    terms = [unit_sums(column[:, None] * residuals, unit_of_row) for column in columns.T]
+    return np.hstack([one.swapaxes(0, 1).reshape(one.shape[1], -1) for one in terms])
+
+
 def unit_squares(tested: Array, values: Array, unit_of_row: Array) -> Array:
     """(…, units) ‖QₛᵀYₛ‖² for each unit's rows of (…, N, q) columns Q and (…, N, D) values Y."""
     by_column = [

@@ -16,13 +16,13 @@ from voxstat.errors import InputError, counted, listing
 from voxstat.messages import Log
 from voxstat.options.groups import FitOptions
 from voxstat.options.settings import Settings
+from voxstat.study.people import FEWEST_TO_FLIP
 from voxstat.tables.table import Table
 
 # Many small sites look just like families, and a few people like sites. Only the name tells.
 # But hospital_number and clinic_id name people.
 _SITE = re.compile(r"\b(site|scanner|cent(er|re))s?(id)?\b|^(clinic|hospital|institution)s?$")
 _PERSON = re.compile(r"sub|partic|person|patient|fam|twin", re.IGNORECASE)
-_FEWEST_TO_FLIP = 6  # the least two-sided p of 5 groups is 2/32
 _OF_MIXED = {"loss", "mixing_rate"}  # options that only that model has
 
 
@@ -156,7 +156,7 @@ def _names_sites(level: str) -> bool:
 
 def _check_top_level(table: Table, level: str, log: Log) -> None:
     groups = sorted(set(table.cells(level)))
-    if len(groups) < _FEWEST_TO_FLIP:
+    if len(groups) < FEWEST_TO_FLIP:
         log.doubt(
             FewGroups(
                 f"'{level}' has only {counted(len(groups), 'group')} ({listing(groups)}), too few "

@@ -120,9 +120,10 @@ class PairedTest(ResidualTest):
 
     def adapted_to(self, pilot: Sample) -> Self:
         """Each side's weights come from that side alone, so they cannot relate the two."""
-        weights = tuple(own_weights(side, self.nuisance) for side in self._sides(pilot))
+        sides = self._sides(pilot)
+        weights = tuple(own_weights(side, self.nuisance) for side in sides)
         test = replace(self, weights=(weights[0], weights[1]))
-        response, predictor, _ = test._weighted_sides(pilot)
+        response, predictor, _ = test._weighted_sides(*sides)
         return replace(test, shares_noise=_share_noise(response, predictor))
 
     @property
@@ -158,17 +159,18 @@ class PairedTest(ResidualTest):
             reductions.append(Reduction("predictor", kept, dimensions))
         return reductions
 
-    def _weighted_sides(self, sample: Sample) -> tuple[Array, Array, dict[str, Array]]:
+    def _weighted_sides(
+        self, response: Array, predictor: Array
+    ) -> tuple[Array, Array, dict[str, Array]]:
         """Both sides in Theil's basis, normalised, and the summary's entries that describe them."""
-        response, predictor = self._sides(sample)
         rounding = ROUNDING * sums_of_squares(response)
         return self._normalised_sides(
             self._bases[0].T @ response, self._bases[1].T @ predictor, rounding
         )
 
     def summarise(self, sample: Sample) -> dict[str, Array]:
-        values, partner, summary = self._weighted_sides(sample)
         response, predictor = self._sides(sample)
+        values, partner, summary = self._weighted_sides(response, predictor)
         first, second, _ = self._normalised_sides(
             project_out(response, self.nuisance),
             project_out(predictor, self.nuisance),
