@@ -4,7 +4,7 @@ import click
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from simulations import noisier_group, planted
+from simulations import planted
 from simulations.planted import AUTO, RECOMMENDED, SCALARS, SCALINGS, TURN
 from simulations.rates import ALPHA
 
@@ -68,17 +68,6 @@ def null(splits):
             found.append([p.min() <= ALPHA for p in maps.values()])
         flags = " ".join(f"--{name} {value}" for name, value in options.items())
         print_row(flags or "Default", *(f"{rate:.3f}" for rate in np.mean(found, axis=0)))
-
-
-@main.command(help="What TFCE finds if one group is only noisier, and how often fit warns.")
-@click.option("--splits", default=100, show_default=True, type=click.IntRange(1))
-def noise(splits):
-    for added_sd in (0, 0.05, 0.1, 0.2):
-        studies = [noisier_group.one_study(seed, added_sd) for seed in range(splits)]
-        if not added_sd:
-            print_header("Added SD", *studies[0])
-        means = np.mean([list(study.values()) for study in studies], axis=0)
-        print_row(f"{added_sd}", *(f"{mean:.3f}" for mean in means))
 
 
 if __name__ == "__main__":
