@@ -63,7 +63,7 @@ FITS = {
     "local": f"{TENSORS} --formula 'image ~ age' --model local",
     "dirichlet": f"{TENSORS} --formula 'image ~ age' --model dirichlet --iterations 15 "
     "--mask tensors/truth_effect.nii.gz --permutations 0",
-    "blocks": f"{TENSORS} {GROUP} --blocks sex",
+    "blocks": f"{TENSORS} {GROUP} --blocks sex --strata sex",
     "one-sample": f"{SCALARS} --formula 'image ~ 1'",
     "measures-atlas": f"{TENSORS} {GROUP} --measures fa,md {ATLAS}",
     "contrast": f"{TENSORS} --formula 'image ~ age + sex + group' "
