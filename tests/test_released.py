@@ -124,7 +124,8 @@ def test_a_release_is_stored():
 def test_no_stored_file_names_a_machine_folder(release, study):
     files = [path for path in study.rglob("*") if path.is_file()]
     for path in [*files, *release.glob("*.json")]:
-        content = unpacked_bytes(path)
+        # The letters of an embedded picture can spell anything.
+        content = re.sub(rb";base64,[A-Za-z0-9+/=\n]+", b"", unpacked_bytes(path))
         assert not any(folder in content for folder in MACHINE_FOLDERS), path
 
 

@@ -16,7 +16,7 @@ def settings_of(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("version", ["1", '"1"', "2", '"2"'])
+@pytest.mark.parametrize("version", ["1", '"1"', "2", '"2"', "5"])
 def test_a_config_may_quote_its_version_or_copy_that_of_a_result(settings_of, version):
     assert settings_of(f"format_version = {version}\nseed = 7").fit.seed == 7
 

@@ -16,18 +16,23 @@ import voxstat
 from voxstat.errors import InputError
 from voxstat.report.reported_result import ReportedResult
 from voxstat.results.migrations import upgraded, upgraded_model
+from voxstat.results.record import FORMAT_VERSION
 from voxstat.results.saved_model import MODEL_FILE, load_model
 
 RELEASED = Path(__file__).parents[1] / "released"
 SOURCE = Path(voxstat.__file__).parent
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
-def study(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("study")
-    with tarfile.open(RELEASED / f"format-{request.param}" / "study.tar.xz") as archive:
+def unpacked(version, folder):
+    with tarfile.open(RELEASED / f"format-{version}" / "study.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
+
+
+@pytest.fixture(scope="module", params=[1, 2, 3])
+def study(request, tmp_path_factory):
+    """That of a release which still had `--shuffle flip` and `--onset none`."""
+    return unpacked(request.param, tmp_path_factory.mktemp("study"))
 
 
 def succeed(*words):
@@ -52,8 +57,9 @@ def assert_predicts_as_released(study, folder, table, out):
         np.testing.assert_allclose(now, before, rtol=0, atol=1e-4 * np.abs(before).max())
 
 
-def test_every_record_is_read(study):
-    for folder in (study / "results").iterdir():
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+def test_every_record_is_read(version, tmp_path):
+    for folder in (unpacked(version, tmp_path) / "results").iterdir():
         run = voxstat.Result(folder).run
         assert upgraded(run) == run
         if MODEL_FILE in run["outputs"]:

@@ -10,7 +10,7 @@ from voxstat.errors import InputError
 from voxstat.io.text import read_text
 
 # Configs have one format. Its number is 1, but users also copy that of run.json.
-_VERSIONS = (1, 2, 3, 4, "1", "2", "3", "4")
+_VERSIONS = (1, 2, 3, 4, 5, "1", "2", "3", "4", "5")
 # Another method in the place of one of these would change a result without a word.
 _REMOVED_METHODS = [("shuffle", "flip"), ("onset", "none")]
 

@@ -36,7 +36,8 @@ def is_newer(record: Json, known: int = FORMAT_VERSION) -> bool:
 def upgraded(run: Json) -> Json:
     """A copy of run.json with every present field. `format_version` stays that of the fit."""
     run = copy.deepcopy(run)
-    for step in (_from_format_1, _from_format_2, _from_format_3)[_version(run) - 1 :]:
+    steps = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)
+    for step in steps[_version(run) - 1 :]:
         step(run)
         run["upgraded_to"] = FORMAT_VERSION
     return run
@@ -140,3 +141,7 @@ def _from_format_3(run: Json) -> None:
     # Format 3 did not say whether anything was missing.
     if most := settings["max-missing"] or 0.5 * bool(settings["exclude"]):
         run["voxels"]["gaps"] = {"max_missing": settings["max-missing"], "max_with_excluded": most}
+
+
+def _from_format_4(run: Json) -> None:
+    """Format 5 has no further field."""

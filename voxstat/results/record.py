@@ -13,7 +13,7 @@ from voxstat.models.fitted import Reduction
 from voxstat.options.settings import Settings
 
 Json = dict[str, Any]
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Part(msgspec.Struct, omit_defaults=True):
