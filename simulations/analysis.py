@@ -4,13 +4,15 @@ tests/inference/test_calibration.py checks that the p maps are those of `voxstat
 """
 
 import functools
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from simulations.cohorts import ODFS, TENSORS
 from voxstat.analyses.voxelwise.planning import NOISE_VOXELS
-from voxstat.arrays import orthonormal_basis
+from voxstat.arrays import evenly_spaced
 from voxstat.design import hypotheses
 from voxstat.design.formula import parse_terms
 from voxstat.design.matrix import Design
@@ -19,13 +21,18 @@ from voxstat.inference.enhancement import lattice_enhancements
 from voxstat.inference.multiplicity import jointly_corrected
 from voxstat.inference.run import FAMILY_WISE, infer, prepare_test
 from voxstat.io.conventions import image_type
-from voxstat.io.parts.measuring import EIGENVALUES
-from voxstat.models.data import Covariates, Sample, TimeScale
+from voxstat.io.parts.combining import LOCAL_EIGENVALUES
+from voxstat.manifolds.gaussian import Gaussian
+from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.null_model import Partition
 from voxstat.models.registry import build_model
 from voxstat.options.settings import Settings
 from voxstat.study.cohort import as_sample
-from voxstat.study.smoothing import EarlyMeasure, Smoothing
+from voxstat.study.local_axes import LocalAxes
+from voxstat.study.questions import Question, values_of_terms
+from voxstat.study.screen import mean_points
+from voxstat.study.smoothing import Smoothing, embedded_mean
+from voxstat.study.steps import Steps
 from voxstat.tables.table import Table
 
 IMAGE = "other"  # the name of a second image in a formula
@@ -43,11 +50,17 @@ def _terms(right, columns):
 
 
 def planned_tests(columns, sample, right, test=None, contrast=None, effect=None, **options):
-    """The tests of one term or contrast. `right` is the formula's right side.
+    """The model's own tests of the whole images, for one term or contrast."""
+    settings = Settings.of(**options)
+    model, nulls = _null_models(columns, sample, right, test, contrast, effect, settings)
+    return (prepare_test(null, model, settings.procedure, spread_of(sample)) for null in nulls)
+
+
+def _null_models(columns, sample, right, test, contrast, effect, settings):
+    """The model, and its null models. `right` is the formula's right side.
 
     `effect` picks the test of one random effect.
     """
-    settings = Settings.of(**options)
     levels = {
         name: sorted(set(cells)) for name, cells in columns.items() if cells.dtype.kind == "U"
     }
@@ -75,53 +88,114 @@ def planned_tests(columns, sample, right, test=None, contrast=None, effect=None,
     model = build_model(settings.fit.model, settings.model_options)
     adjusting = Adjusting(covariates, model, settings.procedure, strata, blocks)
     model = model.bind(adjusting.covariates, [asked], sample.predictor is not None)
-    for hypothesis in model.expand(asked, covariates, sample.space):
-        if effect in (None, _random_effect(hypothesis)):
-            null = adjusting.null_model(hypothesis)
-            yield prepare_test(null, model, settings.procedure, spread_of(sample))
+    tested = model.expand(asked, covariates, sample.space)
+    return model, [
+        adjusting.null_model(one) for one in tested if effect in (None, _random_effect(one))
+    ]
 
 
 def spread_of(sample):
     """As in `fit`, a large mask is tuned on a spread of its voxels."""
     if len(sample.points) <= NOISE_VOXELS or sample.predictor:
         return sample
-    chosen = np.linspace(0, len(sample.points) - 1, NOISE_VOXELS).round().astype(int)
-    return replace(sample, points=sample.points[chosen], present=sample.present[chosen])
+    chosen = evenly_spaced(len(sample.points), NOISE_VOXELS)
+    measures = {key: values[chosen] for key, values in sample.measures.items()}
+    points, present = sample.points[chosen], sample.present[chosen]
+    return replace(sample, points=points, present=present, measures=measures)
 
 
-def measured_samples(tensors, measures, null_basis, coordinates, voxel_mm, smooth):
-    """The samples that `fit --smooth` tests for these measures; "" is the whole tensor."""
-    if smooth:
-        early = {name: EarlyMeasure(name, null_basis) for name in measures if name == EIGENVALUES}
-        floors = np.zeros(len(coordinates))
-        smoothing = Smoothing(TENSOR_TYPE, coordinates, np.full(3, voxel_mm), smooth, floors, early)
-        smoothing = replace(smoothing, of_cohort=smoothing.summarise(tensors))
-        images = np.where(tensors.present[..., None], tensors.points, np.nan).swapaxes(0, 1)
-        points = np.stack([smoothing.smoothed(image) for image in images], axis=1)
-        rows = [smoothing.measured(image, row) for row, image in enumerate(images)]
-        kept = {name: np.stack([row[name] for row in rows], axis=1) for name in early}
-        tensors = replace(as_sample(TENSOR_TYPE, points, None), measures=kept)
-    return [TENSOR_TYPE.measuring.of_sample(tensors, one) if one else tensors for one in measures]
+class InMemory:
+    """A cohort that takes the steps of `fit` without its files."""
+
+    def __init__(self, sample, kind, coordinates, voxel_mm, fwhm):
+        self.kind = kind
+        self.coordinates = coordinates
+        self.fwhm_in_voxels = fwhm / voxel_mm
+        self.unsmoothed = self.fitted = sample
+        if fwhm:
+            floors, zooms = np.zeros(len(coordinates)), np.full(3, voxel_mm)
+            smoothing = Smoothing(kind, coordinates, zooms, fwhm, floors, embedded_mean(sample))
+            self.fitted = as_sample(kind, self._by_row(smoothing.smoothed, sample.points), None)
+
+    def _with_gaps(self, values):
+        return np.where(self.unsmoothed.present[..., None], values, np.nan).astype(np.float32)
+
+    def _by_row(self, function, values):
+        return np.stack([function(row) for row in self._with_gaps(values).swapaxes(0, 1)], axis=1)
+
+    @functools.cached_property
+    def _with_local_eigenvalues(self):
+        sample = self.unsmoothed
+        mean = mean_points(self._with_gaps(sample.points))
+        axes = LocalAxes.of(self.coordinates, mean, np.zeros(len(mean)))
+        local = self._by_row(axes.eigenvalues, sample.points)
+        return replace(sample, measures={LOCAL_EIGENVALUES: local})
+
+    def tested(self, question, model, procedure):
+        """The test of a question, and the sample that it takes."""
+        values, is_smoothed = question.values, bool(self.fwhm_in_voxels)
+        unsmoothed = self.unsmoothed
+        if any(part.needs_local_axes for part in values.parts(model, is_smoothed)):
+            unsmoothed = self._with_local_eigenvalues
+        plain = prepare_test(question.null, model, procedure, spread_of(values.of(self.fitted)))
+        steps = Steps.planned(question, plain, procedure, _pilots(unsmoothed), is_smoothed)
+        images = self.fitted if is_smoothed else unsmoothed
+        if steps.smooths:
+            gaussian = Gaussian.of(self.coordinates, self.fwhm_in_voxels)
+            smoothed = self._by_row(gaussian.smoothed, steps.before_smoothing(unsmoothed))
+            images = replace(images, measures={steps.key: smoothed})
+        sample = steps.tested(images)
+        return steps.test(plain, model, procedure, _pilots(sample)), sample
 
 
-def infer_measures(
-    columns, tensors, right, term, measures, coordinates=None, voxel_mm=2, regions=None, **options
+def _pilots(sample):
+    return functools.cache(lambda: (spread_of(sample),) * 2)
+
+
+def inferences(
+    columns,
+    sample,
+    right,
+    test=None,
+    contrast=None,
+    effect=None,
+    measures=("",),
+    coordinates=None,
+    voxel_mm=2,
+    kind=None,
+    regions=None,
+    **options,
 ):
-    """The inference for one term on each measure, with TFCE. The voxels fill a cube by default."""
+    """Those of one term or contrast, on each of the measures; "" is the term's own test.
+
+    By default the voxels fill a cube, or lie in a row if their number is no cube.
+    """
+    settings = Settings.of(**options)
+    procedure, correction = settings.procedure, settings.correction
     if coordinates is None:
-        coordinates = cube(round(np.cbrt(len(tensors.points))))
-    smooth = options.get("smooth")
-    null_basis = None
-    if smooth and EIGENVALUES in measures and options.get("model", "mmglm") != "mmglm":
-        few = Sample(tensors.space, tensors.points[:2], tensors.present[:2])
-        (test,) = planned_tests(columns, few, right, term, **options)
-        null_basis = orthonormal_basis(test.null.span)
-    enhancements = lattice_enhancements(coordinates)
-    inferences = []
-    for sample in measured_samples(tensors, measures, null_basis, coordinates, voxel_mm, smooth):
-        (test,) = planned_tests(columns, sample, right, term, **options)
-        inferences.append(infer(test, [test.summarise(sample)], enhancements, regions))
-    return inferences
+        voxels = len(sample.points)
+        side = round(np.cbrt(voxels))
+        coordinates = cube(side) if side**3 == voxels else np.outer(np.arange(voxels), [1, 0, 0])
+    kind = kind or _kind_of(sample)
+    cohort = InMemory(sample, kind, coordinates, voxel_mm, settings.handling.smooth)
+    model, nulls = _null_models(columns, sample, right, test, contrast, effect, settings)
+    own = values_of_terms(kind, model, procedure, sample.predictor is not None)
+    preset = "volume" if correction.tfce else None
+    found = []
+    for null, measure in itertools.product(nulls, measures):
+        values = kind.measuring.values_named(measure) if measure else own
+        planned, tested = cohort.tested(Question(null, values, ""), model, procedure)
+        enhancements = lattice_enhancements(
+            coordinates, preset, correction.cluster_z, planned.least_extent_power
+        )
+        found.append(infer(planned, [planned.summarise(tested)], enhancements, regions))
+    return found
+
+
+def _kind_of(sample):
+    if repr(sample.space) == repr(TENSORS):
+        return TENSOR_TYPE
+    return image_type("odf-sqrt" if sample.space is ODFS else "scalar")
 
 
 def joint_p_maps(inferences):
@@ -139,16 +213,7 @@ def _random_effect(hypothesis):
     return hypothesis.effect.words if hypothesis.on_subjects else ""
 
 
-def analyse(columns, sample, right, tfce=True, cluster_z=None, **options):
-    """The p maps of each test, by the random effect that it tests, if any.
-
-    The sample's voxels fill a cube, or lie in a row if their number is no cube.
-    """
-    voxels = len(sample.points)
-    side = round(np.cbrt(voxels))
-    coordinates = cube(side) if side**3 == voxels else np.outer(np.arange(voxels), [1, 0, 0])
-    enhancements = lattice_enhancements(coordinates, "volume" if tfce else None, cluster_z)
-    return {
-        _random_effect(test.hypothesis): infer(test, [test.summarise(sample)], enhancements).p
-        for test in planned_tests(columns, sample, right, **options)
-    }
+def analyse(columns, sample, right, **options):
+    """The p maps of each test, by the random effect that it tests, if any."""
+    found = inferences(columns, sample, right, **options)
+    return {_random_effect(one.observed.test.hypothesis): one.p for one in found}

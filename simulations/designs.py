@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from simulations import cohorts, paces
-from simulations.analysis import analyse, infer_measures, joint_p_maps
+from simulations.analysis import analyse, inferences, joint_p_maps
 from simulations.cohorts import ODFS, SCALARS, cross_section, longitudinal, noisier, two_images
 from simulations.courses import courses
 from voxstat.inference.held_out import HeldOutVariates
@@ -90,14 +90,14 @@ def families(table, sample, right, terms, measures, **options):
     found = [
         inference
         for term in terms
-        for inference in infer_measures(table, sample, right, term, ("", *measures), **options)
+        for inference in inferences(table, sample, right, term, measures=("", *measures), **options)
     ]
     joint = {kind: np.concatenate(maps) for kind, maps in joint_p_maps(found).items()}
     return {"joint": joint, "regions": {"p": found[0].regions.p, "p-fwe": found[0].regions.p_fwe}}
 
 
 def each_measure(table, sample, right, test, measures, **options):
-    found = infer_measures(table, sample, right, test, measures, **options)
+    found = inferences(table, sample, right, test, measures=measures, **options)
     return {measure: inference.p for measure, inference in zip(measures, found, strict=True)}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from simulations import real
-from simulations.analysis import infer_measures, joint_p_maps
+from simulations.analysis import inferences, joint_p_maps
 from simulations.cohorts import TENSORS
 from simulations.rates import ALPHA
 from voxstat.arrays import norms, unit
@@ -52,7 +52,7 @@ def planted_study(rng, change):
 def tfce_p_maps(table, sample, coordinates, measures, right="group", **options):
     """By measure, and under "joint" the smallest of the jointly corrected ones."""
     where = {"coordinates": coordinates, "voxel_mm": VOXEL_MM}
-    found = infer_measures(table, sample, right, "group", measures, **where, **options)
+    found = inferences(table, sample, right, "group", measures=measures, **where, **options)
     maps = {name: one.p["p-tfce"] for name, one in zip(measures, found, strict=True)}
     return maps | {"joint": np.min(joint_p_maps(found)["p-tfce"], axis=0)}
 

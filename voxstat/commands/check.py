@@ -49,4 +49,4 @@ def _design_lines(study: Study) -> Iterator[str]:
     for _, name, values in study.design.columns():
         cells = (f"{summary(values):>12.5g}" for summary in _SUMMARIES.values())
         yield f"{name:<32}" + "".join(cells)
-    yield "Tests: " + ("; ".join(test.label for test in study.tested) or "none")
+    yield "Tests: " + ("; ".join(one.null.label for one in study.questions) or "none")

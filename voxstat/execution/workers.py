@@ -88,9 +88,11 @@ class Workers:
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """The time of any stage within this one counts only for that."""
+        start, before = time.perf_counter(), sum(self.timings.values())
         yield
-        seconds = time.perf_counter() - start
+        within = sum(self.timings.values()) - before
+        seconds = max(time.perf_counter() - start - within, 0)
         self.timings[stage] = round(self.timings.get(stage, 0) + seconds, 3)
 
     def _progress(self, stage: str, total: int) -> tqdm:

@@ -11,12 +11,11 @@ from voxstat.arrays import Array, equal_rows, indicators, ratio
 from voxstat.inference.intervals import Intervals, coefficient_intervals
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.schemes.base import Test
+from voxstat.io.parts.tested_values import DEGREES, DEGREES_ERROR
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 
 COMPARISONS_FILE = "model/comparisons.npz"
-# The endings of the maps of a test of orientation.
-DEGREES, DEGREES_ERROR = "degrees", "degrees-chance"
 TURN = "turn_degrees"
 _IS_A_LOGARITHM = "logdet"  # of a volume, whose change is then given in percent
 _DECIMALS = 9

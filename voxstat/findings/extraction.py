@@ -19,14 +19,14 @@ from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans
 from voxstat.findings.sizes import Sizes
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.conventions.base import ImageType
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.tested_values import ORIENTATION
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import TestRecord
 from voxstat.results.saved_model import SavedModel, load_model
 from voxstat.results.stored import StoredResult
 from voxstat.study.atlas import read_named_atlas
-from voxstat.study.measures import check_measure
+from voxstat.study.questions import check_measure
 
 
 def extracted(

@@ -17,7 +17,7 @@ from voxstat.inference.findings import Findings, find_regions
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.tested_values import ORIENTATION
 from voxstat.models.base import Model
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Effects, TestRecord

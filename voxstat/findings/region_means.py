@@ -9,7 +9,7 @@ import numpy as np
 from voxstat.arrays import Array, ratio
 from voxstat.execution.workers import Workers
 from voxstat.inference.multiplicity import Regions
-from voxstat.io.parts.measuring import EIGENVALUES
+from voxstat.io.parts.tested_values import EIGENVALUES
 
 MEANS_FILE = "model/means.npz"
 MEANS_MEANING = "Each image's measures in the clusters and regions, for extract"

@@ -1,53 +1,135 @@
-"""Robust scores for values that will be smoothed.
+"""A null model's residuals, bounded if asked for, and scaled to unit size at each voxel.
 
 Smoothing spreads an outlier over its neighbours, where a robust model can no longer see it, and
-lets a noisy voxel drown the quiet ones around it. So each residual r of the null model first
-becomes r/√(1 + d²), for its Mahalanobis distance d, and each voxel's scores get unit size. The
-score never falls as r grows, so no effect is too large to be found.
+lets a noisy voxel drown the quiet ones around it. So each residual r may first become
+r/√(1 + d²), for its Mahalanobis distance d. That score never falls as r grows, so no effect is
+too large to be found.
 """
-
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from voxstat.arrays import Array, ratio, squared_norms, whitening
+from voxstat.arrays import Array
+from voxstat.compiled import summing_kernel
+from voxstat.inference.residuals import own_nuisance
+from voxstat.models.scoring import Scores
 
 _ROUNDS = 4  # more add no power
-_RIDGE = 1e-9  # beside orthonormal columns, for one whose rows a voxel lacks
-_ROUNDING = 1e-13  # of the sum of squares of values that were stored in single precision
+_RIDGE = 1e-9  # of the total variance, for a direction in which nothing varies
+_ROUNDING = 1e-12  # the mean square that single precision leaves in values of about 1
+_LONGEST_STEP = 2.0  # a longer one could overshoot where the weights are 1
 
 
-@dataclass(frozen=True, eq=False)
-class BoundedScores:
-    """What turns any row's values into scores, at V voxels."""
+def unit_scores(
+    scores: Scores, present: Array, row_weights: Array, basis: Array, is_bounded: bool
+) -> Array:
+    """(V, N, D) scores with a mean square of 1, or of 0 where nothing varies.
 
-    coefficients: Array  # (V, r, D)
-    whitening: Array  # (V, D, D)
-    scale: Array  # (V,)
-
-    @classmethod
-    def fitted(cls, values: Array, present: Array, basis: Array) -> Self:
-        """From (V, N, D) values, and an (N, r) orthonormal basis of the null model."""
-        rounding = _ROUNDING * np.sum(present * squared_norms(values), axis=1)
-        weights = present
-        for _ in range(_ROUNDS):
-            weighted = basis.T * weights[:, None]
-            gram = weighted @ basis + _RIDGE * np.eye(basis.shape[1])
-            coefficients = np.linalg.solve(gram, weighted @ values)
-            residuals = values - basis @ coefficients
-            to_white = whitening(weights[..., None] * residuals, floor=rounding)
-            to_white *= np.sqrt(squared_norms(weights))[:, None, None]
-            weights = present * _weights(residuals, to_white)
-        mean_square = np.sum(weights**2 * squared_norms(residuals), axis=1) / present.sum(1)
-        varies = to_white.any((1, 2))
-        return cls(coefficients, to_white, ratio(np.ones(1), np.sqrt(mean_square) * varies))
-
-    def of_row(self, values: Array, columns: Array) -> Array:
-        """(V, D) from one row's (V, D) values, and its (r,) entries of the basis."""
-        residuals = values - columns @ self.coefficients
-        return residuals * _weights(residuals[:, None], self.whitening) * self.scale[:, None]
+    The values must have no unit. `basis` is orthonormal, and spans the null model's columns times
+    the `row_weights`. With those, each residual is judged against the spread of its own row.
+    """
+    voxels, rows, _ = scores.values.shape
+    own = np.empty((voxels, 0, rows))
+    if scores.nuisance is not None:
+        own = own_nuisance(row_weights[:, None] * scores.nuisance, basis).mT
+    out = np.empty(scores.values.shape)
+    values, present, basis, own = map(np.ascontiguousarray, (scores.values, present, basis.T, own))
+    _score(values, present, row_weights, basis, own, is_bounded, out)
+    return out
 
 
-def _weights(residuals: Array, to_white: Array) -> Array:
-    return 1 / np.sqrt(1 + squared_norms(residuals @ to_white))
+@summing_kernel
+def _score(
+    values: Array,
+    present: Array,
+    row_weights: Array,
+    basis: Array,
+    own: Array,
+    is_bounded: bool,
+    out: Array,
+) -> None:
+    voxels, rows, dim = values.shape
+    residuals, scores, white = np.empty((dim, rows)), np.empty((dim, rows)), np.empty((dim, rows))
+    weights = np.empty(rows)
+    for v in range(voxels):
+        for axis in range(dim):
+            for row in range(rows):
+                scores[axis, row] = residuals[axis, row] = row_weights[row] * values[v, row, axis]
+        weights[:] = 1
+        count = _dot(present[v], weights)
+        rounding = _ROUNDING * max(_dot(scores.ravel(), scores.ravel()), count)
+        for _ in range(_ROUNDS if is_bounded else 1):
+            # For a mean alone, this step gives the weighted mean.
+            step = min(count / _dot(present[v], weights), _LONGEST_STEP)
+            _subtract_fit(residuals, scores, basis, step)
+            _subtract_fit(residuals, scores, own[v], step)
+            _weigh(residuals, weights, scores)
+            if is_bounded:
+                _bound(residuals, present[v], scores, white, weights)
+                _weigh(residuals, weights, scores)
+        total = _dot(scores.ravel(), scores.ravel())
+        varies = _dot(residuals.ravel(), residuals.ravel()) > rounding
+        scale = np.sqrt(count * dim / total) if varies else 0.0
+        for axis in range(dim):
+            for row in range(rows):
+                out[v, row, axis] = scale * scores[axis, row] / row_weights[row]
+
+
+@summing_kernel
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for at in range(len(first)):
+        total += first[at] * second[at]
+    return total
+
+
+@summing_kernel
+def _weigh(residuals: Array, weights: Array, scores: Array) -> None:
+    for axis in range(len(residuals)):
+        for row in range(len(weights)):
+            scores[axis, row] = weights[row] * residuals[axis, row]
+
+
+@summing_kernel
+def _subtract_fit(residuals: Array, scores: Array, basis: Array, step: float) -> None:
+    """Move the residuals by `step` times the projection of the scores on the basis' rows."""
+    for axis in range(len(residuals)):
+        for column in range(len(basis)):
+            slope = 0.0
+            for row in range(basis.shape[1]):
+                slope += basis[column, row] * scores[axis, row]
+            for row in range(basis.shape[1]):
+                residuals[axis, row] -= step * slope * basis[column, row]
+
+
+@summing_kernel
+def _bound(residuals: Array, present: Array, scores: Array, white: Array, weights: Array) -> None:
+    """Replace the weights by 1/√(1 + d²), under the covariance of the weighted residuals.
+
+    Gram–Schmidt on the scores, which it overwrites, whitens the residuals by the same steps.
+    """
+    dim, rows = residuals.shape
+    ridge = _RIDGE * _dot(scores.ravel(), scores.ravel()) + 1e-300
+    count = 0.0
+    for row in range(rows):
+        count += present[row] * weights[row] ** 2
+        weights[row] = 1
+    for axis in range(dim):
+        for row in range(rows):
+            white[axis, row] = residuals[axis, row]
+        for before in range(axis):
+            overlap = 0.0
+            for row in range(rows):
+                overlap += scores[axis, row] * scores[before, row]
+            for row in range(rows):
+                scores[axis, row] -= overlap * scores[before, row]
+                white[axis, row] -= overlap * white[before, row]
+        squares = ridge
+        for row in range(rows):
+            squares += scores[axis, row] ** 2
+        scale = 1 / np.sqrt(squares)
+        for row in range(rows):
+            scores[axis, row] *= scale
+            white[axis, row] *= scale
+            weights[row] += count * white[axis, row] ** 2
+    for row in range(rows):
+        weights[row] = 1 / np.sqrt(weights[row])

@@ -13,6 +13,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.compiled import kernel
 from voxstat.inference.adjacency import Lattice, MergeTree
+from voxstat.inference.largest_tfce import extent_weight
 
 TFCE_PRESETS = {"volume": (0.5, 6), "skeleton": (1.0, 26)}  # E and neighbours; H is 2
 CLUSTER_NEIGHBOURS = 26  # as in FSL's randomise
@@ -62,13 +63,17 @@ class ClusterSizes(Enhancement):
 
 
 def lattice_enhancements(
-    coordinates: Array, tfce_preset: str | None = "volume", cluster_z: float | None = None
+    coordinates: Array,
+    tfce_preset: str | None = "volume",
+    cluster_z: float | None = None,
+    least_extent_power: float = 0.0,
 ) -> list[Enhancement]:
     """The enhancements that the options of `fit` ask for, for voxels at (V, 3) coordinates."""
     enhancements: list[Enhancement] = []
     if tfce_preset:
         extent_power, neighbours = TFCE_PRESETS[tfce_preset]
-        enhancements.append(Tfce(Lattice(coordinates, neighbours), extent_power))
+        lattice = Lattice(coordinates, neighbours)
+        enhancements.append(Tfce(lattice, max(extent_power, least_extent_power)))
     if cluster_z:
         enhancements.append(ClusterSizes(Lattice(coordinates, CLUSTER_NEIGHBOURS), cluster_z))
     return enhancements
@@ -96,12 +101,7 @@ def _integrate(heights: Array, extents: Array, following: Array, power: float, o
         below = following[node]
         top = np.float64(heights[node])
         bottom = np.float64(heights[below]) if below < count else 0.0
-        weight = np.float64(extents[node])
-        # The presets' powers are spared the general one, which is several times slower.
-        if power == 0.5:
-            weight = np.sqrt(weight)
-        elif power != 1:
-            weight = weight**power
+        weight = extent_weight(np.float64(extents[node]), power)
         out[node] = out[below] + weight * (top**3 - bottom**3) * (1 / 3)
 
 

@@ -8,6 +8,7 @@ from voxstat.arrays import Array
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import Inference, infer, prepare_test
+from voxstat.inference.schemes.base import Scheme
 from voxstat.inference.tallies import chunk_width
 from voxstat.manifolds import Euclidean
 from voxstat.models.data import Covariates, Sample
@@ -55,6 +56,7 @@ def shuffled_correlations(inference: Inference) -> Array:
     """The signed root of each shuffle's statistic, the unshuffled data first."""
     observed = inference.observed
     (summary,) = observed.tiles
+    assert isinstance(observed.test, Scheme)
     width = chunk_width(observed.test, 1)
     chunks = (observed.test.shuffled(start, stop, width) for start, stop in observed.chunks())
     explained = np.concatenate([observed.test.explained(summary, chunk)[:, 0] for chunk in chunks])

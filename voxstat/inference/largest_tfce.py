@@ -19,6 +19,16 @@ _LOOK_AHEAD = 10
 
 
 @inlined
+def extent_weight(extent: Any, power: float) -> Any:
+    """extent^power. The usual powers are spared the general way, which is several times slower."""
+    if power == 0.5:
+        return np.sqrt(extent)
+    if power == 0.75:
+        return np.sqrt(extent * np.sqrt(extent))
+    return extent if power == 1 else extent**power
+
+
+@inlined
 def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cube: float) -> Any:
     """The smaller cluster's peaks all take the other's root, so a root is always one step away."""
     if clusters[other, _EXTENT] > clusters[one, _EXTENT]:
@@ -71,8 +81,7 @@ def largest_tfce(keys: Array, offsets: tuple[int, ...], power: float, labels: Ar
             roots[root] = rings[root] = root
             clusters[root, _EXTENT] = clusters[root, _WEIGHT] = clusters[root, _VALUE] = 0
         extent = clusters[root, _EXTENT] + 1
-        # The presets' powers are spared the general one, which is several times slower.
-        weight = np.sqrt(extent) if power == 0.5 else extent if power == 1 else extent**power
+        weight = extent_weight(extent, power)
         clusters[root, _VALUE] += (weight - clusters[root, _WEIGHT]) * cube
         clusters[root, _EXTENT] = extent
         clusters[root, _WEIGHT] = weight

@@ -6,7 +6,7 @@ from voxstat.arrays import MOST_MATRIX_VALUES, Array, constant_within, orthonorm
 from voxstat.errors import InputError
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import effective_units, residual_basis
-from voxstat.inference.schemes.base import Test
+from voxstat.inference.schemes.base import Scheme
 from voxstat.inference.schemes.distances import DistanceTest
 from voxstat.inference.schemes.paired import PairedFlipTest, PairedTest
 from voxstat.inference.schemes.refit import RefitTest
@@ -29,7 +29,7 @@ def plan_test(
     space: Manifold,
     asked: Procedure,
     too_noisy_to_permute: bool = False,
-) -> Test:
+) -> Scheme:
     """The test that the design calls for. It has seen no image yet; see `run.prepare_test`."""
     model.check_test(null)
     obstacle = _why_not_permute(null)
@@ -68,9 +68,9 @@ def plan_test(
     return test
 
 
-def _scheme_asked_for(null: NullModel, asked: Procedure) -> type[Test] | None:
+def _scheme_asked_for(null: NullModel, asked: Procedure) -> type[Scheme] | None:
     may_flip_blocks = null.matched is not None and asked.shuffle != "permute"
-    first_that_applies: list[tuple[bool, type[Test]]] = [
+    first_that_applies: list[tuple[bool, type[Scheme]]] = [
         (asked.compares_distances, DistanceTest),
         (asked.null == "refit", RefitTest),
         (null.hypothesis.of_image and may_flip_blocks, PairedFlipTest),
@@ -80,7 +80,7 @@ def _scheme_asked_for(null: NullModel, asked: Procedure) -> type[Test] | None:
     return next((scheme for applies, scheme in first_that_applies if applies), None)
 
 
-def _default_scheme(null: NullModel, too_few_to_flip: str) -> type[Test]:
+def _default_scheme(null: NullModel, too_few_to_flip: str) -> type[Scheme]:
     if too_few_to_flip:
         return PermutationTest
     return WeightedFlipTest if null.people is None else SubjectFlipTest

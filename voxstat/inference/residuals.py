@@ -34,11 +34,14 @@ def null_residuals(scores: Scores, nuisance: Array) -> NullResiduals:
     freedom = np.full(len(values), nuisance.shape[0] - nuisance.shape[1])
     if scores.nuisance is None:
         return NullResiduals(values, None, freedom, rounding)
-    own = whiten(
-        project_out(scores.nuisance, nuisance), floor=1e-12 * sums_of_squares(scores.nuisance)
-    )
+    own = own_nuisance(scores.nuisance, nuisance)
     freedom -= own.any(axis=1).sum(-1)
     return NullResiduals(project_out(values, own), own, freedom, rounding)
+
+
+def own_nuisance(columns: Array, nuisance: Array) -> Array:
+    """Orthonormal or zero columns for what each voxel's (V, N, m) columns add to the nuisance."""
+    return whiten(project_out(columns, nuisance), floor=1e-12 * sums_of_squares(columns))
 
 
 def sums_of_squares(values: Array) -> Array:

@@ -27,6 +27,8 @@ FAMILY_WISE = {
     "extent": "p-cluster-extent",
     "mass": "p-cluster-mass",
 }
+# Of the corrections that a run has, the first of these decides what is reported.
+_PRECEDENCE = ("mass", "tfce", "z")
 # The level at which a difference in noise keeps a test from permuting. Wrongly flipping costs only
 # power, so it is lenient.
 _SIGN_OF_UNEQUAL_NOISE = 0.2
@@ -40,6 +42,11 @@ class Inference:
     p: dict[str, Array]  # by the ending of its file: p, p-fdr, p-fwe, p-tfce, …
     with_tail: list[str]  # the maps whose p values have a Pareto tail
     regions: RegionTests | None
+
+    @property
+    def deciding(self) -> str:
+        """The map of evidence whose correction is reported."""
+        return next(name for name in _PRECEDENCE if name in self.evidence)
 
 
 def prepare_test(

@@ -10,8 +10,7 @@ from voxstat.compiled import kernel
 from voxstat.inference.enhancement import Enhancement
 from voxstat.inference.multiplicity import Regions
 from voxstat.inference.p_values import tie_threshold
-from voxstat.inference.schemes.base import Summary, Test
-from voxstat.inference.z_values import write_z
+from voxstat.inference.schemes.base import Observation, Summary, Test
 
 _MOST_CHUNK_BYTES = 2**28
 
@@ -43,11 +42,13 @@ class Observed:
     test: Test
     tiles: Iterable[Summary]  # in the order of the voxels; it is read many times
     enhancements: Sequence[Enhancement]
-    statistic: Array  # on the scale that users know
-    effect: Array
-    z: Array
-    skewed: Array  # flags of the voxels at which skew may mislead the shuffles
     regions: Regions | None
+    # As in `Observation`, for the whole mask.
+    z: Array
+    statistic: Array
+    effect: Array
+    skewed: Array
+    leading: Array
 
     def chunks(self, start: int = 0, width: int | None = None) -> list[Span]:
         """The spans of shuffles that are computed together; `width` must divide the usual one."""
@@ -69,8 +70,8 @@ class Observed:
         first = 0
         for summary in self.tiles:
             for chunk, out in zip(shuffled, maps, strict=True):
-                write_z(test.explained(summary, chunk), summary, test.signed, out, first)
-            first += len(summary["beta of voxel"])
+                test.write_z(summary, chunk, out, first)
+            first += test.voxels_of(summary)
         return maps
 
     def _tally(self, shuffled_z: Array) -> Tally:
@@ -97,34 +98,13 @@ def observe(
     enhancements: Sequence[Enhancement],
     regions: Regions | None = None,
 ) -> Observed:
-    voxels = sum(len(summary["beta of voxel"]) for summary in tiles)
-    unshuffled = test.shuffled(0, 1, chunk_width(test, voxels))
-    z = np.empty((1, voxels), dtype=np.float32)
-    reported = []
-    effects = []
-    skewed = []
-    first = 0
-    for summary in tiles:
-        explained = test.explained(summary, unshuffled)
-        write_z(explained, summary, test.signed, z, first)
-        # Copies, since a view would keep its tile's file open and in memory.
-        reported.append(np.array(test.reported(summary, explained[0])))
-        effects.append(np.array(test.effect(summary, explained[0])))
-        skewed.append(np.array(summary.get("skewed", np.zeros(explained.shape[1], dtype=bool))))
-        first += explained.shape[1]
-    statistic = np.concatenate(reported)
-    if not (np.isfinite(statistic).all() and np.isfinite(z).all()):
+    unshuffled = test.shuffled(0, 1, chunk_width(test, sum(map(test.voxels_of, tiles))))
+    # Copies, since a view would keep its tile's file in memory.
+    by_tile = [list(map(np.array, test.observed(summary, unshuffled))) for summary in tiles]
+    found = Observation(*map(np.concatenate, zip(*by_tile, strict=True)))
+    if not (np.isfinite(found.statistic).all() and np.isfinite(found.z).all()):
         raise FloatingPointError(f"The statistic of '{test.hypothesis.label}' is not finite.")
-    return Observed(
-        test=test,
-        tiles=tiles,
-        enhancements=enhancements,
-        statistic=statistic,
-        effect=np.concatenate(effects),
-        z=z[0],
-        skewed=np.concatenate(skewed),
-        regions=regions,
-    )
+    return Observed(test, tiles, enhancements, regions, *found)
 
 
 def chunk_width(test: Test, voxels: int) -> int:

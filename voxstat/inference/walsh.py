@@ -38,7 +38,7 @@ def packed(scores: Array, may_round: bool = True) -> dict[str, Array]:
     """(v, n, D) scores as (groups, D, n, LANES) numbers, and their (v,) scales."""
     voxels, rows, dim = scores.shape
     scales = (np.abs(scores).max((1, 2)) / _LARGEST_INTEGER).astype(np.float32)
-    rounds = may_round and dim > 1 and rows >= _FEWEST_ROWS_FOR_INTEGERS
+    rounds = may_round and rows >= _FEWEST_ROWS_FOR_INTEGERS
     out = np.zeros((-(-voxels // LANES), dim, rows, LANES), np.int16 if rounds else np.float32)
     _pack(np.ascontiguousarray(scores), ratio(np.ones(1), scales.astype(float)), rounds, out)
     return {"packed scores": out, "scales": scales}

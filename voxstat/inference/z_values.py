@@ -22,6 +22,8 @@ _HIGHEST_ODDS = np.float32(2.0**23)
 _FIRST_CELL = int(_LOWEST_ODDS.view(np.int32)) >> _FRACTION_BITS
 _LAST_CELL = (int(_HIGHEST_ODDS.view(np.int32)) >> _FRACTION_BITS) + 1
 _UNDERFLOW = 1e-280
+_UNSIGNED, _SIGNED, _LARGER = range(3)  # what `_interpolate` writes
+_SLOPE_AT_ZERO = np.sqrt(np.pi / 2)  # of the normal score against −log p, where p is a half
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,13 @@ def normal_p(z: Array, alternative: str) -> Array:
     return special.ndtr(z if alternative == "less" else -z)
 
 
+def beyond_chance(explained: Array, tabulated: Mapping[str, Array]) -> Array:
+    """(v,) statistics as partial η², less what chance explains (Serlin 1982)."""
+    largest, a, b = tabulated["betas"][tabulated["beta of voxel"]].T
+    by_chance = a / (a + b)
+    return (np.abs(explained) / largest - by_chance) / (1 - by_chance)
+
+
 def write_z(
     explained: Array, tabulated: Mapping[str, Array], signed: bool, out: Array, start: int
 ) -> None:
@@ -60,25 +69,53 @@ def write_z(
 
     A signed statistic is a fraction of variance that carries the sign of its slope.
     """
-    largest, tables = _tables(tabulated["betas"].astype(float).tobytes(), signed)
+    mode = _SIGNED if signed else _UNSIGNED
+    _interpolate(explained, *_tables_of_voxels(tabulated, signed, None), mode, out, start)
+
+
+def raise_z(
+    explained: Array, tabulated: Mapping[str, Array], weight: float, out: Array, start: int
+) -> None:
+    """Raise out[:, start : start + v] to the z scores of p/weight, whatever the statistics' signs.
+
+    p/weight can exceed 1, where it has no normal score. So from a half on, z follows the tangent
+    of the normal score against log p. TFCE looks only at z above 0.
+    """
+    _interpolate(explained, *_tables_of_voxels(tabulated, False, weight), _LARGER, out, start)
+
+
+def log_weighted_p(z: Array) -> Array:
+    """The logarithm of the p/weight to which `raise_z` gave these z scores."""
+    z = z.astype(float)
+    return np.where(z > 0, special.log_ndtr(-z), np.log(0.5) - z / _SLOPE_AT_ZERO)
+
+
+def _tables_of_voxels(
+    tabulated: Mapping[str, Array], signed: bool, weight: float | None
+) -> tuple[Array, Array, Array]:
+    """Each voxel's largest statistic and the number of its table, and the tables."""
+    largest, tables = _tables(tabulated["betas"].astype(float).tobytes(), signed, weight)
     table_of_voxel = np.array(tabulated["beta of voxel"])
-    largest = largest.take(table_of_voxel)
-    _interpolate(explained, largest, table_of_voxel, tables, signed, out, start)
+    return largest.take(table_of_voxel), table_of_voxel, tables
 
 
-@functools.lru_cache(maxsize=8)
-def _tables(betas: bytes, signed: bool) -> tuple[Array, Array]:
+@functools.lru_cache(maxsize=32)
+def _tables(betas: bytes, signed: bool, weight: float | None) -> tuple[Array, Array]:
     """Most tiles have the same distributions as the one before."""
     rows = np.frombuffer(betas).reshape(-1, 3)
-    tables = [_table(a, b, signed) for _, a, b in rows.tolist()]
+    tables = [_table(a, b, signed, weight) for _, a, b in rows.tolist()]
     return rows[:, 0].astype(np.float32), np.stack(tables)
 
 
 @functools.lru_cache(maxsize=4096)
-def _table(a: float, b: float, signed: bool) -> Array:
+def _table(a: float, b: float, signed: bool, weight: float | None) -> Array:
     cells = np.arange(_FIRST_CELL, _LAST_CELL + 1, dtype=np.int32)
     odds = (cells << _FRACTION_BITS).view(np.float32).astype(float)
     log_upper = _log_beta_cdf(b, a, 1 / (1 + odds))
+    if weight is not None:
+        beyond_half = log_upper - np.log(weight / 2)
+        z = -special.ndtri_exp(np.minimum(beyond_half, 0) + np.log(0.5))
+        return (z - _SLOPE_AT_ZERO * np.maximum(beyond_half, 0)).astype(np.float32)
     if signed:
         return (-special.ndtri_exp(log_upper - np.log(2))).astype(np.float32)
     log_lower = _log_beta_cdf(a, b, odds / (1 + odds))
@@ -109,7 +146,7 @@ def _interpolate(
     largest: Array,
     table_of_voxel: Array,
     tables: Array,
-    signed: bool,
+    mode: int,
     out: Array,
     start: int,
 ) -> None:
@@ -118,11 +155,12 @@ def _interpolate(
     entries = tables.ravel()
     cells = np.empty(voxels, np.uint32)
     fractions = np.empty(voxels, np.float32)
+    z = np.empty(voxels, np.float32)
     for row in range(len(explained)):
         target = out[row, start : start + voxels]
         # Finding the cells vectorises; looking them up does not, so it has its own loop.
         for v in range(voxels):
-            x = abs(explained[row, v]) if signed else explained[row, v]
+            x = explained[row, v] if mode == _UNSIGNED else abs(explained[row, v])
             odds = x / max(largest[v] - x, np.float32(1e-30))
             odds = odds if odds > _LOWEST_ODDS else _LOWEST_ODDS
             bits = float32_bits(odds if odds < _HIGHEST_ODDS else _HIGHEST_ODDS)
@@ -131,7 +169,7 @@ def _interpolate(
             fractions[v] = np.float32(low_bits) * np.float32(2.0**-_FRACTION_BITS)
         for v in range(voxels):
             below = entries[cells[v]]
-            target[v] = below + fractions[v] * (entries[cells[v] + np.uint32(1)] - below)
-        if signed:
-            for v in range(voxels):
-                target[v] = target[v] if explained[row, v] >= 0 else -target[v]
+            z[v] = below + fractions[v] * (entries[cells[v] + np.uint32(1)] - below)
+        for v in range(voxels):
+            signed = z[v] if mode != _SIGNED or explained[row, v] >= 0 else -z[v]
+            target[v] = max(target[v], signed) if mode == _LARGER else signed

@@ -3,6 +3,7 @@
 import numpy as np
 
 from voxstat.arrays import TINY, Array, norms, ratio, squared_norms, unit, weighted_mean
+from voxstat.manifolds import spd3_kernels
 from voxstat.manifolds.tensors import TENSORS
 
 KINDS_OF_CHANGE = ("size", "shape", "orientation")
@@ -15,6 +16,13 @@ def log_eigenvalues(packed: Array) -> Array:
     if np.any(values[..., -1] < 0):
         values = np.sort(np.abs(values), axis=-1)[..., ::-1]
     return np.log(np.maximum(values, TINY))
+
+
+def diagonal_in_axes_of(guides: Array, packed: Array) -> Array:
+    """(M, 3) diagonals of (M, 6) tensors in the axes of their guides, by the guides' order."""
+    out = np.empty((len(packed), 3), packed.dtype)
+    spd3_kernels.diagonal_in_axes_of(guides, np.require(packed, requirements=["C", "W"]), out)
+    return out
 
 
 def orientations(logs: Array, axes: Array) -> Array:

@@ -10,10 +10,9 @@ import numpy as np
 from voxstat.arrays import Array, norms, squared_norms, weighted_mean
 from voxstat.compiled import kernel
 from voxstat.manifolds.base import Manifold
+from voxstat.manifolds.gaussian import SIGMAS_PER_FWHM, Gaussian
 
-SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 REACH_IN_SIGMAS = 3.5
-_SEPARABLE_REACH = 5  # a longer reach costs the separable filter nothing
 _NUMBERS_AT_ONCE = 2**19
 
 
@@ -230,37 +229,12 @@ def smooth_points(
     that is `usual`, only the difference from it is smoothed in that way.
     """
     present = np.isfinite(points[:, 0])
-    out = np.full(points.shape, np.nan)
-    if not present.any():
-        return out
-    points = np.asarray(points[present], dtype=float)
-    sigmas = fwhm * SIGMAS_PER_FWHM / zooms
+    gaussian = Gaussian.of(coordinates, fwhm / zooms)
+    embedded = np.full(points.shape, np.nan)
+    embedded[present] = space.embed(np.asarray(points[present], dtype=float))
     if usual is None or present.all():
-        out[present] = space.project(_separable(space.embed(points), coordinates[present], sigmas))
+        means = gaussian.smoothed(embedded)
     else:
-        own = _separable(space.embed(points) - usual[present], coordinates[present], sigmas)
-        out[present] = space.project(own + _separable(usual, coordinates, sigmas)[present])
-    return out
-
-
-def _separable(values: Array, coordinates: Array, sigmas: Array) -> Array:
-    """Normalised convolution. Each axis is one product with a banded matrix, which BLAS does
-    several times faster than a filter loop."""
-    shifted = coordinates - coordinates.min(0)
-    shape = shifted.max(0) + 1
-    index = np.ravel_multi_index(tuple(shifted.T), tuple(shape))
-    bands = []
-    for size, sigma in zip(shape, sigmas, strict=True):
-        gaps = np.abs(np.arange(size)[:, None] - np.arange(size))
-        near = gaps <= _SEPARABLE_REACH * sigma
-        bands.append(near * np.exp(-((near * gaps / sigma) ** 2) / 2))
-
-    def convolved(channel: Array | float) -> Array:
-        box = np.zeros(shape.prod())
-        box[index] = channel
-        for band in bands:
-            box = box.reshape(len(band), -1).T @ band  # also rotates the axes by one place
-        return box.ravel()[index]
-
-    sums = np.array([convolved(channel) for channel in values.T])
-    return (sums / convolved(1.0)).T.copy()
+        means = gaussian.smoothed(embedded - usual) + gaussian.smoothed(usual)
+    means[present] = space.project(means[present])
+    return means

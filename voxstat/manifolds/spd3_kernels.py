@@ -297,6 +297,31 @@ def residuals(frames: Array, steps: Array, points: Array, per_frame: int, out: A
         _store(buffer, _MATRIX, out[0], start, count)
 
 
+@inlined
+def _ranks(buffer: Array, lane: int) -> Entries:
+    """Of the eigenvalues, from the largest. Ties and NaN keep their order."""
+    a, b, c = _get(buffer, _VALUES, lane)
+    ba, ca, cb = int(b > a), int(c > a), int(c > b)
+    return ba + ca, 1 - ba + cb, 2 - ca - cb
+
+
+@kernel
+def diagonal_in_axes_of(guides: Array, packed: Array, out: Array) -> None:
+    """uᵀMu for each matrix M and each eigenvector u of its guide, the guide's largest first."""
+    buffer = np.zeros(_ROWS * LANES)
+    for start in range(0, len(packed), LANES):
+        count = min(LANES, len(packed) - start)
+        _load(buffer, guides, start, count)
+        _diagonalise(buffer)
+        _load(buffer, packed, start, count)
+        for lane in range(LANES):
+            turned = _congruence(_get9(buffer, _VECTORS, lane), _get6(buffer, _MATRIX, lane))
+            _put(buffer, _MATRIX, lane, turned[:3])
+        for lane in range(count):
+            for own, rank in enumerate(_ranks(buffer, lane)):
+                out[start + lane, rank] = buffer[(_MATRIX + own) * LANES + lane]
+
+
 @kernel
 def eigh(packed: Array, values: Array, vectors: Array) -> None:
     """(M, 3) eigenvalues, the largest first, and (M, 9) eigenvectors by rows."""
@@ -306,10 +331,7 @@ def eigh(packed: Array, values: Array, vectors: Array) -> None:
         _load(buffer, packed, start, count)
         _diagonalise(buffer)
         for lane in range(count):
-            a, b, c = _get(buffer, _VALUES, lane)
-            # Ties and NaN keep their order, so the ranks are always 0, 1 and 2.
-            ba, ca, cb = int(b > a), int(c > a), int(c > b)
-            for own, rank in enumerate((ba + ca, 1 - ba + cb, 2 - ca - cb)):
+            for own, rank in enumerate(_ranks(buffer, lane)):
                 values[start + lane, rank] = buffer[(_VALUES + own) * LANES + lane]
                 for axis in range(3):
                     entry = buffer[(_VECTORS + 3 * own + axis) * LANES + lane]

@@ -76,7 +76,7 @@ def fit_within_blocks(model: Model, sample: Sample, covariates: Covariates) -> F
     if blocks is None or not covariates.matched:
         return model.fit(sample, covariates)
     columns = model.flat_columns(covariates)
-    means = BlockMeans.of(sample, columns, blocks, robust=bool(model.damage_map))
+    means = BlockMeans.of(sample, columns, blocks, robust=model.is_robust)
     compared = means.removed()
     if sample.predictor:
         of_predictor = BlockMeans.of(sample.predictor, columns, blocks, robust=False)

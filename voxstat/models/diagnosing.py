@@ -28,6 +28,11 @@ class Diagnosing:
         return []
 
     @property
+    def is_robust(self) -> bool:
+        """Whether outlying rows count for less than in least squares."""
+        return False
+
+    @property
     def damage_map(self) -> str:
         """The name of its map of how far it distrusts each row, if it has one; see `damage`."""
         return ""

@@ -28,7 +28,6 @@ class Hypothesis:
     remainder: Array  # (N, k) what a contrast leaves untested of its own columns
     intercept: bool = True  # whether the null model has one; if not, this is a one-sample test
     one_sided: bool = False
-    measure: str = ""  # that of each image which is tested, if not the whole image
 
     @staticmethod
     def of_columns(name: str, label: str, matrix: Array, columns: Iterable[int]) -> "Hypothesis":

@@ -64,6 +64,21 @@ class Scoring:
         """Scores of the null model. They must not depend on the tested columns."""
         return tangent_scores(sample, null)
 
+    def decorrelated(self, values: Array, covariates: Covariates) -> Array:
+        """(N, C) or (V, N, C) values whose rows would be independent under the working model."""
+        return values
+
+    def linear_scores(self, values: Array, present: Array, null: NullModel) -> Scores:
+        """The scores of least squares on (V, N, D) numbers, allowing for any visits."""
+        missing = self.missing_columns(present, null)
+        values = values if missing is None else values * present[..., None]
+        return Scores(self.decorrelated(values, null.covariates), missing)
+
+    def missing_columns(self, present: Array, null: NullModel) -> Array | None:
+        """The nuisance columns that take each voxel's missing rows out of its scores."""
+        missing = missing_indicators(present)
+        return None if missing is None else self.decorrelated(missing, null.covariates)
+
     def like_scores(self, columns: Array, null: NullModel) -> Array:
         """Columns of the null model, with their rows transformed as those of `scores` are."""
         return columns

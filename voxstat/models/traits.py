@@ -13,6 +13,7 @@ class Traits:
     repeated_measures: bool = False
     takes_random_slope: bool = False
     takes_image: bool = False
+    takes_parts: bool = False  # its tests are linear regressions, so they can be combined
 
     # What it does
     is_geodesic: bool = False  # Exp(base, Σ x·coef), for independent rows

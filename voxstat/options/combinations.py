@@ -10,7 +10,6 @@ from voxstat.options.groups import RegionOptions
 from voxstat.options.settings import Settings
 
 _ONLY_VOXELWISE = (
-    "statistic",
     "measures",
     "atlas",
     "null",
@@ -33,6 +32,8 @@ def check_combination(
         _check_prediction(settings, model)
     else:
         _check_regions(settings, model)
+    if (has_outcome or settings.input.between_regions) and settings.tests.statistic != "pillai":
+        _refuse(settings, ["statistic"], "{} applies only to voxelwise tests; drop it.")
     _check_model(settings, model)
     _check_tests(settings, model, has_image_term)
 

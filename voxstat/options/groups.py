@@ -1,5 +1,6 @@
 """The options of `fit`, in the groups that --help shows. A model declares its own."""
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from voxstat.declarations import (
     Words,
     option,
 )
-from voxstat.inference.statistics import STATISTICS
+from voxstat.inference.statistics import AUTO_STATISTIC, COMBINED_STATISTIC, STATISTICS
 from voxstat.models.registry import MODELS
 from voxstat.options import shared
 from voxstat.options.shared import COLUMN, SWITCH
@@ -112,7 +113,7 @@ class FitOptions(Group):
     model: str = option(
         "mmglm",
         Choice(MODELS),
-        "How to fit. mmglm is least squares, and huber is recommended for tensors. "
+        "How to fit. mmglm is least squares, and huber and tukey resist failed scans. "
         "docs/choosing.md helps to choose.",
     )
     subject: str | None = option(
@@ -154,11 +155,16 @@ class TestOptions(Group):
     measures: tuple[str, ...] = option(
         (),
         Words("LIST"),
-        "Also test these measures of each image. auto is the recommended set. Tensors have "
-        "eigenvalues and orientation, and the scalars fa, md, rd, ad, mode and logdet. "
+        "Also test these measures of each image. Tensors have eigenvalues and "
+        "orientation, which auto stands for, and the scalars fa, md, rd, ad, mode and logdet. "
         "Deformations have eigenvalues, orientation, logdet and fa. ODFs have gfa.",
     )
-    statistic: str = option("pillai", Choice(STATISTICS), "The test statistic.")
+    statistic: str = option(
+        AUTO_STATISTIC,
+        Choice(ChainMap(STATISTICS, dict.fromkeys([AUTO_STATISTIC, COMBINED_STATISTIC], ""))),
+        "combined is one test of all parts of an image, and pillai tests the whole image. auto is "
+        "combined for diffusion tensors where the model allows, and else pillai.",
+    )
     permutations: int = option(
         5000,
         Integer(0, 10**7),
@@ -203,8 +209,8 @@ class CorrectionOptions(Group):
     tfce_preset: str = option(
         "auto",
         Choice(("auto", "volume", "skeleton")),
-        "skeleton has E = 1 and 26 neighbours, and volume has E = 0.5 and 6 neighbours. auto "
-        "is skeleton where the mask is one, as from TBSS.",
+        "skeleton has E = 1 and 26 neighbours, and volume has E = 0.5 (0.75 in the combined test) "
+        "and 6 neighbours. auto is skeleton where the mask is one, as from TBSS.",
     )
     cluster_z: float | None = option(
         None, Number(0.1, 40), "Also test the extent and mass of clusters above this z."

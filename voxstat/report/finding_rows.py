@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array, norms
-from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.io.parts.tested_values import EIGENVALUES, ORIENTATION
 from voxstat.report import places
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.statements import Place, Statement
@@ -73,7 +73,7 @@ def finding_rows(result: ReportedResult) -> list[FindingRow]:
 def _of_term(result: ReportedResult, whole: TestRecord) -> list[FindingRow]:
     """A measure's p is of the very change that is stated, so its rows stand for those of images."""
     tests = sorted(
-        whole.measures.values(), key=lambda one: one.measure in (EIGENVALUES, ORIENTATION)
+        whole.measures.values(), key=lambda one: one.values.kind in (EIGENVALUES, ORIENTATION)
     )
     rows = [row for test in tests for row in _of_test(result, whole, test)]
     covered = np.zeros(len(result.index), dtype=bool)

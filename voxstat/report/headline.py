@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from voxstat.errors import counted
-from voxstat.findings.effects import DEGREES
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.tested_values import DEGREES, ORIENTATION
 from voxstat.report import maps, places
 from voxstat.report.elements import CaptionedTable, Cell, Element, Paragraph
 from voxstat.report.finding_rows import FIRST_ROWS, FindingRow

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from voxstat.findings.effects import DEGREES
+from voxstat.io.parts.tested_values import DEGREES
 from voxstat.report import anatomy
 from voxstat.report.elements import Element, Picture
 from voxstat.report.measures import Change, changes, main_change

@@ -8,7 +8,7 @@ from importlib import resources
 from voxstat.design.hypotheses import INTERCEPT
 from voxstat.errors import counted
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS, TFCE_PRESETS
-from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.io.parts.tested_values import COMBINED
 from voxstat.models.fitted import Reduction
 from voxstat.report import panels, vocabulary
 from voxstat.report.formatting import joined
@@ -114,6 +114,7 @@ class Methods:
             by_method[method].append(self._hypothesis(test))
         for method, hypotheses in by_method.items():
             yield f"We tested {joined(hypotheses)} with {method}"
+        yield from _distinct(test.values.method for test in self._run.tests)
         yield from self._adaptations()
 
     def _adaptations(self) -> Iterator[str]:
@@ -143,6 +144,8 @@ class Methods:
         return str(test.label)
 
     def _statistic(self, test: TestRecord) -> str:
+        if test.values.kind == COMBINED:
+            return f"one combined test{self._cite('winkler2016b')}{_reduced(test.reductions)}"
         title = test.statistic
         scheme = vocabulary.scheme_words(test.scheme)
         words = _as_noun(title)
@@ -162,6 +165,8 @@ class Methods:
         if not test.exhaustive:
             words += f" (seed {self._settings.fit.seed})"
         words += scheme.remark
+        if scheme.reports_unweighted and test.values.kind != COMBINED:
+            words += "; the maps of the statistic itself are unweighted"
         null = test.null_model
         if null.within and test.block_means:
             levels = joined(null.within)
@@ -185,10 +190,14 @@ class Methods:
         tests = self._run.tests
         maps = ["z"]
         if preset := self._run.tfce_preset:
-            extent_power, neighbours = TFCE_PRESETS[preset]
+            power = f"{tests[0].extent_power:g}"
+            if others := {test.extent_power for test in self._run.all_tests} - {
+                tests[0].extent_power
+            }:
+                power += f" ({others.pop():g} in the tests of measures)"
             maps.append(
                 f"threshold-free cluster enhancement{self._cite('smith')}, integrated exactly "
-                f"with E = {extent_power:g}, H = 2 and {neighbours} neighbours"
+                f"with E = {power}, H = 2 and {TFCE_PRESETS[preset][1]} neighbours"
             )
         if settings.correction.cluster_z:
             maps.append(
@@ -217,7 +226,9 @@ class Methods:
         if measures := list(dict.fromkeys(key for test in tests for key in test.measures)):
             names = joined([vocabulary.measure_name(self._run, measure) for measure in measures])
             yield f"The same model gave tests of each image's {names}."
-            yield from self._joint_measures(measures)
+            yield from _distinct(
+                own.values.method for test in tests for own in test.measures.values()
+            )
         count = len(self._run.all_tests)
         if tests[0].joint:
             yield (
@@ -236,22 +247,6 @@ class Methods:
             yield (
                 "Effects in clusters and regions are regressions of each image's mean on the "
                 "design, with bias-reduced sandwich intervals."
-            )
-
-    def _joint_measures(self, measures: list[str]) -> Iterator[str]:
-        if EIGENVALUES in measures:
-            yield "The three sorted log eigenvalues were tested together."
-            if any(test.smoothed_scores for test in self._run.all_tests):
-                yield (
-                    "They were taken before smoothing, and their residuals from the null model "
-                    "were bounded, scaled to unit size at each voxel, and then smoothed."
-                )
-            elif self._settings.handling.smooth:
-                yield "They were smoothed after they were taken."
-        if ORIENTATION in measures:
-            yield (
-                "Orientation was the off-diagonal part of each log tensor in the axes of the "
-                "voxel's mean, after it had been given the mean eigenvalues."
             )
 
     def _prediction(self, prediction: Prediction) -> Iterator[str]:

@@ -100,7 +100,6 @@ def _report(result: ReportedResult, heading: str, log: Log) -> tuple[str, list[P
         first=first,
         beside=beside,
         other_findings=summary.other_findings(run),
-        advice=summary.further_tests(run),
         cautions=summary.cautions(run),
         viewer=viewer,
         sections=[*sections, files],

@@ -127,9 +127,9 @@ class ReportedResult(StoredResult):
         return comparisons.of_whole_test(whole.label, self._design)
 
     def term_of(self, test: TestRecord) -> TestRecord:
-        """The test of whole images that a measure's test stands beside, or itself."""
-        name = test.name.removesuffix(f"_measure-{test.measure}")
-        return next((one for one in self.record.tests if one.name == name), test)
+        """The term's own test, which a measure's test stands beside; or itself."""
+        terms = self.record.tests
+        return next((one for one in terms if one.measures.get(test.measure) == test), test)
 
     def is_contrast(self, test: TestRecord) -> bool:
         names = [entry.partition(":")[0].strip() for entry in self.settings.tests.contrast]

@@ -8,7 +8,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.findings.effects import TURN
 from voxstat.io.parts.drawing import LEAST_FA_OF_WHITE_MATTER
-from voxstat.io.parts.measuring import ORIENTATION
+from voxstat.io.parts.tested_values import ORIENTATION
 from voxstat.manifolds.eigensystems import KINDS_OF_CHANGE
 from voxstat.report.comparisons import Compared, Direction
 from voxstat.report.effects import Effect, clearest, effects_of
@@ -52,7 +52,7 @@ class Place:
 
     def statement(self) -> Statement:
         """The most that can be said: each way is tried only if those before it say nothing."""
-        if self.test.measure == ORIENTATION:
+        if self.test.values.kind == ORIENTATION:
             found = self._by_angle()
         elif self.has_parts:
             found = self._by_share_of_turn() or self._unsigned(

@@ -185,16 +185,6 @@ def cautions(run: Run) -> list[str]:
     return lines
 
 
-def further_tests(run: Run) -> list[str]:
-    """What a run that tested only whole tensors may have missed."""
-    if run.images.category != "tensor" or not run.tests or run.settings.tests.measures:
-        return []
-    return [
-        "Add --measures auto to test the eigenvalues and the orientation on their own. On real "
-        "people, that finds more than the test of whole tensors."
-    ]
-
-
 def summary_lines(run: Run) -> list[str]:
     """What the record alone says of a run."""
     return [
@@ -202,6 +192,5 @@ def summary_lines(run: Run) -> list[str]:
         *(f"{test.label}: {finding(test, run)}" for test in run.all_tests),
         *_joint_lines(run),
         *other_findings(run),
-        *further_tests(run),
         *cautions(run),
     ]

@@ -8,7 +8,7 @@ is in its panel.
 from dataclasses import dataclass, replace
 
 from voxstat.io.conventions import TYPES
-from voxstat.io.parts.measuring import EIGENVALUES, ORIENTATION
+from voxstat.io.parts.tested_values import COMBINED, EIGENVALUES, ORIENTATION
 from voxstat.results.record import Run, TestRecord
 
 # The familiar scalars of an image, by the suffix of their maps.
@@ -61,6 +61,7 @@ class SchemeWords:
     shuffled: str = ""  # follows "5,000 permutations"
     citations: tuple[str, ...] = ()
     remark: str = ""  # follows the sentence on the null distribution
+    reports_unweighted: bool = False  # in the maps of a single statistic
     region_shuffles: str = "shuffles"  # their name in a test between regions
 
 
@@ -85,8 +86,9 @@ _SCHEMES = {
         remark=(
             ". To allow for unequal spreads, scans were weighted by the noise that the design "
             "predicts for them, pooled over voxels, and statistics were scaled by their "
-            "sandwich variance; the maps of the statistic itself are unweighted"
+            "sandwich variance"
         ),
+        reports_unweighted=True,
         region_shuffles="weighted sign flips",
     ),
     "subject-flip": SchemeWords(
@@ -94,9 +96,9 @@ _SCHEMES = {
         shuffled=f"{_RESIDUALISED} and standardised",
         remark=(
             ". Each such unit's term was weighted by the noise that the design predicts for it, "
-            "and statistics were scaled by the covariance of those terms; the maps of the "
-            "statistic itself are unweighted"
+            "and statistics were scaled by the covariance of those terms"
         ),
+        reports_unweighted=True,
     ),
     "flip": SchemeWords(
         computed_from=_OF_SCORES,
@@ -108,16 +110,17 @@ _SCHEMES = {
         remark=(
             ". To allow for unequal spreads, each scan was weighted by its own noise on both "
             "sides, and any noise that the two still shared was allowed for by each voxel's "
-            "sandwich variance; the maps of the statistic itself are unweighted"
+            "sandwich variance"
         ),
+        reports_unweighted=True,
     ),
     "paired-flip": replace(
         _PAIRED,
         remark=(
             ". Each scan was weighted by its own noise on both sides, and statistics were scaled "
-            "by their sandwich variance, and the unshuffled one for the blocks' leverages too; the "
-            "maps of the statistic itself are unweighted"
+            "by their sandwich variance, and the unshuffled one for the blocks' leverages too"
         ),
+        reports_unweighted=True,
         region_shuffles="sign flips",
     ),
     "paired": _PAIRED,
@@ -219,14 +222,16 @@ def what_is_tested(run: Run, test: TestRecord) -> str:
         return f"{test.quantity[0].lower()}{test.quantity[1:]}"
     if test.measure or words.is_single_number:
         return measure_name(run, test.measure or "value")
+    if test.values.kind == COMBINED:
+        return f"all parts of the {words.plural}"
     return f"whole {words.plural}"
 
 
 def subject_of(run: Run, test: TestRecord) -> tuple[str, bool]:
     """What differs where a test finds something, and whether that is a plural."""
     tested = what_is_tested(run, test)
-    if test.quantity or test.measure in (EIGENVALUES, ORIENTATION):
-        return f"The {tested}", test.measure == EIGENVALUES and not test.quantity
+    if test.quantity or test.values.kind in (EIGENVALUES, ORIENTATION):
+        return f"The {tested}", test.values.kind == EIGENVALUES and not test.quantity
     if test.measure or response_words(run).is_single_number:
         return tested, False
     return f"The {response_words(run).plural}", True

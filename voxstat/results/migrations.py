@@ -21,6 +21,16 @@ _CAUTIONS = (
 )
 # Only the end of its label marked a test as one of a random effect.
 _QUANTITIES = {"acceleration)": "Acceleration α", "time shift)": "Time shift τ"}
+# What those releases did, in the words of their methods paragraph.
+_METHODS = {
+    "eigenvalues": "The three sorted log eigenvalues were tested together.",
+    "orientation": "Orientation was the off-diagonal part of each log tensor in the axes of the "
+    "voxel's mean, after it had been given the mean eigenvalues.",
+}
+_BOUNDED_EIGENVALUES = (
+    " They were taken before smoothing, and their residuals from the null model were bounded, "
+    "scaled to unit size at each voxel, and then smoothed."
+)
 
 
 def _version(record: Json) -> int:
@@ -144,4 +154,26 @@ def _from_format_3(run: Json) -> None:
 
 
 def _from_format_4(run: Json) -> None:
-    """Format 5 has no further field."""
+    power = {"volume": 0.5, "skeleton": 1.0}.get(run.get("tfce_preset", ""))
+    for whole in run["tests"]:
+        for measure, test in {"": whole, **whole["measures"]}.items():
+            has_scores = test.pop("smoothed_scores", False)
+            test["extent_power"] = power
+            test["values"] = _values(measure, bool(run["settings"]["smooth"]), has_scores)
+
+
+def _values(measure: str, is_smoothed: bool, has_scores: bool) -> Json:
+    """Before format 5, a test's values followed from the name of its measure."""
+    kind = measure if measure in _METHODS else "scalar" if measure else "whole"
+    method = _METHODS.get(measure, "")
+    if has_scores:
+        method += _BOUNDED_EIGENVALUES
+    elif is_smoothed and kind == "eigenvalues":
+        method += " They were smoothed after they were taken."
+    return {
+        "kind": kind,
+        "measure": measure,
+        "unsmoothed": kind == "eigenvalues",
+        "parts": [{"name": measure, "weight": 1.0, "bounded": True}] * has_scores,
+        "method": method,
+    }

@@ -88,6 +88,24 @@ class NullRecord(Part):
     curves: bool
 
 
+class PartRecord(Part):
+    """Its number in test-TERM_leading is its place in the list, from 1."""
+
+    name: str
+    weight: float
+    bounded: bool
+
+
+class ValuesRecord(Part):
+    """The values that a test is about."""
+
+    kind: str  # whole, combined, scalar, eigenvalues or orientation
+    measure: str  # its name in --measures, or empty in the term's own test
+    unsmoothed: bool  # whether they are taken before any smoothing
+    parts: list[PartRecord]
+    method: str  # their sentences in the methods paragraph
+
+
 class Effects(Part):
     columns: list[str]
     measures: list[str]
@@ -110,6 +128,7 @@ class TestRecord(Part):
     name: str
     label: str
     columns: list[str]
+    values: ValuesRecord
     statistic: str
     alternative: str
     quantity: str
@@ -124,6 +143,7 @@ class TestRecord(Part):
     null_model: NullRecord
     reductions: list[Reduction]
     pareto_tail: list[str]
+    extent_power: float | None  # TFCE's E
     correction: str  # the one that decides what is reported
     significant: dict[str, int]  # voxels, by the correction
     smallest_p: float
@@ -137,13 +157,10 @@ class TestRecord(Part):
     widespread_effect: bool = False  # which the flips allowed for
     skewed_voxels: int = 0  # at which the uncorrected p allows for skew
     corrected_for_skew: bool = False
-    smoothed_scores: bool = False  # it is of the bounded scores of its measure
 
     @property
     def measure(self) -> str:
-        """Empty in a test of whole images."""
-        _, found, measure = self.name.rpartition("_measure-")
-        return measure if found else ""
+        return self.values.measure
 
 
 class Interaction(Part):

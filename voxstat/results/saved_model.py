@@ -23,7 +23,7 @@ from voxstat.results.integrity import REMEDY
 from voxstat.results.migrations import upgraded_model
 from voxstat.results.model_record import ImageRecord, ModelFile, PeaksFile
 from voxstat.results.stored import StoredResult
-from voxstat.study.smoothing import POINTS, Smoothing
+from voxstat.study.smoothing import Smoothing
 from voxstat.tables.table import Unit
 
 MODEL_FILE = "model/model.json"
@@ -67,7 +67,7 @@ class SavedModel:
             zooms=self.grid.zooms,
             fwhm=fwhm,
             floors=self.floors[:, variable],
-            of_cohort={} if usual is None else {POINTS: usual.astype(float)},
+            usual=None if usual is None else usual.astype(float),
         )
 
     def state(self, voxels: slice) -> dict[str, Array]:

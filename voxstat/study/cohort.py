@@ -1,7 +1,7 @@
 """The images of a study, read, screened and smoothed: the source of every Sample."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class Cohort:
     makes_way: bool  # whether a voxelwise fit should release the voxels that it has done
     unsmoothed: "Cohort | None" = None
     smoothings: tuple[Smoothing, ...] = ()  # of each variable
+    # Values of the analysed voxels that its samples hold among their measures, by their key.
+    kept: Mapping[str, StoredImages] = field(default_factory=dict)
+
+    def keeping(self, key: str, stored: StoredImages) -> "Cohort":
+        return replace(self, kept={**self.kept, key: stored})
 
     @property
     def grid(self) -> Grid:
@@ -52,17 +57,19 @@ class Cohort:
     @property
     def gathered_per_voxel(self) -> int:
         """The values of the points, and of the measures that are kept beside them."""
-        kept = self.stored[0].gather_measures(slice(1))
-        return self.values_per_voxel + sum(values.size for values in kept.values())
+        measures = self._gather_measures(np.arange(1))
+        return self.values_per_voxel + sum(values.size for values in measures.values())
 
     @property
     def stored_bytes(self) -> int:
-        return 4 * len(self.positions) * self.values_per_voxel
+        return 4 * len(self.positions) * self.gathered_per_voxel
 
     def release_from(self, voxel: int) -> None:
         """Free the disk space of the analysed voxels from this one on, until they are read anew."""
         for stored in self.stored:
             stored.release_from(int(self.positions[voxel]))
+        for stored in self.kept.values():
+            stored.release_from(voxel)
 
     @property
     def tile_size(self) -> int:
@@ -78,13 +85,10 @@ class Cohort:
 
     def samples(self, groups: list[Array]) -> Iterator[Sample]:
         """A Sample for each group of analysed voxels, from one pass over the stored images."""
-        positions = self.positions[np.concatenate(groups)]
-        chosen: Array | slice = positions
-        if np.all(np.diff(positions) == 1):
-            chosen = slice(positions[0], positions[-1] + 1)  # faster to read
-        gathered = [stored.gather(chosen) for stored in self.stored]
-        assert all(len(points) == len(positions) for points in gathered), "released too early"
-        measures = self.stored[0].gather_measures(chosen)
+        voxels = np.concatenate(groups)
+        gathered = [stored.gather(_as_slice(self.positions[voxels])) for stored in self.stored]
+        assert all(len(points) == len(voxels) for points in gathered), "released too early"
+        measures = self._gather_measures(voxels)
         start = 0
         for group in groups:
             part = slice(start, start + len(group))
@@ -97,6 +101,10 @@ class Cohort:
                 measures={name: values[part] for name, values in measures.items()},
             )
             start += len(group)
+
+    def _gather_measures(self, voxels: Array) -> dict[str, Array]:
+        kept = {key: stored.gather(_as_slice(voxels)) for key, stored in self.kept.items()}
+        return self.stored[0].gather_measures(_as_slice(self.positions[voxels])) | kept
 
     def _sample(self, number: int, points: Array, group: Array) -> Sample:
         floor = None if self.floors is None else self.floors[group, number]
@@ -136,6 +144,11 @@ class Cohort:
     def missing(self, row: int) -> Array:
         """Which of the analysed voxels one image of the response lacks."""
         return np.isnan(checkpoints.load(self.stored[0].path(row))["points"][self.positions, 0])
+
+
+def _as_slice(places: Array) -> Array | slice:
+    """A slice where the places run on, since that is faster to read."""
+    return slice(places[0], places[-1] + 1) if np.all(np.diff(places) == 1) else places
 
 
 def _joined(samples: list[Sample]) -> Sample:

@@ -221,11 +221,7 @@ def _fitted_levels(study: Study) -> list[Partition]:
 
 def _tests_of_rows(study: Study) -> list[NullModel]:
     """The tests of whole images that take every row as independent."""
-    return [
-        null
-        for null in study.tested
-        if not null.hypothesis.measure and null.units.max() + 1 == len(study.ids)
-    ]
+    return [null for null in study.tested if null.units.max() + 1 == len(study.ids)]
 
 
 def _weights(null: NullModel) -> Array:
@@ -289,7 +285,7 @@ def _advice(study: Study, column: str) -> str:
         advice += f" and drop {option}"
     if study.blocks and not constant_within(study.blocks.codes, people_of(study.table, column)):
         advice += " and, if the blocks are sites or batches, write --strata for --blocks"
-    if study.model.traits.is_geodesic and study.model.damage_map:
+    if study.model.traits.is_geodesic and study.model.is_robust:
         loss = "tukey" if study.model_name == "tukey" else "huber"
         advice += f", with --loss {loss} in place of --model {study.model_name}"
     return f"{advice}."

@@ -12,7 +12,9 @@ from voxstat.design.matrix import Design, build_design
 from voxstat.design.references import read_references
 from voxstat.errors import InputError, collecting, listing, raise_all
 from voxstat.inference.adjusting import Adjusting
+from voxstat.inference.statistics import COMBINED_STATISTIC
 from voxstat.io.images import open_image
+from voxstat.io.parts.tested_values import Combined
 from voxstat.messages import Log
 from voxstat.models.data import Covariates, TimeScale
 from voxstat.models.null_model import Hypothesis, Partition
@@ -27,11 +29,16 @@ from voxstat.study.checks import advise, check_tests
 from voxstat.study.directions import as_tested
 from voxstat.study.failed_scans import doubt_failed_scans
 from voxstat.study.grouping_terms import with_pairs, with_random_terms
-from voxstat.study.measures import asked_measures, measure_hypotheses
 from voxstat.study.missing_codes import with_missing_codes
 from voxstat.study.people import People, read_people
 from voxstat.study.person_columns import before_means, with_baselines, with_own_means
 from voxstat.study.prediction import check_prediction, is_outcome
+from voxstat.study.questions import (
+    Question,
+    asked_measures,
+    hypotheses_of_measures,
+    values_of_terms,
+)
 from voxstat.study.rows import complete_rows, study_table, with_settled_units
 from voxstat.study.study import Outcome, RowColumns, Study, row_names
 from voxstat.study.variables import (
@@ -129,8 +136,11 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
     asked = as_tested(asked, model, covariates, kind.space, settings.procedure, log)
     expanded = [part for test in asked for part in model.expand(test, covariates, kind.space)]
     measures = asked_measures(settings.tests.measures, kind, log)
-    of_measures = measure_hypotheses(asked, measures, kind, model, covariates)
-    hypotheses.check_distinct(expanded + of_measures)
+    of_measures = hypotheses_of_measures(asked, measures, kind, model, covariates)
+    hypotheses.check_distinct(expanded + [test for test, _, _ in of_measures])
+    values = values_of_terms(kind, model, settings.procedure, image_term is not None)
+    if isinstance(values, Combined):
+        settings = replace(settings, tests=replace(settings.tests, statistic=COMBINED_STATISTIC))
     study = Study(
         table=table,
         formula=written_formula,
@@ -147,8 +157,10 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         measures=measures,
         handling=settings.handling,
         between_regions=settings.input.between_regions,
-        null_models=list(map(adjusting.null_model, expanded)),
-        of_measures=list(map(adjusting.null_model, of_measures)),
+        of_terms=[Question(adjusting.null_model(test), values, test.name) for test in expanded],
+        of_measures=[
+            Question(adjusting.null_model(test), own, term) for test, own, term in of_measures
+        ],
         atlas=atlas,
         image_variables=image_variables,
         outcome=outcome,

@@ -23,7 +23,7 @@ from voxstat.study.read import (
     with_inflated_stack,
 )
 from voxstat.study.screen import ScreeningTask, screen_all
-from voxstat.study.smoothing import Smoothing
+from voxstat.study.smoothing import Smoothing, embedded_mean
 from voxstat.study.stack_order import doubt_stack_order
 from voxstat.study.study import ImageVariable, Study
 
@@ -31,7 +31,7 @@ from voxstat.study.study import ImageVariable, Study
 MOST_KEPT_BYTES = 2**33
 _MOST_OF_FREE_DISK = 0.25
 
-_SUMMARISING_BYTES_PER_VALUE = 100
+_AVERAGING_BYTES_PER_VALUE = 100
 
 
 def read_cohort(
@@ -55,12 +55,12 @@ def read_cohort(
     image_bytes = 4 * len(candidates) * image_sets[0].kind.space.size
     room = min(MOST_KEPT_BYTES, _MOST_OF_FREE_DISK * shutil.disk_usage(work).free)
     is_large = image_bytes * len(study.ids) > room
-    tests = sum(not null.hypothesis.measure for null in study.tested)
+    tests = len(study.tested)
     # Only tests have scores. Dask may repeat a finished shard, which then needs its voxels again.
     makes_way = is_large and tests > 0 and not workers.cluster
     # The least that the scores take; the trial of the fit finds out more.
     scores = 0 if makes_way else tests / 2
-    smoothed = (1 + len(study.early_measures) / 2) if handling.smooth else 0
+    smoothed = bool(handling.smooth)
     check_disk({work: 4 * len(candidates) * unread * (1 + smoothed + scores)})
     folded = np.sum([read_all(stored, workers) for stored in all_stored], axis=0)
     check_axes(all_stored, study.response.name, workers)
@@ -106,13 +106,13 @@ def _smooth(cohort: Cohort, study: Study, work: Path, workers: Workers) -> Cohor
     assert cohort.floors is not None
     where = cohort.grid.coordinates(cohort.index), cohort.grid.zooms
     smoothings = [
-        Smoothing(stored.images.kind, *where, fwhm, floors, {} if number else study.early_measures)
-        for number, (stored, floors) in enumerate(zip(cohort.stored, cohort.floors.T, strict=True))
+        Smoothing(stored.images.kind, *where, fwhm, floors)
+        for stored, floors in zip(cohort.stored, cohort.floors.T, strict=True)
     ]
     # The new images of a predictor may have gaps where those of the study have none.
-    may_have_gaps = cohort.has_gaps or len(smoothings) > 1
-    if may_have_gaps or any(one.null_basis is not None for one in study.early_measures.values()):
-        smoothings = _informed(smoothings, cohort, workers)
+    if cohort.has_gaps or len(smoothings) > 1:
+        means = zip(smoothings, _embedded_means(cohort, workers), strict=True)
+        smoothings = [replace(one, usual=mean) for one, mean in means]
     targets = [
         StoredImages(stored.images, cohort.index, work / f"smooth{number}")
         for number, stored in enumerate(cohort.stored)
@@ -137,35 +137,24 @@ def _store_smoothed(smoothed: Cohort, workers: Workers) -> None:
     workers.map("Smoothing", _smooth_image, smoothed, shards, jobs)
 
 
-def _informed(smoothings: list[Smoothing], cohort: Cohort, workers: Workers) -> list[Smoothing]:
-    """With what each needs to know of the whole cohort."""
+def _embedded_means(cohort: Cohort, workers: Workers) -> list[Array]:
+    """The mean image of each variable, in its manifold's embedding."""
     tile_values = cohort.tile_size * cohort.values_per_voxel
     allocation = workers.budget.allocate(
-        fixed=_SUMMARISING_BYTES_PER_VALUE * tile_values,
+        fixed=_AVERAGING_BYTES_PER_VALUE * tile_values,
         per_piece=8 * tile_values,
         most=max(1, VOXELS_PER_GATHER // cohort.tile_size),
     )
     shards = shards_of(cohort.tiles(), allocation.pieces)
-    context = cohort, smoothings
-    by_shard = workers.map("Averaging", _summarise, context, shards, allocation.workers)
+    by_shard = workers.map("Averaging", _average, cohort, shards, allocation.workers)
     by_variable = zip(*(tile for shard in by_shard for tile in shard), strict=True)
-    return [
-        replace(one, of_cohort={key: np.concatenate([t[key] for t in tiles]) for key in tiles[0]})
-        for one, tiles in zip(smoothings, by_variable, strict=True)
-    ]
+    return list(map(np.concatenate, by_variable))
 
 
-def _summarise(
-    context: tuple[Cohort, list[Smoothing]], tiles: list[Span]
-) -> list[list[dict[str, Array]]]:
+def _average(cohort: Cohort, tiles: list[Span]) -> list[list[Array]]:
     """For each tile and image variable."""
-    cohort, smoothings = context
     return [
-        [
-            smoothing.summarise(variable)
-            for smoothing, variable in zip(smoothings, (sample, sample.predictor), strict=False)
-            if variable
-        ]
+        [embedded_mean(variable) for variable in (sample, sample.predictor) if variable]
         for sample in cohort.samples([np.arange(*tile) for tile in tiles])
     ]
 
@@ -176,4 +165,4 @@ def _smooth_image(smoothed: Cohort, shard: tuple[int, int]) -> None:
     assert source is not None
     smoothing = smoothed.smoothings[number]
     points = checkpoints.load(source.stored[number].path(row))["points"][source.positions]
-    smoothed.stored[number].save(row, smoothing.smoothed(points), smoothing.measured(points, row))
+    smoothed.stored[number].save(row, smoothing.smoothed(points), {})

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxstat.arrays import Array, Span, orthonormal_basis, spans, with_intercept
+from voxstat.arrays import Array, Span, orthonormal_basis, ratio, spans, with_intercept
 from voxstat.execution import checkpoints
 from voxstat.execution.workers import Workers, shards_of
 from voxstat.study.read import EXCLUDED, VOXELS_PER_GATHER, StoredImages
@@ -47,6 +47,7 @@ class ScreeningTask:
 class Screening:
     excluded: Array  # a reason for each voxel, or 0
     floors: Array  # (voxels, image variables) eigenvalue floors
+    means: Array  # (voxels, size) of the response's points, as they were read
     repaired: Array  # images repaired at each voxel
     present: Array  # images at each voxel
     has_exclusions: Array  # flags of the voxels
@@ -89,6 +90,7 @@ def screen_all(task: ScreeningTask, workers: Workers) -> Screening:
     return Screening(
         excluded=np.concatenate([part["excluded"] for part in parts]),
         floors=np.concatenate([part["floors"] for part in parts]),
+        means=np.concatenate([part["means"] for part in parts]),
         repaired=np.concatenate([part["repaired"] for part in parts]),
         present=np.concatenate([part["present"] for part in parts]),
         has_exclusions=np.concatenate([part["has exclusions"] for part in parts]),
@@ -143,6 +145,7 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
     return {
         "excluded": excluded,
         "floors": floors,
+        "means": mean_points(variables[0]["points"]),
         "repaired": np.where(kept, repaired.sum(1), 0),
         "present": rows - absent,
         "has exclusions": left_out.any(1),
@@ -151,6 +154,13 @@ def _screen_span(task: ScreeningTask, variables: list[dict[str, Array]]) -> dict
             [lacking.sum(0), *(flags[kept].sum(0) for flags in (lacking, repaired, large))]
         ),
     }
+
+
+def mean_points(points: Array) -> Array:
+    """(v, size) from (v, N, size) points, of those that are present; 0 without any."""
+    present = ~np.isnan(points[..., :1])
+    sums = (points if present.all() else np.nan_to_num(points)).sum(1, dtype=float)
+    return ratio(sums, present.sum(1)).astype(np.float32)
 
 
 def _is_constant(points: Array) -> Array:

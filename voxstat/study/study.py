@@ -7,19 +7,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from voxstat.arrays import Array, orthonormal_basis
+from voxstat.arrays import Array
 from voxstat.design.matrix import Design, TwoValues
 from voxstat.inference.adjusting import Adjusting
 from voxstat.inference.procedure import Procedure
 from voxstat.models.base import Model
-from voxstat.models.data import Covariates, Sample
+from voxstat.models.data import Covariates
 from voxstat.models.from_regions import DEFAULT_FOLDS, RegionPredictor
 from voxstat.models.null_model import NullModel, Partition
 from voxstat.options.combinations import can_leave_out_rows
 from voxstat.options.groups import MOST_MISSING, USUAL_MISSING, HandlingOptions
 from voxstat.study.atlas import NamedAtlas
 from voxstat.study.people import People
-from voxstat.study.smoothing import EarlyMeasure
+from voxstat.study.questions import Question
 from voxstat.study.sources import ImageSet
 from voxstat.tables.table import Table
 
@@ -68,8 +68,8 @@ class Study:
     measures: tuple[str, ...]
     handling: HandlingOptions
     between_regions: bool
-    null_models: list[NullModel]  # of the tests of whole images
-    of_measures: list[NullModel]
+    of_terms: list[Question]
+    of_measures: list[Question]
     atlas: NamedAtlas | None
     image_variables: list[ImageVariable]  # the response, then a predictor image if there is one
     outcome: Outcome | None = None  # with it, the only images are those that predict it
@@ -150,13 +150,22 @@ class Study:
         return self.cv or DEFAULT_FOLDS
 
     @property
-    def tested(self) -> list[NullModel]:
-        """The tests of whole images, then those of their measures."""
+    def null_models(self) -> list[NullModel]:
+        return [question.null for question in self.of_terms]
+
+    @property
+    def questions(self) -> list[Question]:
+        """Those that are tested: of each term, and then of each term's measures."""
         if not self.procedure.permutations:
             return []
         if self.predicts_from_region:
-            return [null for null in self.null_models if null.hypothesis.of_image]
-        return self.null_models + self.of_measures
+            return [one for one in self.of_terms if one.null.hypothesis.of_image]
+        return self.of_terms + self.of_measures
+
+    @property
+    def tested(self) -> list[NullModel]:
+        """The null models of the terms that are tested."""
+        return [one.null for one in self.questions if not one.values.measure]
 
     @cached_property
     def two_valued_columns(self) -> dict[str, TwoValues]:
@@ -170,35 +179,6 @@ class Study:
         shown = {*kind.measuring.usual, *kind.measuring.as_scalars(self.measures)}
         return {
             name: measure for name, measure in kind.measuring.functions.items() if name in shown
-        }
-
-    def sample_for(self, null: NullModel, sample: Sample) -> Sample:
-        """The images of a sample, or the measure of them that this test is about."""
-        if not null.hypothesis.measure:
-            return sample
-        measuring = self.response.kind.measuring
-        return measuring.of_sample(sample, null.hypothesis.measure, self.key_of_values(null))
-
-    def key_of_values(self, null: NullModel) -> str:
-        """Tests with the same key are of the same values."""
-        return null.hypothesis.name if self.smooths_scores(null) else null.hypothesis.measure
-
-    def smooths_scores(self, null: NullModel) -> bool:
-        """Whether a test is of the bounded scores of its measure, which need independent rows."""
-        is_early = null.hypothesis.measure in self.response.kind.measuring.before_smoothing
-        are_independent = null.units.max() + 1 == len(self.ids)
-        return bool(self.handling.smooth and self.model.damage_map and is_early and are_independent)
-
-    @property
-    def early_measures(self) -> dict[str, EarlyMeasure]:
-        """Those of the response, by the key of their values."""
-        return {
-            self.key_of_values(null): EarlyMeasure(
-                null.hypothesis.measure,
-                orthonormal_basis(null.span) if self.smooths_scores(null) else None,
-            )
-            for null in self.tested
-            if null.hypothesis.measure in self.response.kind.measuring.before_smoothing
         }
 
 

@@ -27,7 +27,6 @@ from voxstat.results.model_record import Peak, PeaksFile
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION, Run, TestRecord
 from voxstat.results.stored import FINDINGS_FILE, PEAKS_FILE, SCANS_FILE
-from voxstat.study.measures import whole_name
 from voxstat.study.read_cohort import read_again, read_cohort
 from voxstat.study.study import Study
 
@@ -47,10 +46,10 @@ class VoxelwiseAnalysis(Analysis):
     @classmethod
     def prepare(cls, study: Study, settings: Settings, work: Path, workers: Workers) -> Self:
         cohort = read_cohort(study, study.image_variables, work, workers)
-        held = _HELD_BYTES_PER_VOXEL * (1 + len(study.tested)) * len(cohort.candidates)
+        held = _HELD_BYTES_PER_VOXEL * (1 + len(study.questions)) * len(cohort.candidates)
         workers.budget = workers.budget.holding(held)
         with workers.timed("Planning"):
-            fit = plan_fit(study, cohort, settings.correction, work, workers.log)
+            fit = plan_fit(study, cohort, settings.correction, work, workers)
             fit.note_preset(workers.log)
             trial = run_trial(fit, workers, settings.output.report)
         workers.budget.allocate(fit_maps.writing_bytes(fit))  # refuses now what would fail last
@@ -126,7 +125,7 @@ class VoxelwiseAnalysis(Analysis):
 
     def _make_way(self, fitted: list[Span]) -> None:
         if self.fit.cohort.makes_way:
-            self.fit.cohort.release_from(fitted[0][0])
+            self.fit.with_values.release_from(fitted[0][0])
 
     def _bring_images_back(self) -> None:
         """The tables need the images, and nothing needs the scores any more."""
@@ -145,14 +144,17 @@ class VoxelwiseAnalysis(Analysis):
             tally = p_maps.earlier_tally(earlier, test) if earlier else None
             inference = run_test(self.fit, number, tally, self.trial.chunks[number], self.workers)
             with self.workers.timed("p values"):
-                records.append(p_maps.add_test(outputs, self.fit, inference, self.workers.log))
+                steps = self.fit.steps[number]
+                records.append(
+                    p_maps.add_test(outputs, self.fit, steps, inference, self.workers.log)
+                )
             inferences.append(inference)
         self._bring_images_back()
         peaks = {}
         shown = tabulating.add_tables(outputs, self.fit, inferences, records, self.workers)
-        for test, voxels in zip(self.fit.tests, shown, strict=True):
-            if not test.hypothesis.measure:
-                peaks[test.hypothesis.name] = self._describe_peaks(test.null, voxels)
+        for question, voxels in zip(self.fit.questions, shown, strict=True):
+            if not question.values.measure:
+                peaks[question.name] = self._describe_peaks(question.null, voxels)
         if len(inferences) > 1:
             alpha = self.fit.correction.alpha
             joint = p_maps.add_joint_maps(outputs, self.fit.cohort, inferences, alpha)
@@ -161,11 +163,11 @@ class VoxelwiseAnalysis(Analysis):
         return self._nested(records), peaks
 
     def _nested(self, records: list[TestRecord]) -> list[TestRecord]:
-        """Each measure's record goes into that of its test of whole images."""
+        """Each measure's record goes into that of its term's own test."""
         whole: dict[str, TestRecord] = {}
-        for test, record in zip(self.fit.tests, records, strict=True):
-            if measure := test.hypothesis.measure:
-                whole[whole_name(test.hypothesis)].measures[measure] = record
+        for question, record in zip(self.fit.questions, records, strict=True):
+            if measure := question.values.measure:
+                whole[question.term].measures[measure] = record
             else:
                 whole[record.name] = record
         return list(whole.values())

@@ -1,5 +1,6 @@
 """Fit each tile of voxels, and keep its maps and each test's scores."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,12 +41,17 @@ class FittedTile:
 
 
 def fit_tiles(tiled: TiledFit, tiles: list[Span]) -> None:
-    samples = tiled.cohort.samples([np.arange(*tile) for tile in tiles])
+    samples = tiled.with_values.samples([np.arange(*tile) for tile in tiles])
     for tile, sample in zip(tiles, samples, strict=True):
-        for number, test in enumerate(tiled.tests):
-            summary = test.summarise(tiled.study.sample_for(test.null, sample))
+        for number, summary in enumerate(summaries(tiled, sample)):
             checkpoints.save(tiled.summary_path(number, tile), summary)
         checkpoints.save(tiled.tile_path(tile), fit_sample(tiled, sample).as_stored())
+
+
+def summaries(tiled: TiledFit, sample: Sample) -> Iterator[dict[str, Array]]:
+    """What the shuffles of each test need from these voxels."""
+    for steps, test in zip(tiled.steps, tiled.tests, strict=True):
+        yield test.summarise(steps.tested(sample))
 
 
 def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
@@ -60,8 +66,8 @@ def fit_sample(tiled: TiledFit, sample: Sample) -> FittedTile:
     maps["background"] = kind.drawing.background(sample, maps["base"].values)
     if folds := study.cv:
         maps |= validation_maps(tiled.model, sample, study.covariates, folds)
-    for test in tiled.tests:
-        maps |= change_maps(tiled, test, sample)
+    for question, test in zip(tiled.questions, tiled.tests, strict=True):
+        maps |= change_maps(tiled, question.values, test, sample)
     state = fit.state if tiled.model.traits.predicts else {}
     return FittedTile(maps, state, _residual_sums(sample, fit))
 

@@ -17,7 +17,6 @@ from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION
 from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file, usual_key
 from voxstat.study.read import typical_size
-from voxstat.study.smoothing import POINTS
 from voxstat.study.sources import ImageSet
 from voxstat.study.study import Study
 from voxstat.tables.table import DAYS, Unit
@@ -96,9 +95,9 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
     write_json(path, description.as_json())
     floors = cohort.screening.floors[cohort.screening.excluded == 0]
     usual: dict[str, Any] = {
-        usual_key(number): smoothing.of_cohort[POINTS].astype(np.float32)
+        usual_key(number): smoothing.usual.astype(np.float32)
         for number, smoothing in enumerate(cohort.smoothings)
-        if smoothing.of_cohort
+        if smoothing.usual is not None
     }
     np.savez_compressed(
         outputs.file(VOXELS_FILE, "The voxels fitted, their floors, and what smoothing needs"),

@@ -6,6 +6,7 @@ import numpy as np
 
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array
+from voxstat.inference.enhancement import Tfce
 from voxstat.inference.multiplicity import jointly_corrected
 from voxstat.inference.run import FAMILY_WISE, Inference
 from voxstat.inference.schemes.base import Test
@@ -13,8 +14,9 @@ from voxstat.inference.tallies import Tally
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.messages import Log
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import Joint, NullRecord, TestRecord
+from voxstat.results.record import Joint, NullRecord, PartRecord, TestRecord, ValuesRecord
 from voxstat.study.cohort import Cohort
+from voxstat.study.steps import Steps
 from voxstat.study.study import Study
 from voxstat.version import __version__
 
@@ -34,7 +36,15 @@ _MEANINGS |= {
 
 
 def planned_files(name: str) -> list[str]:
-    maps = ["stat", "effect", "z", "tfce", *_MEANINGS, *(f"log{kind}" for kind in _MEANINGS)]
+    maps = [
+        "stat",
+        "effect",
+        "z",
+        "leading",
+        "tfce",
+        *_MEANINGS,
+        *(f"log{kind}" for kind in _MEANINGS),
+    ]
     tables = [f"test-{name}_null.tsv", _tally_file(name)]
     return [f"test-{name}_{suffix}{OUTPUT_SUFFIX}" for suffix in maps] + tables
 
@@ -66,7 +76,9 @@ def _at_most(p: Array) -> Array:
     return np.where(single > p, np.nextafter(single, np.float32(0)), single)
 
 
-def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) -> TestRecord:
+def add_test(
+    outputs: Outputs, fit: TiledFit, steps: Steps, inference: Inference, log: Log
+) -> TestRecord:
     """The record that it returns lacks what the tables add."""
     cohort = fit.cohort
     options = fit.correction
@@ -78,17 +90,18 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
                 log.explain(
                     f"No Pareto tail fits the maxima of {name}; its p values are plain counts."
                 )
-    _add_maps(outputs, cohort, inference)
+    _add_maps(outputs, cohort, steps, inference)
     _add_null(outputs, inference)
 
-    # The last map of evidence is the one whose correction is reported.
-    primary = FAMILY_WISE[list(inference.evidence)[-1]]
+    primary = FAMILY_WISE[inference.deciding]
     strongest = int(np.argmax(inference.evidence["z"]))
     hypothesis = test.hypothesis
+    powers = [one.extent_power for one in inference.observed.enhancements if isinstance(one, Tfce)]
     return TestRecord(
         name=hypothesis.name,
         label=hypothesis.label,
         columns=[fit.study.covariates.names[column] for column in hypothesis.columns],
+        values=_describe_values(steps),
         statistic=test.statistic_title,
         alternative=test.alternative,
         quantity=hypothesis.quantity,
@@ -103,6 +116,7 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
         null_model=_describe_null(fit.study, test),
         reductions=fit.test_reductions[hypothesis.name],
         pareto_tail=inference.with_tail,
+        extent_power=next(iter(powers), None),
         correction=primary.removeprefix("p-"),
         significant={
             kind.removeprefix("p-"): int(np.sum(p <= options.alpha))
@@ -117,8 +131,18 @@ def add_test(outputs: Outputs, fit: TiledFit, inference: Inference, log: Log) ->
         measures={},
         widespread_effect=test.has_widespread_effect,
         corrected_for_skew=test.shrinks_short_tail,
-        smoothed_scores=fit.study.smooths_scores(test.null),
         skewed_voxels=int(inference.observed.skewed.sum()),
+    )
+
+
+def _describe_values(steps: Steps) -> ValuesRecord:
+    values = steps.question.values
+    return ValuesRecord(
+        kind=values.kind,
+        measure=values.measure,
+        unsmoothed=values.before_smoothing,
+        parts=[PartRecord(one.name, one.weight, one.is_bounded) for one in steps.parts],
+        method=steps.method,
     )
 
 
@@ -140,7 +164,7 @@ def _describe_null(study: Study, test: Test) -> NullRecord:
     )
 
 
-def _add_maps(outputs: Outputs, cohort: Cohort, inference: Inference) -> None:
+def _add_maps(outputs: Outputs, cohort: Cohort, steps: Steps, inference: Inference) -> None:
     observed = inference.observed
     test = observed.test
 
@@ -151,6 +175,9 @@ def _add_maps(outputs: Outputs, cohort: Cohort, inference: Inference) -> None:
     add("stat", test.statistic_title, observed.statistic)
     add("effect", "Partial η², adjusted for its bias", observed.effect)
     add("z", "The statistic's normal score", observed.z)
+    if len(steps.parts) > 1:
+        parts = ", ".join(f"{number} {part.name}" for number, part in enumerate(steps.parts, 1))
+        add("leading", f"The part that gave z: {parts}", observed.leading + 1)
     if "tfce" in inference.evidence:
         sign = np.sign(observed.z) if test.signed else 1
         add("tfce", "TFCE of the z map", sign * inference.evidence["tfce"])
@@ -172,7 +199,8 @@ def add_joint_maps(
         for inference, p, record in zip(inferences, maps, records, strict=True):
             _add_p_map(outputs, cohort, inference.observed.test.hypothesis.name, kind + _JOINT, p)
             record.significant[kind.removeprefix("p-")] = int(np.sum(p <= alpha))
-            record.smallest_p = float(p.min())  # the last kind is the one that is reported
+            if name == inference.deciding:
+                record.smallest_p = float(p.min())
     return records
 
 

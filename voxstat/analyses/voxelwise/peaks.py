@@ -210,7 +210,7 @@ def _in_measures(
     weights = present * (1.0 if voxel.fit.weights is None else voxel.fit.weights[0])
     measured = {}
     for name, measure in study.shown_measures.items():
-        values = study.response.kind.measuring.of_sample(voxel.sample, name).points[0]
+        values = study.response.kind.measuring.values_named(name).of(voxel.sample).points[0]
         linear = _regress(values, null, axis, weights)
         paths = [path[:, 0] for path in linear.paths]
         if of_model:
@@ -294,7 +294,7 @@ def _visits(study: Study, null: NullModel, sample: Sample, direction: Array) -> 
         x=time[present].tolist(),
         y=y[present].tolist(),
         measured={
-            name: Measured(measuring.of_sample(sample, name).points[0, present, 0].tolist())
+            name: Measured(measuring.values_named(name).of(sample).points[0, present, 0].tolist())
             for name in study.shown_measures
         },
         groups=training[group][present].tolist() if group else None,

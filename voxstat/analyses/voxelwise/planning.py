@@ -1,31 +1,34 @@
 """Settle what the whole mask has in common, and say what the data mean for the tests."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from voxstat.analyses.voxelwise.scan_noise import NOISE, UNSMOOTHED_NOISE
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import MOST_MATRIX_VALUES, Array, indicators, orthonormal_basis, with_intercept
 from voxstat.doubts.base import Doubt
+from voxstat.execution.workers import Workers
 from voxstat.findings.named_regions import NamedRegions
 from voxstat.inference.assumptions import cautions
 from voxstat.inference.noise import row_variances
 from voxstat.inference.run import prepare_test
+from voxstat.inference.schemes.base import Test
+from voxstat.io.parts.tested_values import Values
+from voxstat.manifolds import Manifold
 from voxstat.messages import Log
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Reduction
-from voxstat.models.null_model import NullModel
 from voxstat.models.scoring import Scores, missing_indicators
 from voxstat.options.groups import CorrectionOptions
-from voxstat.results.stored import SCANS_FILE
 from voxstat.study.cohort import Cohort
 from voxstat.study.dependence import check_alike_rows
 from voxstat.study.distant import warn_of_distant_images
 from voxstat.study.jacobians import check_jacobians
-from voxstat.study.noise_bias import may_be_noise
+from voxstat.study.kept_values import smoothed_values, with_local_eigenvalues
 from voxstat.study.pooling import check_pooling
+from voxstat.study.steps import Pilots, Steps
 from voxstat.study.study import Study
 from voxstat.study.tilts import check_tilt_of_term, check_tilted_images, find_tilts
 from voxstat.study.validity import doubts_of_test
@@ -37,8 +40,9 @@ _MOST_NOISE_VALUES = 2**21
 
 
 def plan_fit(
-    study: Study, cohort: Cohort, correction: CorrectionOptions, work: Path, log: Log
+    study: Study, cohort: Cohort, correction: CorrectionOptions, work: Path, workers: Workers
 ) -> TiledFit:
+    log = workers.log
     atlas = study.atlas
     named_regions = NamedRegions.of(atlas, cohort.grid, cohort.index, log) if atlas else None
     pilot, noise_pilot = _pilots(study, cohort)
@@ -49,45 +53,52 @@ def plan_fit(
     study.model.tell(noise_pilot, study.covariates, log)
     reductions = study.model.reductions(pilot, study.covariates)
     _note_reductions("The fit", reductions, study, log)
-    unsmoothed = None
-    if cohort.unsmoothed and cohort.smoothings[0].early:
-        unsmoothed = _pilots(study, cohort.unsmoothed)[1]
-    _warn_of_noise_biases(study, noise_pilot, unsmoothed, log)
-
     model = study.model.tune(pilot, study.covariates)
-    estimators = {"": model}
-    tests = {}
+    estimators = {}
+    plain_tests = []
     doubts: dict[tuple[str, str], Doubt] = {}  # tests that need the same cure share a doubt
-    test_reductions = {}
-    for key in dict.fromkeys(map(study.key_of_values, study.tested)):
-        nulls = [null for null in study.tested if study.key_of_values(null) == key]
-        small, large = _pilots(study, cohort, nulls[0]) if key else (pilot, noise_pilot)
-        if key:  # only the variances of visits matter to the maps of change
-            needs_tuning = model.traits.repeated_measures
-            estimators[key] = study.model.tune(small, study.covariates) if needs_tuning else model
-        for null in nulls:
-            name = null.hypothesis.name
-            tests[name] = prepare_test(null, study.model, study.procedure, small, large)
-            for doubt in doubts_of_test(study, tests[name], large):
-                doubts.setdefault((doubt.name, doubt.advice), doubt)
-            for caution in cautions(tests[name]):
-                log.caution(caution)
-            if not key:
-                check_pooling(study, tests[name], large, log)
-            test_reductions[name] = tests[name].reductions(small)
-            _note_reductions(f"The test of '{null.label}'", test_reductions[name], study, log)
+    # Only one measure's pilots are held at a time.
+    pilots_of = functools.lru_cache(1)(functools.partial(_pilots_of_values, study, cohort))
+    for question in study.questions:
+        measure = question.values.measure
+        small, large = pilots_of(question.values) if measure else (pilot, noise_pilot)
+        if measure not in estimators:  # only the variances of visits matter to the maps of change
+            needs_tuning = measure and model.traits.repeated_measures
+            estimators[measure] = (
+                study.model.tune(small, study.covariates) if needs_tuning else model
+            )
+        test = prepare_test(question.null, study.model, study.procedure, small, large)
+        plain_tests.append(test)
+        for doubt in doubts_of_test(study, test, large):
+            doubts.setdefault((doubt.name, doubt.advice), doubt)
+        for caution in cautions(test):
+            log.caution(caution)
+        if not measure:
+            check_pooling(study, test, large, log)
     for doubt in doubts.values():
         log.doubt(doubt)
+
+    all_steps, with_values = _planned_steps(study, cohort, plain_tests, work, workers)
+    tests = []
+    test_reductions = {}
+    for steps, plain in zip(all_steps, plain_tests, strict=True):
+        pilots = functools.cache(functools.partial(_tested_pilots, study, with_values, steps))
+        tests.append(steps.test(plain, study.model, study.procedure, pilots))
+        found = tests[-1].reductions(steps.tested(with_values.spread_sample(2)))
+        _note_reductions(f"The test of '{plain.null.label}'", found, study, log)
+        test_reductions[steps.question.name] = found
     return TiledFit(
         study=study,
         cohort=cohort,
+        with_values=with_values,
         model=model,
         estimators=estimators,
-        tests=[tests[null.hypothesis.name] for null in study.tested],
+        steps=all_steps,
+        tests=tests,
         correction=correction,
         work=work,
         noise=_relative_noise(study, noise_pilot),
-        unsmoothed_noise=_relative_noise(study, unsmoothed) if unsmoothed else None,
+        unsmoothed_noise=_unsmoothed_noise(study, cohort),
         tilts=tilts,
         reductions=reductions,
         test_reductions=test_reductions,
@@ -95,20 +106,31 @@ def plan_fit(
     )
 
 
-def _warn_of_noise_biases(study: Study, pilot: Sample, unsmoothed: Sample | None, log: Log) -> None:
-    measuring = study.response.kind.measuring
-    for null in study.tested:
-        measure = null.hypothesis.measure
-        images, column = pilot, NOISE
-        if unsmoothed and measure in measuring.before_smoothing:
-            images, column = unsmoothed, UNSMOOTHED_NOISE
-        if may_be_noise(null, measuring, measure, images):
-            log.caution(
-                f"Noise may explain a finding of '{null.label}'. The scans that it compares differ "
-                "in noise or in alignment, and noise spreads eigenvalues apart and raises "
-                f"anisotropy. To adjust for it, copy the column '{column}' of {SCANS_FILE} into "
-                "the table, and add it to the formula."
-            )
+def _planned_steps(
+    study: Study, cohort: Cohort, plain_tests: list[Test], work: Path, workers: Workers
+) -> tuple[list[Steps], Cohort]:
+    """Each test's steps, and the cohort with the values that those keep beside its images."""
+    fwhm = study.handling.smooth
+    unsmoothed = cohort.unsmoothed or cohort
+    parts = [part for one in study.questions for part in one.values.parts(study.model, bool(fwhm))]
+    if any(part.needs_local_axes for part in parts):
+        unsmoothed = with_local_eigenvalues(unsmoothed, work, workers)
+    with_values = cohort if fwhm else unsmoothed
+    pilots = functools.cache(functools.partial(_pilots, study, unsmoothed))
+    all_steps = []
+    for number, (question, plain) in enumerate(zip(study.questions, plain_tests, strict=True)):
+        steps = Steps.planned(question, plain, study.procedure, pilots, bool(fwhm))
+        if steps.smooths and steps.key not in with_values.kept:
+            stored = smoothed_values(steps, unsmoothed, fwhm, work / f"kept{number}", workers)
+            with_values = with_values.keeping(steps.key, stored)
+        all_steps.append(steps)
+    return all_steps, with_values
+
+
+def _unsmoothed_noise(study: Study, cohort: Cohort) -> Array | None:
+    if cohort.unsmoothed and any(one.values.before_smoothing for one in study.questions):
+        return _relative_noise(study, _pilots(study, cohort.unsmoothed)[1])
+    return None
 
 
 def _checked_tilts(study: Study, cohort: Cohort, sample: Sample, log: Log) -> Array | None:
@@ -125,24 +147,30 @@ def _checked_tilts(study: Study, cohort: Cohort, sample: Sample, log: Log) -> Ar
     return tilts.degrees
 
 
-def _pilots(
-    study: Study, cohort: Cohort, of_measure: NullModel | None = None
-) -> tuple[Sample, Sample]:
-    """The voxels that tune a model, and those that give the weights.
-
-    A measure gets as many as images of it would, so that its test is that of a separate fit.
-    """
-    values = cohort.values_per_voxel
-    if of_measure:
-        kind = study.response.kind
-        measured = kind.measuring.space_of(of_measure.hypothesis.measure)
-        values -= len(study.ids) * (kind.space.size - measured.size)
-    tuning = max(cohort.tile_size_for(values), FEWEST_PILOT_VOXELS)
-    weighing = min(NOISE_VOXELS, max(_MOST_NOISE_VALUES // values, FEWEST_PILOT_VOXELS))
-    if of_measure:
-        measure = functools.partial(study.sample_for, of_measure)
-        return cohort.spread_measure(tuning, measure), cohort.spread_measure(weighing, measure)
+def _pilots(study: Study, cohort: Cohort) -> Pilots:
+    tuning, weighing = _pilot_sizes(study, cohort, study.response.kind.space)
     return cohort.spread_sample(tuning), cohort.spread_sample(weighing)
+
+
+def _pilots_of_values(
+    study: Study, cohort: Cohort, values: Values, measured: Callable[[Sample], Sample] | None = None
+) -> Pilots:
+    """A measure gets as many voxels as images of it would, so its test is that of their fit."""
+    tuning, weighing = _pilot_sizes(study, cohort, values.space(study.response.kind.space))
+    measured = measured or values.of
+    return cohort.spread_measure(tuning, measured), cohort.spread_measure(weighing, measured)
+
+
+def _tested_pilots(study: Study, cohort: Cohort, steps: Steps) -> Pilots:
+    return _pilots_of_values(study, cohort, steps.question.values, steps.tested)
+
+
+def _pilot_sizes(study: Study, cohort: Cohort, space: Manifold) -> tuple[int, int]:
+    """How many voxels tune a model, and how many give the weights, for a response in this space."""
+    fewer = len(study.ids) * (study.response.kind.space.size - space.size)
+    values = cohort.values_per_voxel - fewer
+    tuning = max(cohort.tile_size_for(values), FEWEST_PILOT_VOXELS)
+    return tuning, min(NOISE_VOXELS, max(_MOST_NOISE_VALUES // values, FEWEST_PILOT_VOXELS))
 
 
 def _note_reductions(user: str, reductions: list[Reduction], study: Study, log: Log) -> None:

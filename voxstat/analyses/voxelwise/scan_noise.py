@@ -18,7 +18,7 @@ def noise_columns(fit: TiledFit) -> dict[str, Array]:
     subject = fit.study.covariates.subject
     equal = np.ones(len(fit.noise))
     weights = {}
-    for test in (test for test in fit.tests if not test.hypothesis.measure):
+    for test in fit.tests[: len(fit.study.tested)]:  # those of measures follow
         of_rows = test.row_weights
         if of_rows is None:
             of_rows = equal

@@ -63,7 +63,7 @@ def run_test(
     return infer(
         tiled.tests[number],
         tiles,
-        tiled.enhancements(),
+        tiled.enhancements(tiled.tests[number]),
         tiled.regions,
         tiled.correction.pareto_tail,
         tally_all,

@@ -20,11 +20,9 @@ from voxstat.findings.region_means import (
 from voxstat.findings.sizes import Sizes
 from voxstat.inference.findings import Findings, strongest
 from voxstat.inference.run import FAMILY_WISE, Inference
-from voxstat.io.parts.measuring import EIGENVALUES
-from voxstat.models.null_model import Hypothesis
+from voxstat.io.parts.tested_values import EIGENVALUES
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import RegionCounts, TestRecord
-from voxstat.study.measures import whole_name
 
 _PEAKS_SHOWN = 3
 
@@ -49,8 +47,8 @@ def add_tables(
     all_maps = [_maps(fit, inference) for inference in inferences]
     comparisons = _add_comparisons(outputs, fit)
     tests = [
-        Outcome(record, maps, tables.find(maps), comparisons.get(whole_name(test.hypothesis)))
-        for record, maps, test in zip(records, all_maps, fit.tests, strict=True)
+        Outcome(record, maps, tables.find(maps), comparisons.get(question.term))
+        for record, maps, question in zip(records, all_maps, fit.questions, strict=True)
     ]
     means = _add_means(tables, fit, tests, workers)
     if fit.named_regions:
@@ -60,7 +58,7 @@ def add_tables(
     for inference, test in zip(inferences, tests, strict=True):
         tables.add_clusters(test, means, fit.model)
         if fit.regions:
-            key = _atlas_key(inference.observed.test.hypothesis)
+            key = _atlas_key(test.record)
             effects = test.effects(fit.regions, key, means, fit.model)
             test.record.regions = _add_regions(tables, inference, effects)
         shown.append(_voxels_to_show(tables, test.maps, test.findings))
@@ -79,8 +77,8 @@ def _maps(fit: TiledFit, inference: Inference) -> TestedMaps:
     return TestedMaps(name, observed.z, observed.statistic, corrected, read)
 
 
-def _atlas_key(hypothesis: Hypothesis) -> str:
-    return OF_ATLAS + UNSMOOTHED if hypothesis.measure == EIGENVALUES else OF_ATLAS
+def _atlas_key(test: TestRecord) -> str:
+    return OF_ATLAS + UNSMOOTHED if test.measure == EIGENVALUES else OF_ATLAS
 
 
 def _add_means(
@@ -91,7 +89,7 @@ def _add_means(
     measures = kind.measuring.in_tables(study.measures, kind.components)
     of_atlas = {}
     if fit.named_regions:
-        keys = [OF_ATLAS, *(_atlas_key(test.hypothesis) for test in fit.tests)]
+        keys = [OF_ATLAS, *(_atlas_key(test.record) for test in tests)]
         of_atlas = dict.fromkeys(keys, fit.named_regions.regions)
     if not (measures and (tests or of_atlas)):
         return None
@@ -106,8 +104,8 @@ def _add_means(
 
 def _add_comparisons(outputs: Outputs, fit: TiledFit) -> dict[str, Comparison]:
     comparisons = {}
-    for test in fit.tests:
-        if test.hypothesis.measure:
+    for question, test in zip(fit.questions, fit.tests, strict=True):
+        if question.values.measure:
             continue  # it compares what the test of whole images does
         if comparison := Comparison.of(test, has_image_term=fit.study.predictor is not None):
             comparisons[test.hypothesis.name] = comparison

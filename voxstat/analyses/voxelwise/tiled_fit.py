@@ -19,6 +19,8 @@ from voxstat.models.base import Model
 from voxstat.models.fitted import Reduction
 from voxstat.options.groups import CorrectionOptions
 from voxstat.study.cohort import Cohort
+from voxstat.study.questions import Question
+from voxstat.study.steps import Steps
 from voxstat.study.study import Study
 
 VALUES_AT_ONCE = 2**22
@@ -30,9 +32,11 @@ class TiledFit:
 
     study: Study
     cohort: Cohort
+    with_values: Cohort  # the same, with the values that the tests keep beside the images
     model: Model  # tuned
+    steps: list[Steps]  # for each test
     tests: list[Test]
-    estimators: dict[str, Model]  # by the key of each test's values; tuned to them, with all terms
+    estimators: dict[str, Model]  # by each test's measure; tuned to it, with all terms
     correction: CorrectionOptions
     work: Path
     noise: Array  # each row's SD about the design, relative to the others'
@@ -41,6 +45,10 @@ class TiledFit:
     reductions: list[Reduction]
     test_reductions: dict[str, list[Reduction]]
     named_regions: NamedRegions | None
+
+    @property
+    def questions(self) -> list[Question]:
+        return [steps.question for steps in self.steps]
 
     @property
     def regions(self) -> Regions | None:
@@ -64,9 +72,10 @@ class TiledFit:
                 "E = 1 and 26 neighbours."
             )
 
-    def enhancements(self) -> list[Enhancement]:
+    def enhancements(self, test: Test) -> list[Enhancement]:
         coordinates = self.cohort.grid.coordinates(self.cohort.index)
-        return lattice_enhancements(coordinates, self.tfce_preset, self.correction.cluster_z)
+        asked = self.tfce_preset, self.correction.cluster_z
+        return lattice_enhancements(coordinates, *asked, test.least_extent_power)
 
     def tile_path(self, tile: Span) -> Path:
         return self.work / f"fit-{tile[0]}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.analyses.voxelwise.fitting import fit_sample
+from voxstat.analyses.voxelwise.fitting import fit_sample, summaries
 from voxstat.analyses.voxelwise.shuffling import Chunks, plan_chunks
 from voxstat.analyses.voxelwise.tiled_fit import TiledFit
 from voxstat.arrays import Array, ratio
@@ -19,7 +19,6 @@ from voxstat.execution.estimates import (
 )
 from voxstat.execution.workers import Workers
 from voxstat.inference.tallies import chunk_width
-from voxstat.inference.z_values import write_z
 from voxstat.models.fitted import Map
 from voxstat.study.read import VOXELS_PER_GATHER
 
@@ -35,7 +34,7 @@ _P_MAP_BYTES_PER_VOXEL = 48
 _TALLY_BYTES_PER_VOXEL = 2  # for each chunk of shuffles
 _SHARE_UNDER_WAY = 1 / 16  # of the mask, in one shard for each worker
 _TABLE_BYTES, _REPORT_BYTES = 2**18, 2**22
-_FILES_OF_A_COHORT = ("stack*", "image*", "screen*", "smooth*")
+_FILES_OF_A_COHORT = ("stack*", "image*", "screen*", "smooth*", "kept*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
     working = peak_bytes(lambda: _cost(fit, few)) * tile / few
     cost = _cost(fit, min(32 if fit.model.traits.slow else 128, tile))
 
-    gathered = 8 * tile * cohort.gathered_per_voxel
+    gathered = 8 * tile * fit.with_values.gathered_per_voxel
     fitting = budget.allocate(working, gathered, max(1, VOXELS_PER_GATHER // tile))
     lattice = _LATTICE_BYTES_PER_VOXEL * voxels
     chunks = [plan_chunks(test, voxels, budget, working + lattice) for test in fit.tests]
@@ -75,7 +74,7 @@ def run_trial(fit: TiledFit, workers: Workers, draws_report: bool) -> Trial:
     output_bytes = voxels * (cost.fit_bytes + _P_MAP_BYTES_PER_VOXEL * len(fit.tests))
     output_bytes += _TABLE_BYTES + draws_report * _REPORT_BYTES
     if cohort.smoothings:  # the model may keep the mean image
-        output_bytes += cohort.stored_bytes / len(fit.study.ids)
+        output_bytes += 4 * voxels * cohort.values_per_voxel / len(fit.study.ids)
     seconds = (
         voxels * cost.fitting_seconds / fitting.workers
         + shuffling_seconds / allocations[-1].workers
@@ -101,7 +100,7 @@ def _scratch_bytes(
     if cohort.makes_way:
         # The voxels that are being fitted have both their images and their scores.
         under_way = min(_SHARE_UNDER_WAY + jobs * cohort.tile_size / voxels, 1)
-        scores -= (1 - under_way) * min(cohort.stored_bytes, scores)
+        scores -= (1 - under_way) * min(fit.with_values.stored_bytes, scores)
     planned = zip(fit.tests, chunks, strict=True)
     tallies = sum(math.ceil(test.shuffles.count / plan.width) for test, plan in planned)
     # A stack of points is copied once more while it is written.
@@ -111,21 +110,21 @@ def _scratch_bytes(
 
 
 def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
-    sample = fit.cohort.spread_sample(count)
+    sample = fit.with_values.spread_sample(count)
     start = time.perf_counter()
-    summaries = [test.summarise(fit.study.sample_for(test.null, sample)) for test in fit.tests]
+    of_tests = list(summaries(fit, sample))
     stored = fit_sample(fit, sample).as_stored()
     fitting_seconds = time.perf_counter() - start
 
     shuffling_seconds = 0.0
-    for test, summary in zip(fit.tests, summaries, strict=True):
+    for test, summary in zip(fit.tests, of_tests, strict=True):
         width = chunk_width(test, len(fit.cohort.positions))
         # Only tests that refit have narrow chunks, and one such shuffle is slow enough.
         tried = min(width if width > 8 else 1, test.shuffles.count)
         shuffled = test.shuffled(0, tried, width)
         z = np.empty((tried, len(sample.points)), dtype=np.float32)
         start = time.perf_counter()
-        write_z(test.explained(summary, shuffled), summary, test.signed, z, 0)
+        test.write_z(summary, shuffled, z, 0)
         seconds = time.perf_counter() - start
         shuffling_seconds += seconds * test.shuffles.count / tried
 
@@ -134,7 +133,7 @@ def _cost(fit: TiledFit, count: int) -> _CostPerVoxel:
         fitting_seconds=fitting_seconds / voxels,
         shuffling_seconds=shuffling_seconds / voxels,
         fit_bytes=_size(stored) / voxels,
-        score_bytes=sum(map(_size, summaries)) / voxels,
+        score_bytes=sum(map(_size, of_tests)) / voxels,
     )
 
 
@@ -145,9 +144,8 @@ def _enhancing_seconds(fit: TiledFit) -> float:
     first, second = (fit.cohort.stored[0].row(row, fit.cohort.positions)[0] for row in (0, 1))
     noise = np.nan_to_num(first[:, 0] - second[:, 0])
     noise = ratio(noise - np.median(noise), noise.std()).astype(np.float32)
-    each = sum(
-        min(seconds_taken(one.maxima, noise) for _ in range(3)) for one in fit.enhancements()
-    )
+    enhancements = fit.enhancements(fit.tests[0])
+    each = sum(min(seconds_taken(one.maxima, noise) for _ in range(3)) for one in enhancements)
     maps = sum(test.shuffles.count * (1 + (test.alternative == "two-sided")) for test in fit.tests)
     return each * maps
 
@@ -168,7 +166,7 @@ def _other_seconds(
         voxels = np.arange(0, len(cohort.index), 1 if fit.named_regions else 4)
         read = cohort.measure_reader(measures)
         seconds += len(fit.study.ids) * min(seconds_taken(read, 0, voxels) for _ in range(2))
-    figures = _FIGURES + _FIGURES_OF_A_TEST * len(fit.study.tested) if draws_report else 0
+    figures = _FIGURES + _FIGURES_OF_A_TEST * len(fit.tests) if draws_report else 0
     work = _IMPORTS + _PER_BYTE_WRITTEN * output_bytes + _PER_FIGURE * figures
     return seconds + work * interpreter_seconds()
 

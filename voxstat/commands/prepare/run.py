@@ -17,6 +17,7 @@ from voxstat.commands.prepare.scans import NativeCohort, open_cohort
 from voxstat.commands.prepare.table import prepared_table
 from voxstat.commands.prepare.warping import WarpedScan, Warping
 from voxstat.compiled import tell_of_compiling
+from voxstat.design.formula import as_written
 from voxstat.doubts.base import Refusal
 from voxstat.errors import InputError, counted, raise_all
 from voxstat.execution.dask_cluster import connected
@@ -179,9 +180,8 @@ def _record(
 def _fit_command(
     cohort: NativeCohort, column: str, excluded: str | None, folder: PreparedFolder
 ) -> str:
-    """With the options that docs/choosing.md recommends."""
     mask = "mask_wm" if cohort.kind.measuring.anisotropy else "mask"
-    name = column if column.isidentifier() else f"`{column}`"
+    name = as_written(column)
     words = ["voxstat", "fit", folder.path / TABLE_FILE, "--formula", f"{name} ~ TERMS"]
     words += ["--type", cohort.kind.name, "--mask", folder.path / f"{mask}{OUTPUT_SUFFIX}"]
     if excluded:
@@ -190,8 +190,4 @@ def _fit_command(
         words += ["--directions", directions]
     if cohort.scans[0].asked.keep_zeros:
         words.append("--keep-zeros")
-    if cohort.kind.measuring.recommended:
-        words += ["--measures", "auto"]
-    if cohort.kind.category == "tensor":
-        words += ["--model", "huber", "--smooth", 6]
     return shlex.join(map(str, [*words, "-o", "results"]))

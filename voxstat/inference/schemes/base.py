@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from voxstat.arrays import Array, classes_of, project_out, ratio, whiten
+from voxstat.inference import z_values
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.shuffles import Permutations, Shuffles
 from voxstat.inference.statistics.base import ScoreStatistic, Statistic, f_ratio
@@ -21,6 +22,16 @@ from voxstat.models.scoring import Scores
 Summary = Mapping[str, Array]  # what every shuffle needs from one tile of voxels
 
 
+class Observation(NamedTuple):
+    """A test's (v,) values for the unshuffled data."""
+
+    z: Array
+    statistic: Array  # on the scale that users know
+    effect: Array  # the fraction of variation explained, less what chance explains
+    skewed: Array  # flags of the voxels at which skew may mislead the shuffles
+    leading: Array  # the part that gave z, from 0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Test(ABC):
     """One hypothesis, with its statistic and its shuffles."""
@@ -30,6 +41,7 @@ class Test(ABC):
     most_at_once: ClassVar[int] = 128  # shuffles in one call of `explained`
     has_free_width: ClassVar[bool] = False  # fewer at once round no differently
     finds_spreads: ClassVar[bool] = False  # a quieter group is a finding too
+    least_extent_power: ClassVar[float] = 0.0  # TFCE's E, where the preset has a lower one
 
     null: NullModel
     model: Model
@@ -44,16 +56,7 @@ class Test(ABC):
     too_few_to_flip: str = ""  # what the test rests on, if it permutes for that reason
     too_noisy_to_permute: bool = False  # it flips although it rests on few units
     has_widespread_effect: bool = False  # only the default test looks for one
-
-    @classmethod
-    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
-        """Refuse what this scheme cannot test. `obstacle` says why rows cannot be permuted."""
-        return
-
-    @classmethod
-    @abstractmethod
-    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
-        """The test with its shuffles, from the fields that all schemes have."""
+    takes_scores: bool = False  # its samples hold scores that were made before, not images
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -98,6 +101,8 @@ class Test(ABC):
         return "Leave out --shuffle permute."
 
     def scores(self, sample: Sample) -> Scores:
+        if self.takes_scores:
+            return Scores(sample.points, self.model.missing_columns(sample.present, self.null))
         return sample.remember_latest(
             (self.model, self.null), lambda: self.model.scores(sample, self.null)
         )
@@ -123,6 +128,31 @@ class Test(ABC):
         """
 
     @abstractmethod
+    def write_z(self, summary: Summary, shuffled: Any, out: Array, start: int) -> None:
+        """Write the (B, v) z scores of these voxels and shuffles to out[:, start : start + v]."""
+
+    @abstractmethod
+    def observed(self, summary: Summary, unshuffled: Any) -> Observation: ...
+
+    def voxels_of(self, summary: Summary) -> int:
+        return len(summary["beta of voxel"])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme(Test):
+    """A test of one statistic: a fraction of the variation, with a way to shuffle it."""
+
+    @classmethod
+    def check(cls, null: NullModel, model: Model, asked: Procedure, obstacle: str) -> None:
+        """Refuse what this scheme cannot test. `obstacle` says why rows cannot be permuted."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def planned(cls, null: NullModel, asked: Procedure, **fields: Any) -> Self:
+        """The test with its shuffles, from the fields that all schemes have."""
+
+    @abstractmethod
     def explained(self, summary: Summary, shuffled: Any) -> Array:
         """(B, v) float32 statistics, each a fraction of the variation at its voxel."""
 
@@ -130,12 +160,28 @@ class Test(ABC):
     def reported(self, summary: Summary, explained: Array) -> Array:
         """The (v,) observed statistics on the scale that users know."""
 
+    def summarise_for_shuffles(self, sample: Sample) -> dict[str, Array]:
+        """The summary, which may lack what only `reported` and `effect` need."""
+        return self.summarise(sample)
+
     def effect(self, summary: Summary, explained: Array) -> Array:
-        """The (v,) fraction of variation explained, less what chance explains: Serlin's (1982)
-        adjustment of partial η². It is of the unweighted statistic, where there is one."""
-        largest, a, b = summary["betas"][summary["beta of voxel"]].T
-        by_chance = a / (a + b)
-        return (np.abs(summary.get("usual", explained)) / largest - by_chance) / (1 - by_chance)
+        """The (v,) adjusted partial η². It is of the unweighted statistic, where there is one."""
+        return z_values.beyond_chance(summary.get("usual", explained), summary)
+
+    def write_z(self, summary: Summary, shuffled: Any, out: Array, start: int) -> None:
+        z_values.write_z(self.explained(summary, shuffled), summary, self.signed, out, start)
+
+    def observed(self, summary: Summary, unshuffled: Any) -> Observation:
+        explained = self.explained(summary, unshuffled)
+        z = np.empty_like(explained)
+        z_values.write_z(explained, summary, self.signed, z, 0)
+        return Observation(
+            z=z[0],
+            statistic=self.reported(summary, explained[0]),
+            effect=self.effect(summary, explained[0]),
+            skewed=summary.get("skewed", np.zeros(z.size, dtype=bool)),
+            leading=np.zeros(z.size, dtype=int),
+        )
 
     def shuffled_bases(self, start: int, stop: int) -> Array:
         """(B, n, q) orthonormal bases of the shuffled columns, residualised once more."""
@@ -147,7 +193,7 @@ class Test(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ResidualTest(Test):
+class ResidualTest(Scheme):
     """A test on what the null model leaves. On scalars its statistic is the usual t or F."""
 
     statistic: ScoreStatistic

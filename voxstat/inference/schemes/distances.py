@@ -12,7 +12,7 @@ from voxstat.arrays import Array, classes_of, constant_within, first_of_each, no
 from voxstat.errors import InputError
 from voxstat.inference.procedure import Procedure
 from voxstat.inference.residuals import residual_basis, sums_of_squares
-from voxstat.inference.schemes.base import Summary, Test, padded
+from voxstat.inference.schemes.base import Scheme, Summary, padded
 from voxstat.inference.shuffles import Permutations
 from voxstat.inference.statistics.base import DistanceStatistic
 from voxstat.inference.z_values import Beta, effective_dimension
@@ -29,7 +29,7 @@ def _exchanged(null: NullModel) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DistanceTest(Test):
+class DistanceTest(Scheme):
     scheme = "cramer"
     finds_spreads = True
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from voxstat.arrays import Array, ratio, squared_norms
 from voxstat.inference.residuals import NullResiduals, sums_of_squares, unit_sums
-from voxstat.inference.schemes.weighted_flips import WeightedFlipTest, stored_scores
+from voxstat.inference.schemes.weighted_flips import WeightedFlipTest
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Reduction
 
@@ -40,7 +40,7 @@ class SubjectFlipTest(WeightedFlipTest):
         freedom = np.full(len(residuals.values), self._unit_freedom)
         scaled = self._scaled_terms(residuals.values)
         values, summary = self.normalised(scaled, residuals.rounding, columns, freedom)
-        return summary | stored_scores(values, self._unit_ratios(values), self.rise)
+        return summary | self.stored_scores(values, self._unit_ratios(values))
 
     @cached_property
     def rise(self) -> float:

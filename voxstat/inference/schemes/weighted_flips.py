@@ -59,14 +59,6 @@ class _Flips:
     bases: Callable[[], tuple[Array, slice]]  # as `ScoreTest` has them; most runs never ask
 
 
-def stored_scores(values: Array, ratios: Array, rise: float) -> dict[str, Array]:
-    """The normalised scores and what step 4 needs. A pure effect raises the ratio by `rise`."""
-    return walsh.packed(values) | {
-        "ratio": ratios.astype(np.float32),
-        "ratio per statistic": ratio(np.array(rise), sums_of_squares(values)).astype(np.float32),
-    }
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedFlipTest(ScoreTest):
     scheme = "weighted-flip"
@@ -125,19 +117,21 @@ class WeightedFlipTest(ScoreTest):
     def summarise(self, sample: Sample) -> dict[str, Array]:
         values, usual = self.describe(null_residuals(self.scores(sample), self.nuisance))
         statistic = self.usual_statistic(usual | {"scores": by_row(values)})
+        return self.summarise_for_shuffles(sample) | {
+            "reported": super().reported(usual, statistic),
+            "effect": super().effect(usual, statistic),
+        }
+
+    def summarise_for_shuffles(self, sample: Sample) -> dict[str, Array]:
         residuals = self._weighted_residuals(sample)
         summary = self.weighted_summary(residuals)
         if self.shrinks_short_tail:
             summary["unflipped"] = self._with_skew_allowed_for(self._unflipped(summary), residuals)
         if self.has_widespread_effect and self.rise > 0:
             summary = self._with_less_effect(summary, residuals)
-        if self.model.damage_map and not self.null.intercept and self.nuisance.size:
+        if self.model.is_robust and not self.null.intercept and self.nuisance.size:
             summary["unflipped"] = self._unflipped(summary) * self._for_bounded(residuals.values)
-        return summary | {
-            "reported": super().reported(usual, statistic),
-            "effect": super().effect(usual, statistic),
-            "skewed": skew.skewed_voxels(self.skewed_patterns, residuals.values),
-        }
+        return summary | {"skewed": skew.skewed_voxels(self.skewed_patterns, residuals.values)}
 
     @property
     def shrinks_short_tail(self) -> bool:
@@ -193,7 +187,16 @@ class WeightedFlipTest(ScoreTest):
             summary |= walsh.packed_own(summary.pop("own nuisance").transpose(2, 0, 1))
         elif "partial" in summary:
             summary["partial scores"] = by_row(values[summary["partial"]])
-        return summary | stored_scores(values, self._sandwich_ratios(values, residuals), self.rise)
+        return summary | self.stored_scores(values, self._sandwich_ratios(values, residuals))
+
+    def stored_scores(self, values: Array, ratios: Array) -> dict[str, Array]:
+        """The normalised scores, and what step 4 needs."""
+        per_statistic = ratio(np.array(self.rise), sums_of_squares(values))
+        # Scalar images, such as counts, can have exact ties that rounding would split.
+        return walsh.packed(values, may_round=self.dimension > 1 or self.takes_scores) | {
+            "ratio": ratios.astype(np.float32),
+            "ratio per statistic": per_statistic.astype(np.float32),
+        }
 
     @cached_property
     def score_rows(self) -> tuple[Array, Array]:

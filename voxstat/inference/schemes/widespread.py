@@ -15,7 +15,7 @@ from voxstat.inference.p_values import family_wise
 from voxstat.inference.residuals import NullResiduals
 from voxstat.inference.schemes.base import Summary, Test
 from voxstat.inference.shuffles import HADAMARD_ORDER
-from voxstat.inference.z_values import normal_p, write_z
+from voxstat.inference.z_values import normal_p
 
 _CLEAR_P = 0.001
 _LEAST_FRACTION = 0.05  # of the voxels
@@ -28,9 +28,8 @@ def clear_effects(test: Test, summary: Summary) -> Array:
 
 
 def _normal_p_maps(test: Test, summary: Summary, shuffles: int) -> Array:
-    explained = test.explained(summary, test.shuffled(0, shuffles, shuffles))
-    z = np.empty_like(explained)
-    write_z(explained, summary, test.signed, z, 0)
+    z = np.empty((shuffles, test.voxels_of(summary)), dtype=np.float32)
+    test.write_z(summary, test.shuffled(0, shuffles, shuffles), z, 0)
     return normal_p(z.astype(float), "two-sided" if test.signed else "unsigned")
 
 

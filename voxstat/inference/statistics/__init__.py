@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from voxstat.inference.statistics.base import Statistic
 
-# The default comes first.
+# These two choose what is tested. Each part of that, or the whole, then gets Pillai's trace.
+AUTO_STATISTIC, COMBINED_STATISTIC = "auto", "combined"
 STATISTICS = {
     "pillai": "voxstat.inference.statistics.pillai:Pillai",
     "pseudo-f": "voxstat.inference.statistics.pseudo_f:PseudoF",
@@ -15,4 +16,6 @@ STATISTICS = {
 
 
 def statistic_named(name: str) -> "Statistic":
+    if name in (AUTO_STATISTIC, COMBINED_STATISTIC):
+        name = "pillai"
     return pkgutil.resolve_name(STATISTICS[name])()

@@ -1,23 +1,29 @@
 """The familiar scalars of each kind of point, and the sets of numbers that are tested as one."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.manifolds import Euclidean, eigensystems, harmonics, tensors
-from voxstat.models.data import Sample
+from voxstat.inference.parts import Part
+from voxstat.io.parts import combining
+from voxstat.io.parts.tested_values import (
+    EIGENVALUES,
+    ORIENTATION,
+    Eigenvalues,
+    Measure,
+    Orientation,
+    Scalar,
+)
+from voxstat.manifolds import harmonics, tensors
 
-Measure = Callable[[Array], Array]  # of (…, size) points
-
-EIGENVALUES, ORIENTATION, AUTO = "eigenvalues", "orientation", "auto"
-_JOINT_DIMENSION = 3
+AUTO = "auto"
 
 
 @dataclass(frozen=True, eq=False)
 class Measuring:
-    functions: Mapping[str, Measure] = field(default_factory=dict)
+    functions: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)  # of points
     usual: tuple[str, ...] = ()  # whose changes every fit maps
     tabulated: tuple[str, ...] = ()  # and tabulates
     signed: tuple[str, ...] = ()  # that are 0 at the origin, and vary about it
@@ -26,24 +32,18 @@ class Measuring:
     recommended: tuple[str, ...] = ()  # what `auto` stands for
     of_eigenvalues: tuple[str, ...] = ()  # the scalars that say which way those have moved
     biased_by_noise: tuple[str, ...] = ()
+    parts: tuple[Part, ...] = ()  # of the combined test
+    combines_by_default: bool = False
 
     @property
     def joint(self) -> tuple[str, ...]:
         """The measures that are several numbers."""
         return (EIGENVALUES, ORIENTATION) if self.of_eigenvalues else ()
 
-    @property
-    def before_smoothing(self) -> Mapping[str, Measure]:
-        """The measures that are smoothed after they are taken."""
-        return {EIGENVALUES: eigensystems.log_eigenvalues} if self.joint else {}
-
-    @property
-    def of_each_point(self) -> Mapping[str, Measure]:
-        """All the measures that need no other image."""
-        return {**self.functions, **self.before_smoothing}
-
-    def space_of(self, measure: str) -> Euclidean:
-        return Euclidean(_JOINT_DIMENSION if measure in self.joint else 1)
+    def values_named(self, measure: str) -> Measure:
+        if measure in self.functions:
+            return Scalar(measure, self.functions[measure])
+        return {EIGENVALUES: Eigenvalues, ORIENTATION: Orientation}[measure]()
 
     def without_auto(self, asked: Iterable[str]) -> tuple[str, ...]:
         names = (name for one in asked for name in (self.recommended if one == AUTO else [one]))
@@ -55,30 +55,6 @@ class Measuring:
         of_joint = self.of_eigenvalues if EIGENVALUES in asked else ()
         return tuple(dict.fromkeys(name for name in (*of_joint, *asked) if name in self.functions))
 
-    def of_sample(self, sample: Sample, measure: str, key: str = "") -> Sample:
-        """One measure of each point, as a sample of its own.
-
-        Values that the sample keeps under `key`, by default the measure's name, are preferred.
-        """
-        key = key or measure
-
-        def compute() -> Sample:
-            values = sample.measures.get(key)
-            if values is None:
-                values = self._computed(sample, measure)
-            # Rounded as an image of it would be; NaN stands only in rows that are missing.
-            points = np.atleast_3d(np.nan_to_num(values.astype(np.float32)).astype(float, "C"))
-            space = self.space_of(measure)
-            origin = np.zeros(space.dim)
-            return replace(sample, space=space, points=points, origin=origin, measures={})
-
-        return sample.remember(("measure", key), compute)
-
-    def _computed(self, sample: Sample, measure: str) -> Array:
-        if measure == ORIENTATION:
-            return eigensystems.orientations(*in_mean_axes(sample))
-        return self.of_each_point[measure](sample.points)
-
     def in_tables(self, asked: tuple[str, ...], components: int) -> tuple[str, ...]:
         """What the tables of clusters and regions average."""
         return tuple(dict.fromkeys([*self.tabulated, *self.as_scalars(asked)]))
@@ -87,11 +63,6 @@ class Measuring:
         """(names, v) of (v, size) points, NaN where missing. Any `exact` values are preferred."""
         values = [exact[name] if name in exact else self.functions[name](points) for name in names]
         return np.where(np.isnan(points[:, 0]), np.nan, values)
-
-
-def in_mean_axes(sample: Sample) -> tuple[Array, Array]:
-    """A test of orientation and its angles share this."""
-    return sample.remember("axes", lambda: eigensystems.in_mean_axes(sample.points, sample.present))
 
 
 class Channels(Measuring):
@@ -122,6 +93,7 @@ OF_TENSORS = Measuring(
     of_eigenvalues=("fa", "md", "rd", "ad"),
     biased_by_noise=(EIGENVALUES, "fa", "rd", "ad", "mode"),
     splits_change=True,
+    parts=combining.PARTS_OF_TENSORS,
 )
 OF_DEFORMATIONS = Measuring(
     functions={"logdet": tensors.log_determinant, "fa": tensors.fractional_anisotropy},
@@ -132,6 +104,7 @@ OF_DEFORMATIONS = Measuring(
     of_eigenvalues=("logdet", "fa"),
     biased_by_noise=(EIGENVALUES, "fa"),
     splits_change=True,
+    parts=combining.PARTS_OF_DEFORMATIONS,
 )
 OF_ODFS = Measuring(
     functions={"gfa": harmonics.density_anisotropy},
@@ -140,4 +113,5 @@ OF_ODFS = Measuring(
     anisotropy="gfa",
     recommended=("gfa",),
     biased_by_noise=("gfa",),
+    parts=combining.PARTS_OF_ODFS,
 )

@@ -37,7 +37,7 @@ class Smoother(Nonparametric):
     effect, in the span of a fixed Gaussian-kernel basis, with a richer basis for the nuisance.
     """
 
-    traits = Traits(panel="curve")
+    traits = Traits(panel="curve", takes_parts=True)
 
     estimator: str = option(
         "mean",
@@ -137,6 +137,10 @@ class Smoother(Nonparametric):
         if isinstance(self.bandwidth, str):
             return "the bandwidth chosen at each voxel by five-fold cross-validation"
         return f"a bandwidth of {self.bandwidth} standard deviations"
+
+    @property
+    def is_robust(self) -> bool:
+        return self.estimator == "median"
 
     def errors(self, residuals: Array, present: Array) -> Array:
         """(V,) sums of the loss that the estimator minimises, by which bandwidths are compared."""

@@ -33,7 +33,7 @@ from voxstat.models.null_model import Hypothesis, NullModel
 from voxstat.models.regression.losses import Loss
 from voxstat.models.regression.m_estimators import weights_map
 from voxstat.models.regression.reweighting import flat_fit
-from voxstat.models.scoring import Scores, missing_indicators, null_coordinates
+from voxstat.models.scoring import Scores, null_coordinates
 from voxstat.models.traits import Traits
 
 _VOXELS_TO_TUNE = 64
@@ -58,7 +58,6 @@ class RepeatedMeasures(Model):
         return mixing_rates(self.working_ratio, visits.counts)
 
     def decorrelated(self, values: Array, covariates: Covariates) -> Array:
-        """(N, C) or (V, N, C) values whose rows would be independent under the working model."""
         visits = Visits(covariates)
         return visits.quasi_demean(values, self.working_rates(visits))
 
@@ -83,11 +82,7 @@ class RepeatedMeasures(Model):
         return self.decorrelated(columns, covariates)
 
     def scores(self, sample: Sample, null: NullModel) -> Scores:
-        values = self.null_values(sample, null) * sample.present[..., None]
-        missing = missing_indicators(sample.present)
-        if missing is not None:
-            missing = self.decorrelated(missing, null.covariates)
-        return Scores(self.decorrelated(values, null.covariates), nuisance=missing)
+        return self.linear_scores(self.null_values(sample, null), sample.present, null)
 
     def as_least_squares(
         self, values: Array, covariates: Covariates, is_tuned: bool = False
@@ -109,7 +104,7 @@ class RepeatedMeasures(Model):
 class Mixed(RepeatedMeasures):
     """With a random slope, families or a robust loss, it takes the way of `general_fit.py`."""
 
-    traits = replace(RepeatedMeasures.traits, takes_random_slope=True)
+    traits = replace(RepeatedMeasures.traits, takes_random_slope=True, takes_parts=True)
 
     mixing_rate: float | str = option(
         "auto",

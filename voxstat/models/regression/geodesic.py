@@ -36,7 +36,7 @@ _LEAST_CHANCE_UNCLIPPED = 0.2
 class Regression(Model):
     """y = Exp(Exp(base, Σ x·coef), error)."""
 
-    traits = Traits(is_geodesic=True)
+    traits = Traits(is_geodesic=True, takes_parts=True)
 
     @abstractmethod
     def loss(self, sample: Sample, columns: Array) -> Loss: ...
@@ -73,7 +73,7 @@ class Regression(Model):
         if not null.intercept:
             return flat_scores(sample, null, null.nuisance, self.null_loss(sample, null.nuisance))
         compared = sample
-        if null.matched and self.damage_map:
+        if null.matched and self.is_robust:
             # A row is an outlier if it lies far from its own block, not if its block lies far.
             means = BlockMeans.of(sample, null.nuisance, null.matched.codes, robust=True)
             compared = means.removed()
@@ -89,7 +89,7 @@ class Regression(Model):
         self, values: Array, covariates: Covariates, is_tuned: bool = False
     ) -> tuple[Array, Array]:
         columns = covariates.matrix
-        return huber_values(values, columns) if self.damage_map else (values, columns)
+        return huber_values(values, columns) if self.is_robust else (values, columns)
 
     def before_weighting(
         self, scores: Scores, sample: Sample, null: NullModel, weights: Array

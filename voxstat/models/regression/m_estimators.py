@@ -28,6 +28,7 @@ def weights_map(weights: Array) -> Map:
 @dataclass(frozen=True)
 class L1(Regression):
     traits = replace(Regression.traits, citations=("shin",), panel="robust")
+    is_robust = True
     damage_map = "weights"
 
     def describe(self) -> str:

@@ -43,6 +43,7 @@ class PALMR(Regression):
         slow_solvers=("palm",),
         panel="robust",
     )
+    is_robust = True
     damage_map = "gross-error"
 
     rho: float | str = option(

@@ -1,0 +1,102 @@
+"""The steps from a sample of images to what one test shuffles.
+
+    measure → null residuals → bound and scale → smooth
+
+`fit` and the calibration both take these. Each has its own way of smoothing all the rows, and
+leaves the result in its samples under `key`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from voxstat.arrays import Array, weighted_mean
+from voxstat.inference.parts import Part, PartScorer
+from voxstat.inference.procedure import Procedure
+from voxstat.inference.run import prepare_test
+from voxstat.inference.schemes.base import Test
+from voxstat.inference.schemes.combined import CombinedTest
+from voxstat.io.parts.tested_values import with_numbers
+from voxstat.models.base import Model
+from voxstat.models.data import Sample
+from voxstat.study import local_axes
+from voxstat.study.questions import Question
+
+Pilots = tuple[Sample, Sample]  # the voxels that tune a model, and those that give the weights
+_OF_VISITS = (
+    "Before that null model was fitted, the rows of each person or family were whitened by one "
+    "working covariance for all voxels."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    question: Question
+    scorers: tuple[PartScorer, ...]  # none if the model scores the values itself
+    is_smoothed: bool  # whether the study is
+
+    @classmethod
+    def planned(
+        cls,
+        question: Question,
+        plain: Test,
+        procedure: Procedure,
+        unsmoothed: Callable[[], Pilots],
+        is_smoothed: bool,
+    ) -> Self:
+        """`plain` is the model's own test of the values. Any parts are shuffled as it is."""
+        parts = question.values.parts(plain.model, is_smoothed)
+        scorers = tuple(PartScorer.planned(one, plain, procedure, *unsmoothed()) for one in parts)
+        return cls(question, scorers, is_smoothed)
+
+    @property
+    def parts(self) -> list[Part]:
+        return [scorer.part for scorer in self.scorers]
+
+    @property
+    def smooths(self) -> bool:
+        """Whether it has values of its own to smooth, in place of those of smoothed images."""
+        return self.is_smoothed and self.question.values.before_smoothing
+
+    @property
+    def key(self) -> str:
+        """Steps with the same key give the same values."""
+        return f"of {self.question.name if self.scorers else self.question.values.measure}"
+
+    @property
+    def method(self) -> str:
+        """Its sentences for the methods paragraph."""
+        sentences = [self.question.values.method(self.parts, self.is_smoothed)]
+        if any(part.needs_local_axes for part in self.parts):
+            sentences.append(local_axes.METHOD)
+        if any(scorer.test.model.traits.repeated_measures for scorer in self.scorers):
+            sentences.append(_OF_VISITS)
+        return " ".join(sentences)
+
+    def before_smoothing(self, images: Sample) -> Array:
+        """(V, N, D) values about 0, so that smoothing beside a gap moves no anatomy."""
+        if self.scorers:
+            return np.concatenate([one.scores(images) for one in self.scorers], axis=-1)
+        values = self.question.values.of(images).points
+        return values - weighted_mean(values, images.present)[:, None]
+
+    def tested(self, images: Sample) -> Sample:
+        """What the test takes at these voxels."""
+        if self.smooths:
+            return with_numbers(images, images.measures[self.key])
+        if self.scorers:
+            return with_numbers(images, self.before_smoothing(images))
+        return self.question.values.of(images)
+
+    def test(
+        self, plain: Test, model: Model, procedure: Procedure, pilots: Callable[[], Pilots]
+    ) -> Test:
+        """The test of what `tested` gives, adapted to the `pilots` of that."""
+        if not self.scorers:
+            return prepare_test(plain.null, model, procedure, *pilots()) if self.smooths else plain
+        tests = [scorer.test for scorer in self.scorers]
+        weights = [part.weight for part in self.parts]
+        test = CombinedTest.of(plain, tests, weights) if len(tests) > 1 else tests[0]
+        return test.adapted_to(pilots()[1])
