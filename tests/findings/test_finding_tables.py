@@ -14,6 +14,7 @@ from scipy import ndimage, spatial
 import voxstat
 from simulations.known_warps import fa_and_directions, positions, world_tensors
 from voxstat import InputError, Result
+from voxstat.findings.finding_tables import Tested
 
 FORMULA = "image ~ age + group"
 
@@ -221,3 +222,35 @@ def test_a_numeric_response_is_called_that(study):
     run = run_cli("check", study / "participants.csv", *words)
     assert run.exit_code == 2 and "'age' holds numbers" in run.output
     assert "does not exist" not in run.output
+
+
+@pytest.mark.parametrize("statistic", ["combined", "pillai"])
+def test_a_smoothed_run_gives_the_amounts_of_each_test_again(study, tmp_path, statistic):
+    atlas = {"atlas": study / "atlas.nii", "atlas_names": study / "names.tsv"}
+    options = {"statistic": statistic, "smooth": 12, "measures": "eigenvalues,fa", **atlas}
+    result = fit(study / "participants.csv", tmp_path / "out", **options)
+    shown = result.table("test-group_regions")["fa_mean"]
+    for extracted in (result.extract(), result.extract(**atlas)):  # stored, and read again
+        assert_allclose(extracted.filter(regex="_fa$").mean(), shown, rtol=1e-4)
+
+    tables = {
+        test.name: result.table(f"test-{test.name}_clusters") for test in result.record.all_tests
+    }
+    for name, table in tables.items():
+        extracted = result.extract(name, measures=["fa", "mode"])  # which was not stored
+        assert_allclose(extracted.filter(regex="_fa$").mean(), table["fa_mean"], rtol=1e-4)
+
+    direct = fit(study / "participants.csv", tmp_path / "direct", alpha=0.3, **options)
+    assert run_cli("report", result.folder, "--alpha", 0.3).exit_code == 0
+    for name in (f"test-{test}_clusters" for test in tables):
+        again = Result(result.folder).table(name)
+        pd.testing.assert_frame_equal(again, direct.table(name), rtol=1e-3, atol=1e-9)
+
+
+def test_the_deciding_correction_is_the_one_that_the_record_names(study):
+    result = Result(study / "out")
+    record = result.record.tests[0]
+    record.significant = dict(reversed(record.significant.items()))
+    test = Tested(record, lambda ending: result.array(f"test-group_{ending}"))
+    assert np.array_equal(test.deciding, result.array("test-group_p-tfce"))
+    assert list(test.corrected) == ["p-fwe", "p-tfce"]

@@ -12,11 +12,17 @@ from voxstat.arrays import Array
 from voxstat.errors import InputError, listing, suggest
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
-from voxstat.findings.finding_tables import FindingTables, TestedMaps
+from voxstat.findings.effects import Comparison
+from voxstat.findings.finding_tables import FindingTables, Tested
 from voxstat.findings.input_images import input_readers
 from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
-from voxstat.findings.region_means import MEANS_FILE, OF_ATLAS, RegionMeans
-from voxstat.findings.sizes import Sizes
+from voxstat.findings.region_means import (
+    MEANS_FILE,
+    OF_ATLAS,
+    Averaged,
+    MeasuredImages,
+    RegionMeans,
+)
 from voxstat.inference.multiplicity import Regions
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.parts.tested_values import ORIENTATION
@@ -46,28 +52,25 @@ def extracted(
     saved = load_voxelwise(result)
     kind = next(iter(saved.kinds.values()))
     measures = scalars_asked(measures, result.record.settings.tests.measures, kind)
-    key = None
-    if atlas:
-        named = NamedRegions.of(
-            read_named_atlas(atlas, atlas_names, log), saved.grid, saved.index, log
-        )
-        regions, titles = named.regions, named.titles
-    elif not test and result.record.settings.input.atlas:
-        key = OF_ATLAS
-        named = NamedRegions.load(result.path(NAMES_FILE))
-        regions, titles = named.regions, named.titles
+    key = None  # of the means, if the run may have stored them
+    if atlas or (not test and result.record.settings.input.atlas):
+        if atlas:
+            given = read_named_atlas(atlas, atlas_names, log)
+            named = NamedRegions.of(given, saved.grid, saved.index, log)
+        else:
+            key, named = OF_ATLAS, NamedRegions.load(result.path(NAMES_FILE))
+        asked, titles = Averaged.for_extract(named.regions, result.record.tests), named.titles
     else:
-        key, numbers = _clusters(result, saved, test)
-        regions = Regions(numbers)
+        record, numbers = _clusters(result, saved, test)
+        key, asked = record.name, Averaged(Regions(numbers), record.values.unsmoothed)
         titles = [f"cluster{number + 1}" for number in range(numbers.max() + 1)]
 
     stored = stored_means(result)
     if stored and key in stored.by_name and set(measures) <= set(stored.measures):
         means = stored.by_name[key][[stored.measures.index(name) for name in measures]]
     else:
-        key = key or OF_ATLAS
-        with sizes_of_inputs(result, saved, measures, images_root, log) as sizes:
-            means = sizes.means({key: regions}).by_name[key]
+        with images_of_run(result, saved, measures, images_root, log) as images:
+            means = images.means([asked])[asked]
     columns = _covariates(result, saved)
     add_means(columns, titles, measures, means)
     return columns
@@ -117,32 +120,34 @@ def stored_means(result: StoredResult) -> RegionMeans | None:
 
 
 @contextlib.contextmanager
-def sizes_of_inputs(
+def images_of_run(
     result: StoredResult,
     saved: SavedModel,
     measures: tuple[str, ...],
     images_root: Path | None,
     log: Log,
-) -> Iterator[Sizes]:
-    """From the run's images, which are found and read again."""
+) -> Iterator[MeasuredImages]:
+    """The run's images, found again. Refuses any that have gone or changed."""
     workers = Workers(Budget.of(None, None), log)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
         readers = input_readers(result, saved, measures, images_root, Path(scratch), workers)
-        yield Sizes(readers, len(saved.training.matrix), measures, saved.model, workers)
+        yield MeasuredImages(*readers, len(saved.training.matrix), measures, workers)
 
 
-def stored_maps(result: StoredResult, test: TestRecord, index: Array) -> TestedMaps:
+def stored_test(
+    result: StoredResult, test: TestRecord, index: Array, comparison: Comparison | None = None
+) -> Tested:
     def at_voxels(ending: str) -> Array:
         values = result.array(f"test-{test.name}_{ending}")
         return values.reshape(-1, *values.shape[3:], order="F")[index]
 
-    kinds = [f"p-{kind}" for kind in test.significant if kind != "fdr"]
-    corrected = {kind: at_voxels(kind) for kind in kinds}
-    return TestedMaps(test.name, at_voxels("z"), at_voxels("stat"), corrected, at_voxels)
+    return Tested(test, at_voxels, comparison)
 
 
-def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tuple[str, Array]:
-    """The test's name, and the cluster of each voxel."""
+def _clusters(
+    result: StoredResult, saved: SavedModel, name: str | None
+) -> tuple[TestRecord, Array]:
+    """The test of this name or label, and the cluster of each voxel."""
     tests = {test.name: test for test in result.record.all_tests}
     names = {test.label: key for key, test in tests.items()} | {key: key for key in tests}
     if not tests:
@@ -154,13 +159,15 @@ def _clusters(result: StoredResult, saved: SavedModel, name: str | None) -> tupl
         raise InputError(f"{result.folder} has no test '{name}'. {suggest(name, tests)}")
     test = tests[names[name]]
     alpha = result.record.alpha
-    tables = FindingTables(Outputs(result.folder), saved.grid, saved.index, alpha, None)
-    findings = tables.find(stored_maps(result, test, saved.index))
+    tables = FindingTables(
+        Outputs(result.folder), saved.grid, saved.index, alpha, None, saved.model
+    )
+    findings = tables.clustered(stored_test(result, test, saved.index)).findings
     if not findings.clusters:
         raise InputError(
             f"No cluster of '{test.label}' survives at {alpha:g}. Give --atlas for regions."
         )
-    return test.name, findings.cluster_of_voxel
+    return test, findings.cluster_of_voxel
 
 
 def _covariates(result: StoredResult, saved: SavedModel) -> dict[str, Any]:

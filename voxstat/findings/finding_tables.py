@@ -1,6 +1,6 @@
-"""Clusters, peaks and regions as tables. `fit` and `report --alpha` both write them from here."""
+"""Clusters, peaks and regions as tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ from voxstat.findings.region_means import RegionMeans
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import CLUSTER_NEIGHBOURS
 from voxstat.inference.findings import Findings, find_regions
-from voxstat.inference.multiplicity import Regions
+from voxstat.inference.multiplicity import Regions, RegionTests
+from voxstat.inference.run import FAMILY_WISE
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX
 from voxstat.io.parts.tested_values import ORIENTATION
 from voxstat.models.base import Model
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import Effects, TestRecord
+from voxstat.results.record import Effects, RegionCounts, TestRecord
 
 LEAST_PEAK_DISTANCE_MM = 8
 
@@ -33,40 +34,49 @@ def planned_files(name: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class TestedMaps:
-    """A test's values at the analysed voxels."""
+class Tested:
+    """What a test's tables are made from, at any level."""
 
     __test__ = False  # not one for pytest
 
-    name: str
-    z: Array
-    statistic: Array
-    corrected: Mapping[str, Array]  # family-wise p by its kind; the last decides what survives
-    read: Callable[[str], Array]  # any other of its maps, by the ending of the name
-
-
-class Outcome(NamedTuple):
-    """Of one test."""
-
     record: TestRecord
-    maps: TestedMaps
-    findings: Findings
-    comparison: Comparison | None
+    read: Callable[[str], Array]  # a map at the analysed voxels, by the ending of its name
+    comparison: Comparison | None = None
+    region_tests: RegionTests | None = None
+
+    @property
+    def name(self) -> str:
+        return self.record.name
+
+    @cached_property
+    def z(self) -> Array:
+        return self.read("z")
+
+    @cached_property
+    def statistic(self) -> Array:
+        return self.read("stat")
+
+    @cached_property
+    def corrected(self) -> dict[str, Array]:
+        """The family-wise p maps, by their endings."""
+        made = {f"p-{kind}" for kind in self.record.significant}
+        return {kind: self.read(kind) for kind in FAMILY_WISE.values() if kind in made}
+
+    @property
+    def deciding(self) -> Array:
+        """The p map that decides what survives."""
+        return self.corrected[f"p-{self.record.correction}"]
 
     @property
     def may_change_both_ways(self) -> bool:
-        return self.record.alternative == "unsigned" and self.record.measure != ORIENTATION
+        return self.record.alternative == "unsigned" and self.record.values.kind != ORIENTATION
 
-    def effects(
-        self, regions: Regions, key: str, means: RegionMeans | None, model: Model
-    ) -> Columns:
-        """The columns of effects for these clusters or regions, which `means` holds under `key`."""
-        columns: Columns = {}
-        if self.comparison and self.record.measure == ORIENTATION:
-            columns |= self.comparison.turn_columns(self.maps.read, regions)
-        if self.comparison and means:
-            columns |= self.comparison.table_columns(model, means.measures, means.by_name[key])
-        return columns
+
+class Clustered(NamedTuple):
+    """A test, and what survives of it at one level."""
+
+    test: Tested
+    findings: Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,30 +86,32 @@ class FindingTables:
     index: Array
     alpha: float
     regions: NamedRegions | None
+    model: Model
 
     @cached_property
     def lattice(self) -> Lattice:
         return Lattice(self.grid.coordinates(self.index), CLUSTER_NEIGHBOURS)
 
-    def find(self, maps: TestedMaps) -> Findings:
-        *_, deciding = maps.corrected.values()
-        return find_regions(maps.z, deciding.astype(float) <= self.alpha, self.lattice)
+    def clustered(self, test: Tested) -> Clustered:
+        survives = test.deciding.astype(float) <= self.alpha
+        return Clustered(test, find_regions(test.z, survives, self.lattice))
 
     def peaks(self, findings: Findings) -> list[int]:
         positions = self.grid.positions(self.index[findings.maxima])
         return findings.peaks(positions, LEAST_PEAK_DISTANCE_MM)
 
-    def add_clusters(self, test: Outcome, means: RegionMeans | None, model: Model) -> None:
+    def add_clusters(self, found: Clustered, means: RegionMeans | None) -> None:
         """The image of the clusters, their table, that of their peaks, and the test's record."""
-        record, maps, findings, comparison = test
-        clusters = findings.clusters
-        effects = test.effects(Regions(findings.cluster_of_voxel), maps.name, means, model)
+        test, findings = found
+        record, clusters = test.record, findings.clusters
+        measures, own = (means.measures, means.by_name.get(test.name)) if means else ((), None)
+        effects = self._effects(test, Regions(findings.cluster_of_voxel), measures, own)
         record.clusters = len(clusters)
         record.effects = None
-        if means and comparison:
-            record.effects = Effects(comparison.names.tolist(), list(means.measures))
+        if test.comparison and own is not None:
+            record.effects = Effects(test.comparison.names.tolist(), list(measures))
 
-        name = f"test-{maps.name}_clusters"
+        name = f"test-{test.name}_clusters"
         meaning = f"The number of each cluster in {name}.tsv"
         self.outputs.scalars(name, meaning, self.grid, self.index, findings.cluster_of_voxel + 1)
 
@@ -110,7 +122,7 @@ class FindingTables:
             "voxels": [cluster.voxels for cluster in clusters],
             "volume_mm3": [round(cluster.voxels * voxel_mm3, 2) for cluster in clusters],
             "mass": [round(cluster.mass, 2) for cluster in clusters],
-            **self._at(maps, tops),
+            **self._at(test, tops),
         }
         if self.regions:
             columns["peak_region"] = self.regions.at(tops)
@@ -119,17 +131,51 @@ class FindingTables:
         self.outputs.columns(name, meaning, columns | effects)
 
         peaks = self.peaks(findings)
-        columns = {"cluster": findings.cluster_of_voxel[peaks] + 1, **self._at(maps, peaks)}
+        columns = {"cluster": findings.cluster_of_voxel[peaks] + 1, **self._at(test, peaks)}
         if self.regions:
             columns["region"] = self.regions.at(peaks)
         meaning = f"Each cluster's local maxima, at least {LEAST_PEAK_DISTANCE_MM} mm apart"
-        self.outputs.columns(f"test-{maps.name}_peaks", meaning, columns)
+        self.outputs.columns(f"test-{test.name}_peaks", meaning, columns)
 
-    def _at(self, maps: TestedMaps, voxels: list[int]) -> Columns:
+    def add_regions(self, test: Tested, means: RegionMeans | None) -> None:
+        """The table of the atlas' regions, which the test has p values for, and their count."""
+        named, tests = self.regions, test.region_tests
+        assert named and tests
+        measures, own = (means.measures, means.in_regions[test.name]) if means else ((), None)
+        columns = {
+            "label": named.labels,
+            "name": named.names.tolist(),
+            "voxels": named.regions.sizes,
+            "statistic": tests.statistic,
+            "p": tests.p,
+            "p_fwe": tests.p_fwe,
+        }
+        self.outputs.columns(
+            f"test-{test.name}_regions",
+            "Each atlas region's mean evidence, its p value, that corrected over regions, and "
+            "effects",
+            columns | self._effects(test, named.regions, measures, own),
+        )
+        test.record.regions = RegionCounts(
+            len(named.labels), int(np.sum(tests.p_fwe <= self.alpha))
+        )
+
+    def _effects(
+        self, test: Tested, regions: Regions, measures: tuple[str, ...], means: Array | None
+    ) -> Columns:
+        """The columns of effects for these clusters or regions, in which these are the means."""
+        columns: Columns = {}
+        if test.comparison and test.record.values.kind == ORIENTATION:
+            columns |= test.comparison.turn_columns(test.read, regions)
+        if test.comparison and means is not None:
+            columns |= test.comparison.table_columns(self.model, measures, means)
+        return columns
+
+    def _at(self, test: Tested, voxels: list[int]) -> Columns:
         positions = self.grid.positions(self.index[voxels]).round(2)
         return {
-            "peak_z": maps.z[voxels],
-            "peak_stat": maps.statistic[voxels],
+            "peak_z": test.z[voxels],
+            "peak_stat": test.statistic[voxels],
             **dict(zip("xyz", positions.T, strict=True)),
-            **{kind.replace("-", "_"): p[voxels] for kind, p in maps.corrected.items()},
+            **{kind.replace("-", "_"): p[voxels] for kind, p in test.corrected.items()},
         }

@@ -13,7 +13,7 @@ from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.extraction import add_means, scalars_asked, unused_name
 from voxstat.findings.named_regions import NamedRegions
-from voxstat.findings.region_means import OF_ATLAS, region_means
+from voxstat.findings.region_means import Averaged, MeasuredImages
 from voxstat.io.conventions import TYPES, image_type
 from voxstat.io.conventions.odfs import read_options
 from voxstat.io.doubts import OF_AXES
@@ -125,8 +125,9 @@ def _means(
             return kind.measuring.values(measures, found.values, found.measures)
 
         workers = Workers(Budget.of(None, None), log)
-        means = region_means(read, len(sizes), measures, {OF_ATLAS: regions.regions}, workers)
+        asked = Averaged(regions.regions, unsmoothed=True)
+        means = MeasuredImages(read, None, len(sizes), measures, workers).means([asked])
     raise_all(briefly(other_units(images, sizes), len(sizes)))
     if repaired.any():
         log.note(f"Repaired {counted(repaired.sum(), 'value')} ({kind.repair.words}).")
-    return means[OF_ATLAS]
+    return means[asked]

@@ -1,22 +1,20 @@
 """Each image's measures, averaged over clusters or atlas regions."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from voxstat.arrays import Array, ratio
 from voxstat.execution.workers import Workers
 from voxstat.inference.multiplicity import Regions
-from voxstat.io.parts.tested_values import EIGENVALUES
+from voxstat.results.record import TestRecord
 
 MEANS_FILE = "model/means.npz"
 MEANS_MEANING = "Each image's measures in the clusters and regions, for extract"
 OF_ATLAS = ""  # stands where the name of a test would
-# Ends the names whose means are of unsmoothed images. The eigenvalues are taken from those, and
-# the FA of a smoothed tensor also falls where the fibres only scatter.
-UNSMOOTHED = f"_measure-{EIGENVALUES}"
 
 # For a row and some of the analysed voxels: their (measures, v) values, NaN where missing.
 MeasureReader = Callable[[int, Array], Array]
@@ -26,6 +24,8 @@ MeasureReader = Callable[[int, Array], Array]
 class RegionMeans:
     measures: tuple[str, ...]
     by_name: dict[str, Array]  # (measures, rows, regions), NaN where an image lacks a region
+    # The atlas' means as each test's table of regions has them. These are not stored.
+    in_regions: dict[str, Array] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         arrays = {f"of {name}": np.float32(means) for name, means in self.by_name.items()}
@@ -40,13 +40,53 @@ class RegionMeans:
             return cls(tuple(stored["measures"].tolist()), by_name)
 
 
-def region_means(
+class Averaged(NamedTuple):
+    """Regions to average, and in which images.
+
+    Values that were taken before smoothing get their amounts from the unsmoothed images, since
+    the FA of a smoothed tensor also falls where the fibres only scatter.
+    """
+
+    regions: Regions
+    unsmoothed: bool
+
+    @classmethod
+    def for_extract(cls, atlas: Regions, tests: Sequence[TestRecord]) -> "Averaged":
+        """An atlas is extracted as the run's first test shows it, which is a term's own."""
+        return cls(atlas, bool(tests) and tests[0].values.unsmoothed)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredImages:
+    """The measures of a run's images, from which the amounts of change come."""
+
+    as_fitted: MeasureReader
+    unsmoothed: MeasureReader | None  # None if the run did not smooth
+    rows: int
+    measures: tuple[str, ...]
+    workers: Workers
+
+    def reader(self, unsmoothed: bool) -> MeasureReader:
+        return self.unsmoothed if unsmoothed and self.unsmoothed else self.as_fitted
+
+    def means(self, asked: Iterable[Averaged]) -> dict[Averaged, Array]:
+        """The (measures, rows, regions) means of each, from one pass for each reader."""
+        by_reader: dict[MeasureReader, dict[Averaged, Regions]] = {}
+        for one in asked:
+            by_reader.setdefault(self.reader(one.unsmoothed), {})[one] = one.regions
+        means: dict[Averaged, Array] = {}
+        for read, sets in by_reader.items():
+            means |= _region_means(read, self.rows, self.measures, sets, self.workers)
+        return means
+
+
+def _region_means(
     read: MeasureReader,
     rows: int,
     measures: tuple[str, ...],
-    sets: Mapping[str, Regions],
+    sets: dict[Averaged, Regions],
     workers: Workers,
-) -> dict[str, Array]:
+) -> dict[Averaged, Array]:
     """The (measures, rows, regions) means of several sets of regions, from one pass.
 
     Where an image lacks part of a region, it gets its mean difference from the cohort in the

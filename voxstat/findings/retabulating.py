@@ -3,7 +3,6 @@
 import contextlib
 import shutil
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
@@ -11,16 +10,16 @@ from voxstat.errors import InputError
 from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
-from voxstat.findings.extraction import load_voxelwise, sizes_of_inputs, stored_maps, stored_means
-from voxstat.findings.finding_tables import FindingTables, Outcome, planned_files
+from voxstat.findings.extraction import images_of_run, load_voxelwise, stored_means, stored_test
+from voxstat.findings.finding_tables import FindingTables, planned_files
 from voxstat.findings.named_regions import SHOWN_NAMES_FILE, NamedRegions, shown_regions
 from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, save_parts
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
+from voxstat.findings.tabulating import tabulate
 from voxstat.messages import Log
 from voxstat.options.results import Rewriting
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import Run, Shown, TestRecord
-from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
 from voxstat.study.atlas import read_named_atlas
 
@@ -50,74 +49,53 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
         atlas = read_named_atlas(asked.atlas, asked.atlas_names, log)
         regions = NamedRegions.of(atlas, saved.grid, saved.index, log)
         regions.save(outputs.file(SHOWN_NAMES_FILE, "The names that the report was given"))
-    tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions)
-    _add_tables(result, saved, tables, asked.images_root, log)
+    has_comparisons = COMPARISONS_FILE in run.outputs
+    comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
+    tests = [
+        stored_test(result, record, saved.index, comparisons.get(term.name))
+        for term in run.tests
+        for record in (term, *term.measures.values())
+    ]
+    known = _means_at(shown.alpha, result, outputs)
+    has_clusters = known and all(test.name in known.by_name for test in tests)
+    with contextlib.ExitStack() as stack:
+        images = None
+        if known and not (has_clusters and PARTS_FILE in run.outputs | outputs.meanings):
+            try:
+                found = images_of_run(result, saved, known.measures, asked.images_root, log)
+                images = stack.enter_context(found)
+            except InputError as error:
+                if asked.images_root:
+                    raise
+                if not has_clusters:
+                    log.warn(f"The tables of clusters will have no effects. {error}")
+                    save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
+        tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions, saved.model)
+        tabulate(tables, tests, images, known=known)
+    for test in tests:
+        _recount(result, test.record, shown.alpha)
     outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
     run.shown = shown
     run.accepted |= log.accepted
     run.outputs |= outputs.meanings
 
 
-def _add_tables(
-    result: StoredResult,
-    saved: SavedModel,
-    tables: FindingTables,
-    images_root: Path | None,
-    log: Log,
-) -> None:
-    """Stage the tables of each test, and bring its record up to date."""
-    has_comparisons = COMPARISONS_FILE in result.record.outputs
-    comparisons = load_comparisons(result.path(COMPARISONS_FILE)) if has_comparisons else {}
-    tests = []
-    for whole in result.record.tests:
-        for record in (whole, *whole.measures.values()):
-            maps = stored_maps(result, record, saved.index)
-            tests.append(Outcome(record, maps, tables.find(maps), comparisons.get(whole.name)))
-    means = _add_means(result, saved, tables, tests, images_root, log)
-    for test in tests:
-        tables.add_clusters(test, means, saved.model)
-        _recount(result, test.record, tables.alpha)
-
-
-def _add_means(
-    result: StoredResult,
-    saved: SavedModel,
-    tables: FindingTables,
-    tests: list[Outcome],
-    images_root: Path | None,
-    log: Log,
-) -> RegionMeans | None:
-    """The clusters' means, if they can be had. Those of the run's atlas are always kept."""
+def _means_at(alpha: float, result: StoredResult, outputs: Outputs) -> RegionMeans | None:
+    """The stored means that hold at this level. Those of the run's atlas hold at any."""
     stored = stored_means(result)
     if stored is None:
         return None
-    run, outputs = result.record, tables.outputs
+    run = result.record
     of_fit = run.settings.correction.alpha
-    level = run.alpha  # of the stored means
-    if level == of_fit != tables.alpha:
+    if run.alpha == of_fit != alpha:
         _set_aside(result, outputs)
-    elif tables.alpha == of_fit and _SET_ASIDE[MEANS_FILE] in run.outputs:
+    elif alpha == of_fit and _SET_ASIDE[MEANS_FILE] in run.outputs:
         _bring_back(result, outputs)
-        stored, level = RegionMeans.load(outputs.folder / MEANS_FILE), of_fit
-    names = {test.record.name for test in tests}
-    still_hold = tables.alpha == level and names <= set(stored.by_name)
-    if still_hold and PARTS_FILE in run.outputs | outputs.meanings:
+        return RegionMeans.load(outputs.folder / MEANS_FILE)
+    if alpha == run.alpha:
         return stored
-    means = None
-    try:
-        with sizes_of_inputs(result, saved, stored.measures, images_root, log) as sizes:
-            means = sizes.measure(tables, tests, {})
-    except InputError as error:
-        if images_root:
-            raise
-        if still_hold:  # only the parts are lacking
-            return stored
-        log.warn(f"The tables of clusters will have no effects. {error}")
-        save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
-    kept = {name: values for name, values in stored.by_name.items() if name == OF_ATLAS}
-    both = RegionMeans(stored.measures, kept | (means.by_name if means else {}))
-    both.save(outputs.file(MEANS_FILE, MEANS_MEANING))
-    return means
+    of_atlas = {name: means for name, means in stored.by_name.items() if name == OF_ATLAS}
+    return RegionMeans(stored.measures, of_atlas)
 
 
 def _set_aside(result: StoredResult, outputs: Outputs) -> None:

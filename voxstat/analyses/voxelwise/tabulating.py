@@ -1,4 +1,4 @@
-"""From the tests' p maps to their tables of clusters, peaks and regions, with effects."""
+"""Hands a fit's p maps and images to `findings/tabulating.py`."""
 
 import numpy as np
 
@@ -7,22 +7,15 @@ from voxstat.arrays import Array
 from voxstat.execution.workers import Workers
 from voxstat.findings import finding_tables
 from voxstat.findings.effects import COMPARISONS_FILE, Comparison, save_comparisons
-from voxstat.findings.finding_tables import Columns, FindingTables, Outcome, TestedMaps
+from voxstat.findings.finding_tables import Clustered, FindingTables, Tested
 from voxstat.findings.named_regions import NAMES_FILE, NAMES_MEANING
 from voxstat.findings.parts import PARTS_FILE
-from voxstat.findings.region_means import (
-    MEANS_FILE,
-    MEANS_MEANING,
-    OF_ATLAS,
-    UNSMOOTHED,
-    RegionMeans,
-)
-from voxstat.findings.sizes import Sizes
-from voxstat.inference.findings import Findings, strongest
-from voxstat.inference.run import FAMILY_WISE, Inference
-from voxstat.io.parts.tested_values import EIGENVALUES
+from voxstat.findings.region_means import MEANS_FILE, MeasuredImages
+from voxstat.findings.tabulating import tabulate
+from voxstat.inference.findings import strongest
+from voxstat.inference.run import Inference
 from voxstat.results.outputs import Outputs
-from voxstat.results.record import RegionCounts, TestRecord
+from voxstat.results.record import TestRecord
 
 _PEAKS_SHOWN = 3
 
@@ -41,65 +34,45 @@ def add_tables(
     workers: Workers,
 ) -> list[list[int]]:
     """Completes each test's record, and returns the voxels for the report to show."""
-    cohort = fit.cohort
+    cohort, named = fit.cohort, fit.named_regions
     alpha = fit.correction.alpha
-    tables = FindingTables(outputs, cohort.grid, cohort.index, alpha, fit.named_regions)
-    all_maps = [_maps(fit, inference) for inference in inferences]
+    tables = FindingTables(outputs, cohort.grid, cohort.index, alpha, named, fit.model)
     comparisons = _add_comparisons(outputs, fit)
     tests = [
-        Outcome(record, maps, tables.find(maps), comparisons.get(question.term))
-        for record, maps, question in zip(records, all_maps, fit.questions, strict=True)
+        _tested(fit, inference, record, comparisons.get(question.term))
+        for inference, record, question in zip(inferences, records, fit.questions, strict=True)
     ]
-    means = _add_means(tables, fit, tests, workers)
-    if fit.named_regions:
-        fit.named_regions.save(outputs.file(NAMES_FILE, NAMES_MEANING))
-
-    shown = []
-    for inference, test in zip(inferences, tests, strict=True):
-        tables.add_clusters(test, means, fit.model)
-        if fit.regions:
-            key = _atlas_key(test.record)
-            effects = test.effects(fit.regions, key, means, fit.model)
-            test.record.regions = _add_regions(tables, inference, effects)
-        shown.append(_voxels_to_show(tables, test.maps, test.findings))
-    return shown
+    images = _images(fit, workers) if tests or named else None
+    found = tabulate(tables, tests, images, fit.regions)
+    if named:
+        named.save(outputs.file(NAMES_FILE, NAMES_MEANING))
+    return [_voxels_to_show(tables, one) for one in found]
 
 
-def _maps(fit: TiledFit, inference: Inference) -> TestedMaps:
-    observed = inference.observed
-    name = observed.test.hypothesis.name
+def _tested(
+    fit: TiledFit, inference: Inference, record: TestRecord, comparison: Comparison | None
+) -> Tested:
+    held = {"z": inference.observed.z, "stat": inference.observed.statistic, **inference.p}
 
     def read(ending: str) -> Array:
-        tiles = fit.by_tile(f"map test-{name}_{ending}")
+        if ending in held:
+            return held[ending]
+        tiles = fit.by_tile(f"map test-{record.name}_{ending}")
         return np.concatenate([np.array(tile.T) for tile in tiles])
 
-    corrected = {FAMILY_WISE[key]: inference.p[FAMILY_WISE[key]] for key in inference.evidence}
-    return TestedMaps(name, observed.z, observed.statistic, corrected, read)
+    return Tested(record, read, comparison, inference.regions)
 
 
-def _atlas_key(test: TestRecord) -> str:
-    return OF_ATLAS + UNSMOOTHED if test.measure == EIGENVALUES else OF_ATLAS
-
-
-def _add_means(
-    tables: FindingTables, fit: TiledFit, tests: list[Outcome], workers: Workers
-) -> RegionMeans | None:
-    study = fit.study
+def _images(fit: TiledFit, workers: Workers) -> MeasuredImages | None:
+    """None for a kind of image that has no scalar to average."""
+    study, cohort = fit.study, fit.cohort
     kind = study.response.kind
     measures = kind.measuring.in_tables(study.measures, kind.components)
-    of_atlas = {}
-    if fit.named_regions:
-        keys = [OF_ATLAS, *(_atlas_key(test.record) for test in tests)]
-        of_atlas = dict.fromkeys(keys, fit.named_regions.regions)
-    if not (measures and (tests or of_atlas)):
+    if not measures:
         return None
-    read = fit.cohort.measure_reader(measures)
-    unsmoothed = fit.cohort.unsmoothed
-    read_unsmoothed = unsmoothed.measure_reader(measures) if unsmoothed else None
-    sizes = Sizes((read, read_unsmoothed), len(study.ids), measures, fit.model, workers)
-    means = sizes.measure(tables, tests, of_atlas)
-    means.save(tables.outputs.file(MEANS_FILE, MEANS_MEANING))
-    return means
+    read = cohort.measure_reader(measures)
+    unsmoothed = cohort.unsmoothed.measure_reader(measures) if cohort.unsmoothed else None
+    return MeasuredImages(read, unsmoothed, len(study.ids), measures, workers)
 
 
 def _add_comparisons(outputs: Outputs, fit: TiledFit) -> dict[str, Comparison]:
@@ -115,31 +88,11 @@ def _add_comparisons(outputs: Outputs, fit: TiledFit) -> dict[str, Comparison]:
     return comparisons
 
 
-def _add_regions(tables: FindingTables, inference: Inference, effects: Columns) -> RegionCounts:
-    regions = tables.regions
-    tests = inference.regions
-    assert regions and tests and inference.observed.regions
-    columns = {
-        "label": regions.labels,
-        "name": regions.names.tolist(),
-        "voxels": inference.observed.regions.sizes,
-        "statistic": tests.statistic,
-        "p": tests.p,
-        "p_fwe": tests.p_fwe,
-    }
-    tables.outputs.columns(
-        f"test-{inference.observed.test.hypothesis.name}_regions",
-        "Each atlas region's mean evidence, its p value, that corrected over regions, and effects",
-        columns | effects,
-    )
-    return RegionCounts(len(regions.labels), int(np.sum(tests.p_fwe <= tables.alpha)))
-
-
-def _voxels_to_show(tables: FindingTables, maps: TestedMaps, findings: Findings) -> list[int]:
+def _voxels_to_show(tables: FindingTables, found: Clustered) -> list[int]:
     """The peaks of the highest clusters; where there are few of those, their further peaks."""
-    heights = np.abs(maps.z)
+    test, findings = found
+    heights = np.abs(test.z)
     tops = {cluster.peak for cluster in findings.clusters}
     peaks = sorted(tables.peaks(findings), key=lambda voxel: (voxel not in tops, -heights[voxel]))
     chosen = sorted(peaks[:_PEAKS_SHOWN], key=lambda voxel: -heights[voxel])
-    *_, deciding = maps.corrected.values()
-    return chosen or [strongest(deciding.astype(np.float32), maps.z)]
+    return chosen or [strongest(test.deciding.astype(np.float32), test.z)]
