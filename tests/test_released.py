@@ -204,6 +204,14 @@ def test_stored_means_are_extracted(old, entry, tmp_path):
     np.testing.assert_allclose(stored["One_side_fa"], again["One_side_fa"], rtol=1e-5)
 
 
+@each_result(only=["smoothed"])
+def test_images_are_read_again_as_the_release_read_them(old, study, entry):
+    read_again = old.extract(atlas=study / "tensors/atlas.nii.gz", images_root=study)
+    shown = old.table("test-group_regions")["fa_mean"]
+    for means in (old.extract(), read_again):
+        np.testing.assert_allclose(means.filter(regex="_fa$").mean(), shown, rtol=1e-4)
+
+
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
 def test_a_prepared_folder_resumes_to_the_same_images(release, study, tmp_path):
     copy = shutil.copytree(study / "prepared", tmp_path / "prepared")

@@ -24,10 +24,11 @@ from voxstat.results.stored import StoredResult
 from voxstat.study.axes_check import check_files
 from voxstat.study.cohort import as_sample
 from voxstat.study.grouping_terms import with_pairs
+from voxstat.study.image_reader import ImageFiles, ImageReader
 from voxstat.study.missing_codes import with_missing_codes_of_fit
 from voxstat.study.person_columns import with_baselines, with_own_means
-from voxstat.study.read import other_units, read_row, typical_size
-from voxstat.study.sources import ImageSet, find_images
+from voxstat.study.read import Fills, other_units, typical_size
+from voxstat.study.sources import find_images
 from voxstat.study.study import row_names
 from voxstat.tables.columns import read_numbers
 from voxstat.tables.reading import read_table
@@ -67,8 +68,12 @@ def write_predictions(asked: Predicting) -> None:
         time = read_numbers(table, settings.fit.time) - saved.time_centre
     new = saved.training.new_rows(matrix, time)
     predictor = _predictor_images(saved, table, asked.images)
+    reader = None
     if predictor:
-        check_files(predictor, log)
+        check_files(predictor.images, log)
+        fwhm = settings.handling.smooth
+        smoothing = saved.smoothing(1, fwhm) if fwhm else None
+        reader = ImageReader(predictor.images.kind, predictor.row, smoothing=smoothing)
     kind = next(iter(saved.kinds.values()))
     ids = row_names(table)
     files = [stem + OUTPUT_SUFFIX for stem in numbered_slugs(ids)]
@@ -82,11 +87,7 @@ def write_predictions(asked: Predicting) -> None:
     with new_folder(out, last=_TABLE_FILE) as staging:
         for start, stop in spans(len(table), rows_at_once):
             rows = np.arange(start, stop)
-            stored = (
-                _read_predictor(saved, predictor, rows, settings.handling.smooth)
-                if predictor
-                else None
-            )
+            stored = np.stack([reader.row(row)[0] for row in rows.tolist()], 1) if reader else None
             points = _predict(saved, new.rows(rows), stored)
             for row, values in zip(rows, points.swapaxes(0, 1), strict=True):
                 known = np.isfinite(values.astype(np.float32)).all(1)
@@ -126,7 +127,7 @@ def _with_person_columns(given: Table, design: Design, fit: FitOptions, log: Log
     return table
 
 
-def _predictor_images(saved: SavedModel, table: Table, source: str | None) -> ImageSet | None:
+def _predictor_images(saved: SavedModel, table: Table, source: str | None) -> ImageFiles | None:
     if len(saved.kinds) == 1:
         if source:
             raise InputError("This model has no image among its terms; drop --images.")
@@ -137,17 +138,11 @@ def _predictor_images(saved: SavedModel, table: Table, source: str | None) -> Im
     images = find_images(
         name, source=source, kind=kind, options=kind.options, table=table, rows=rows, reference=grid
     )
-    sizes = [typical_size(read_row(images, row, saved.index).values) or np.nan for row in rows]
+    # New rows are too few to tell a fill value from data, so the fitted images decide.
+    files = ImageFiles(images, saved.index, Fills([saved.predictor_measured]))
+    sizes = [typical_size(files.row(row)[0]) or np.nan for row in rows]
     raise_all(other_units(images, np.array(sizes), saved.predictor_size))
-    return images
-
-
-def _read_predictor(saved: SavedModel, images: ImageSet, rows: Array, fwhm: float) -> Array:
-    """(V, M, size) points, smoothed as the training images were."""
-    points = [read_row(images, row, saved.index).values for row in rows.tolist()]
-    if fwhm:
-        points = list(map(saved.smoothing(1, fwhm).smoothed, points))
-    return np.stack(points, axis=1)
+    return files
 
 
 def _predict(saved: SavedModel, new: Covariates, predictor: Array | None) -> Array:

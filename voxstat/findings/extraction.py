@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from voxstat.execution.resources import Budget
 from voxstat.execution.workers import Workers
 from voxstat.findings.effects import Comparison
 from voxstat.findings.finding_tables import FindingTables, Tested
-from voxstat.findings.input_images import input_readers
+from voxstat.findings.input_images import input_reader
 from voxstat.findings.named_regions import NAMES_FILE, NamedRegions
 from voxstat.findings.region_means import (
     MEANS_FILE,
@@ -130,8 +131,12 @@ def images_of_run(
     """The run's images, found again. Refuses any that have gone or changed."""
     workers = Workers(Budget.of(None, None), log)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
-        readers = input_readers(result, saved, measures, images_root, Path(scratch), workers)
-        yield MeasuredImages(*readers, len(saved.training.matrix), measures, workers)
+        plain = input_reader(result, saved, images_root, Path(scratch), workers)
+        read, unsmoothed = plain.of_measures(measures), None
+        if fwhm := result.record.settings.handling.smooth:
+            smoothed = replace(plain, smoothing=saved.smoothing(0, fwhm))
+            read, unsmoothed = smoothed.of_measures(measures), read
+        yield MeasuredImages(read, unsmoothed, len(saved.training.matrix), measures, workers)
 
 
 def stored_test(

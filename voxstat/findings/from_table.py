@@ -24,7 +24,8 @@ from voxstat.options.results import TableImages
 from voxstat.study.atlas import read_named_atlas
 from voxstat.study.axes_check import check_files
 from voxstat.study.failed_scans import doubt_failed_scans
-from voxstat.study.read import other_units, read_row, typical_size, with_inflated_stack
+from voxstat.study.image_reader import ImageFiles, ImageReader, Row, Voxels
+from voxstat.study.read import other_units, typical_size, with_inflated_stack
 from voxstat.study.rows import rows_with
 from voxstat.study.sources import (
     ImageSet,
@@ -112,18 +113,21 @@ def _means(
     repaired = np.zeros(len(images.files), dtype=int)
     with threadpool_limits(1), tempfile.TemporaryDirectory(prefix="voxstat-") as scratch:
         images = with_inflated_stack(images, Path(scratch) / "stack")
+        files = ImageFiles.of_cohort(images, index)
 
-        def read(row: int, voxels: Array) -> Array:
-            found = read_row(images, row, index[voxels])
-            present = np.isfinite(found.values).all(1)
+        def repaired_alone(row: int, voxels: Voxels) -> Row:
+            found, exact = files.row(row, voxels)
+            values = found.astype(float)
+            present = ~np.isnan(values[:, 0])
             if present.any():
-                points = found.values[present]
+                points = values[present]
                 sizes[row] = typical_size(points) or np.nan
                 kind.repair.apply_alone(points, HandlingOptions.eig_floor, KeptLog(quiet=True))
-                repaired[row] = np.any(points != found.values[present], axis=1).sum()
-                found.values[present] = points
-            return kind.measuring.values(measures, found.values, found.measures)
+                repaired[row] = np.any(points != values[present], axis=1).sum()
+                values[present] = points
+            return values, exact
 
+        read = ImageReader(kind, repaired_alone).of_measures(measures)
         workers = Workers(Budget.of(None, None), log)
         asked = Averaged(regions.regions, unsmoothed=True)
         means = MeasuredImages(read, None, len(sizes), measures, workers).means([asked])

@@ -7,10 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from voxstat.arrays import Array
 from voxstat.errors import InputError, listing
 from voxstat.execution.workers import Workers
-from voxstat.findings.region_means import MeasureReader
 from voxstat.io.components import is_present, open_as, open_stack_as
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.files import checksum
@@ -20,7 +18,8 @@ from voxstat.results.provenance import EXCLUSION, SIDECAR, exclusion_roles
 from voxstat.results.record import InputFile, Run
 from voxstat.results.saved_model import SavedModel
 from voxstat.results.stored import StoredResult
-from voxstat.study.read import read_row, with_inflated_stack
+from voxstat.study.image_reader import ImageFiles, ImageReader
+from voxstat.study.read import with_inflated_stack
 from voxstat.study.sources import ImageSet
 
 _IN_STACK = re.compile(r"(.*) \(image (\d+)\)", re.DOTALL)
@@ -42,18 +41,14 @@ class FoundInputs:
         return next((path for path in places if is_present(path, kind)), recorded)
 
 
-def input_readers(
+def input_reader(
     result: StoredResult,
     saved: SavedModel,
-    measures: tuple[str, ...],
     images_root: Path | None,
     scratch: Path,
     workers: Workers,
-) -> tuple[MeasureReader, MeasureReader | None]:
-    """As the run read them, and if it smoothed them, also without that.
-
-    Refuses images that have gone or changed since the run.
-    """
+) -> ImageReader:
+    """The run's response, unsmoothed. Refuses images that have gone or changed since the run."""
     name, kind = next(iter(saved.kinds.items()))
     found = _find_inputs(result.record, name, images_root, workers)
     labels = list(result.table("design")["image"])
@@ -71,20 +66,7 @@ def input_readers(
     if result.record.settings.input.exclude:
         images = replace(images, exclusions=[_masks(row, found) for row in range(len(files))])
     images = with_inflated_stack(images, scratch / "stack")
-    fwhm = result.record.settings.handling.smooth
-    smoothing = saved.smoothing(0, fwhm)
-    floors = saved.floors[:, 0]
-
-    def read_smoothed(row: int, voxels: Array) -> Array:
-        points = smoothing.smoothed(read_row(images, row, saved.index).values)
-        return kind.measuring.values(measures, points[voxels], {})
-
-    def read(row: int, voxels: Array) -> Array:
-        points = read_row(images, row, saved.index[voxels])
-        kind.repair.apply(points.values, floors[voxels])
-        return kind.measuring.values(measures, points.values, points.measures)
-
-    return (read_smoothed, read) if fwhm else (read, None)
+    return ImageReader(kind, ImageFiles.of_cohort(images, saved.index).row, saved.floors[:, 0])
 
 
 def _find_inputs(run: Run, name: str, root: Path | None, workers: Workers) -> FoundInputs:

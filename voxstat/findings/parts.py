@@ -14,10 +14,10 @@ from scipy import special
 from voxstat.arrays import Array, indicators, orthonormal_basis, project_out, ratio
 from voxstat.execution.workers import Workers
 from voxstat.findings.effects import Comparison, load_by_test, save_by_test
-from voxstat.findings.region_means import MeasureReader
 from voxstat.inference.adjacency import Lattice
 from voxstat.inference.findings import Findings, find_regions
 from voxstat.inference.residuals import effective_units
+from voxstat.study.image_reader import MeasureReader
 
 PARTS_FILE = "model/parts.npz"
 PARTS_MEANING = "The parts of clusters that change both ways, for the table of findings"

@@ -1,6 +1,6 @@
 """Each image's measures, averaged over clusters or atlas regions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +11,11 @@ from voxstat.arrays import Array, ratio
 from voxstat.execution.workers import Workers
 from voxstat.inference.multiplicity import Regions
 from voxstat.results.record import TestRecord
+from voxstat.study.image_reader import MeasureReader
 
 MEANS_FILE = "model/means.npz"
 MEANS_MEANING = "Each image's measures in the clusters and regions, for extract"
 OF_ATLAS = ""  # stands where the name of a test would
-
-# For a row and some of the analysed voxels: their (measures, v) values, NaN where missing.
-MeasureReader = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)

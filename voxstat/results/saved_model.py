@@ -28,6 +28,7 @@ from voxstat.tables.table import Unit
 
 MODEL_FILE = "model/model.json"
 VOXELS_FILE = "model/voxels.npz"
+PREDICTOR_MEASURED = "measured"  # a key in the file of voxels
 
 File = TypeVar("File", ModelFile, PeaksFile)
 
@@ -50,6 +51,7 @@ class SavedModel:
     units: dict[str, Unit]
     row_labels: dict[str, list[str]]  # the cells of columns that only options name
     predictor_size: float | None
+    predictor_measured: Array  # flags of the voxels at which some image of it is not flat
     kinds: dict[str, ImageType]  # the response first
     grid: Grid
     index: Array
@@ -122,6 +124,7 @@ def load_model(result: StoredResult) -> SavedModel:
         units=stored.units,
         row_labels=stored.row_labels,
         predictor_size=stored.predictor_size,
+        predictor_measured=arrays.pop(PREDICTOR_MEASURED, np.array(True)),
         kinds=_restored_types(stored.images, mask),
         grid=mask.grid,
         index=arrays.pop("index"),

@@ -10,6 +10,7 @@ from voxstat.execution import checkpoints
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.models.data import Sample
+from voxstat.study.image_reader import ImageReader, MeasureReader
 from voxstat.study.read import StoredImages
 from voxstat.study.screen import Screening
 from voxstat.study.smoothing import Smoothing
@@ -127,19 +128,15 @@ class Cohort:
     def _spread(self, count: int) -> Array:
         return evenly_spaced(len(self.positions), count)
 
-    def measure_reader(self, measures: tuple[str, ...]) -> Callable[[int, Array], Array]:
+    def measure_reader(self, measures: tuple[str, ...]) -> MeasureReader:
         """For a row and some of the analysed voxels, the response's (measures, v) values."""
         response = self.stored[0]
-        kind = response.images.kind
-
-        def read(row: int, voxels: Array) -> Array:
-            stored, exact = response.row(row, self.positions[voxels])
-            points = stored.astype(float)
-            if self.floors is not None:
-                kind.repair.apply(points, self.floors[voxels, 0])
-            return kind.measuring.values(measures, points, exact)
-
-        return read
+        reader = ImageReader(
+            response.images.kind,
+            lambda row, voxels: response.row(row, self.positions[voxels]),
+            None if self.floors is None else self.floors[:, 0],
+        )
+        return reader.of_measures(measures)
 
     def missing(self, row: int) -> Array:
         """Which of the analysed voxels one image of the response lacks."""

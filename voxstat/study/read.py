@@ -1,8 +1,9 @@
 """Reads each image, masked and on its manifold, into a file of its own."""
 
 import hashlib
+import threading
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -83,6 +84,12 @@ class StoredImages:
         measures = {key.removeprefix(_MEASURE): arrays[key][chosen] for key in keys}
         return arrays["points"].take(chosen, axis=0), measures
 
+    def measured(self) -> Iterator[Array]:
+        """For each image, flags of the voxels at which it is neither missing nor flat."""
+        for row in range(len(self)):
+            arrays = checkpoints.load(self.path(row))
+            yield ~(np.isnan(arrays["points"][:, 0]) | arrays.get("flat", False))
+
     def gather_measures(self, chosen: Array | slice) -> dict[str, Array]:
         """The (v, N, …) measures that were kept from reading."""
         keys = [key for key in checkpoints.load(self.path(0)) if key.startswith(_MEASURE)]
@@ -96,25 +103,50 @@ def with_inflated_stack(images: ImageSet, target: Path) -> ImageSet:
     return replace(images, readable=inflated(images.files, target))
 
 
-def read_row(images: ImageSet, row: int, index: Array) -> Points:
-    """One image on its own, in which any fill value and what is excluded are missing."""
-    points, repeats = _read_with_fill(images, row, index)
-    points.values[repeats.fill | images.excluded(row, index)] = np.nan
-    return points
+class Fills:
+    """Tells fill values from a region that is flat in every image, which is a phantom's data."""
+
+    def __init__(self, measured: Iterable[Array]) -> None:
+        """From flags of the voxels that each image measures, taken only as far as needed."""
+        self._pending = iter(measured)
+        self._measured = np.array(False)
+        self._lock = threading.Lock()
+
+    def is_missing(self, fill: Array) -> bool:
+        """Whether some image measures any of these voxels, at which one repeats a value."""
+        if not fill.any():
+            return False
+        with self._lock:
+            while not (self._measured & fill).any():
+                if (more := next(self._pending, None)) is None:
+                    return False
+                self._measured = self._measured | more
+        return True
 
 
-def _read_with_fill(images: ImageSet, row: int, index: Array) -> tuple[Points, Repeats]:
-    """The points as the file has them and its repeats, both at `index`."""
+def read_with_fill(
+    images: ImageSet, row: int, index: Array, chosen: Array | slice = slice(None)
+) -> tuple[Points, Repeats]:
+    """The points as the file has them at `index[chosen]`, and its repeats at all of `index`."""
     kind = images.kinds[row]
     volume = (images.readable or images.files)[row].read()
     own_index = images.grid.locate(index, volume.grid)
     repeats = find_repeats(kind, volume)
     # A fill says nothing about the type.
-    points = checked_points(kind, emptied(volume, repeats.fill), own_index, images.label(row))
+    plain = emptied(volume, repeats.fill)
+    points = checked_points(kind, plain, own_index[chosen], images.label(row))
     fill = repeats.fill[own_index]
-    if fill.any():
-        points = kind.read_points(volume, own_index)
+    if fill[chosen].any():
+        points = kind.read_points(volume, own_index[chosen])
     return points, Repeats(flat=repeats.flat[own_index], fill=fill)
+
+
+def in_single_precision(points: Array) -> Array:
+    """(v, size) points as a run keeps them. One that is too large for that is missing."""
+    with np.errstate(over="ignore"):
+        values = points.astype(np.float32)
+    values[~np.isfinite(values).all(1)] = np.nan
+    return values
 
 
 def usable_voxels(images: ImageSet, max_missing: float) -> Array:
@@ -126,7 +158,7 @@ def usable_voxels(images: ImageSet, max_missing: float) -> Array:
     seen = np.zeros(images.grid.size, dtype=bool)
     rows = len(images.files)
     for row in range(min(allowed_missing(max_missing, rows) + _EXTRA_IMAGES, rows)):
-        points = _read_with_fill(images, row, everywhere)[0]
+        points = read_with_fill(images, row, everywhere)[0]
         if points.folded is not None:
             seen[:] = True  # a voxel that folds is missing, but should be counted
         seen |= np.isfinite(points.values[:, 0]) | images.excluded(row, everywhere)
@@ -160,17 +192,15 @@ def _checksum(values: Array) -> Array:
 def _read_and_store(stored: StoredImages, row: int) -> str | None:
     """Returns the problem, if there is one, so that those of all images are shown at once."""
     try:
-        points, repeats = _read_with_fill(stored.images, row, stored.index)
+        points, repeats = read_with_fill(stored.images, row, stored.index)
         excluded = stored.images.excluded(row, stored.index)
-        with np.errstate(over="ignore"):
-            values = points.values.astype(np.float32)
-        present = np.isfinite(values).all(1)
+        values = in_single_precision(points.values)
+        present = ~np.isnan(values[:, 0])
         if not (present | excluded).any():
             label = stored.images.label(row)
             raise InputError(f"{label} has no data in the mask. Check that both are in one space.")
     except InputError as error:
         return str(error)
-    values[~present] = np.nan
     content = _checksum(values)  # a copy is one whatever its row excludes
     present &= ~excluded
     values[excluded] = np.nan
@@ -218,16 +248,13 @@ def read_all(stored: StoredImages, workers: Workers) -> Array:
 
 
 def _remove_fills(stored: StoredImages, rows: list[int], log: Log) -> None:
-    """Make fill values missing. A region that is flat in every image is a phantom's, and stays."""
-    measured = np.zeros(len(stored.index), dtype=bool)
-    for row in range(len(stored)):
-        arrays = checkpoints.load(stored.path(row))
-        measured |= ~(np.isnan(arrays["points"][:, 0]) | arrays.get("flat", False))
+    """Make the fill values of these rows missing."""
+    fills = Fills(stored.measured())
     counts = {}
     for row in rows:
         arrays = checkpoints.load(stored.path(row))
         fill = arrays["fill"]
-        if measured[fill].any():
+        if fills.is_missing(fill):
             counts[row] = int(fill.sum())
             points = np.where(fill[:, None], np.float32("nan"), arrays["points"])
             checkpoints.save(stored.path(row), arrays | {"points": points})

@@ -1,6 +1,7 @@
 """Writes model/, which `results/saved_model.py` reads."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,13 @@ from voxstat.io.files import write_json
 from voxstat.results.model_record import DesignRecord, ImageRecord, ModelFile
 from voxstat.results.outputs import Outputs
 from voxstat.results.record import FORMAT_VERSION
-from voxstat.results.saved_model import MODEL_FILE, VOXELS_FILE, state_file, usual_key
+from voxstat.results.saved_model import (
+    MODEL_FILE,
+    PREDICTOR_MEASURED,
+    VOXELS_FILE,
+    state_file,
+    usual_key,
+)
 from voxstat.study.read import typical_size
 from voxstat.study.sources import ImageSet
 from voxstat.study.study import Study
@@ -94,16 +101,20 @@ def add_model(outputs: Outputs, fit: TiledFit, state: dict[str, Array]) -> None:
     path = outputs.file(MODEL_FILE, "The model and its design, for predict")
     write_json(path, description.as_json())
     floors = cohort.screening.floors[cohort.screening.excluded == 0]
-    usual: dict[str, Any] = {
+    further: dict[str, Any] = {
         usual_key(number): smoothing.usual.astype(np.float32)
         for number, smoothing in enumerate(cohort.smoothings)
         if smoothing.usual is not None
     }
+    if study.predictor:
+        read = cohort.unsmoothed or cohort
+        measured = functools.reduce(np.logical_or, read.stored[1].measured())
+        further[PREDICTOR_MEASURED] = measured[read.positions]
     np.savez_compressed(
         outputs.file(VOXELS_FILE, "The voxels fitted, their floors, and what smoothing needs"),
         index=cohort.index,
         floors=floors.astype(np.float32),
-        **usual,
+        **further,
     )
     for key, example in state.items():
         path = outputs.file(state_file(key), f"The fitted '{key}' of each voxel, for predict")
