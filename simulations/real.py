@@ -125,6 +125,38 @@ def tract_profiles():
 
 
 @functools.cache
+def whole_heads():
+    """A (X, Y, Z, 11, 6) box of eleven people's tensors, NaN outside the brain; and white matter.
+
+    Each person is scaled to one mean diffusivity, as in `half_brains`.
+    """
+    folder = data_folder() / "eleven-heads"
+    grid, index = read_mask(folder / "mask.nii.gz", Log())
+    is_white = np.isin(index, read_mask(folder / "mask_wm.nii.gz", Log())[1])
+    paths = pd.read_csv(folder / "participants.csv").image
+    points = np.stack([_points(folder / path, "tensor-mrtrix", grid, index) for path in paths], 1)
+    points *= _TYPICAL_DIFFUSIVITY / np.median(mean_diffusivity(points[is_white]), axis=0)[:, None]
+    raise_to_floor(points, np.array(HandlingOptions.eig_floor * _TYPICAL_DIFFUSIVITY))
+    box = np.full((*grid.shape, *points.shape[1:]), np.nan, np.float32)
+    white = np.zeros(grid.shape, bool)
+    box[*grid.coordinates(index).T], white[*grid.coordinates(index).T] = points, is_white
+    return box, white
+
+
+@functools.cache
+def als_tracts():
+    """The table of 48 people, (V, 48, 6) diagonal tensors along their tracts, and coordinates."""
+    folder = data_folder() / "als-tracts"
+    mask = np.asarray(nib.load(folder / "mask.nii.gz").dataobj) > 0
+    images = [nib.load(folder / f"participants_{name}.nii.gz") for name in ("ad", "l2", "l3")]
+    values = 1e-3 * np.stack([image.get_fdata()[mask] for image in images], axis=-1)
+    points = TENSORS.pack(values[..., None] * np.eye(3))
+    # Every second row is a tract. They are set further apart, so that none has another's points
+    # for its nearest.
+    return pd.read_csv(folder / "participants.csv"), points, np.argwhere(mask) * [1, 3, 1]
+
+
+@functools.cache
 def half_brains():
     """(V, 22, 6) white-matter tensors of eleven people, and the coordinates of the 2.5 mm voxels.
 

@@ -171,27 +171,6 @@ def test_bounded_scores_never_fall_as_an_effect_grows(rng):
     assert 0 < means[0] < means[1] < means[2] < 4
 
 
-@pytest.mark.parametrize(("smooth", "column"), [(0, "noise"), (2, "noise_unsmoothed")])
-def test_a_noisier_group_is_warned_of_and_the_advice_helps(rng, smooth, column):
-    spreads = np.where(IS_PATIENT, 0.25, 0.1) * rng.lognormal(0, 0.25, ROWS)
-    noise = spreads[:, None] * rng.normal(size=(*SHAPE, ROWS, 6))
-    logs = TENSORS.embed(TENSORS.pack(np.diag([1e-3, 7e-4, 6e-4]))) + noise
-    matrices = TENSORS.unpack(TENSORS.project(logs))
-    result = fit(matrices, measures="eigenvalues,fa,md", smooth=smooth)
-    warned = " ".join(text for text in result.run["warnings"] if "Noise may explain" in text)
-    assert "'group, eigenvalues'" in warned and "'group, FA'" in warned and "MD" not in warned
-    assert f"the column '{column}'" in warned
-    assert np.mean(result.array(f"{EIGENVALUES}_p-tfce") <= 0.05) > 0.5
-    assert result.array("test-group_p-tfce").min() > 0.05
-
-    table = TABLE.assign(noise=result.table("scans")[column])
-    options = {"formula": "y ~ age + group + noise", "measures": "eigenvalues", "smooth": smooth}
-    advised = fit(matrices, table, **options)
-    # The bias is not quite linear in the noise.
-    assert np.mean(advised.array(f"{EIGENVALUES}_p-tfce") <= 0.05) < 0.05
-    assert "Noise may explain" not in str(advised.run["warnings"])
-
-
 def test_a_true_change_everywhere_is_not_put_down_to_noise(rng):
     values, axes = tensors(rng)
     values[..., IS_PATIENT, 1:] *= 1.15

@@ -128,7 +128,8 @@ class FindingTables:
             columns["peak_region"] = self.regions.at(tops)
             columns["regions"] = self.regions.within(findings)
         meaning = "Connected regions that survive correction, with their peaks in world mm"
-        self.outputs.columns(name, meaning, columns | effects)
+        noise = means.noise.get(test.name, {}) if means else {}
+        self.outputs.columns(name, meaning, columns | effects | noise)
 
         peaks = self.peaks(findings)
         columns = {"cluster": findings.cluster_of_voxel[peaks] + 1, **self._at(test, peaks)}

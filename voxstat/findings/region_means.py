@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,15 @@ class RegionMeans:
     by_name: dict[str, Array]  # (measures, rows, regions), NaN where an image lacks a region
     # The atlas' means as each test's table of regions has them. These are not stored.
     in_regions: dict[str, Array] = field(default_factory=dict)
+    # By test, the columns that the check of noise adds to its table of clusters.
+    noise: dict[str, dict[str, Array]] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
-        arrays = {f"of {name}": np.float32(means) for name, means in self.by_name.items()}
+        arrays: dict[str, Any] = {
+            f"of {name}": np.float32(means) for name, means in self.by_name.items()
+        }
+        for name, columns in self.noise.items():
+            arrays |= {f"noise {key} {name}": values for key, values in columns.items()}
         with path.open("wb") as file:
             np.savez_compressed(file, allow_pickle=False, measures=self.measures, **arrays)
 
@@ -35,7 +41,11 @@ class RegionMeans:
         with np.load(path) as stored:
             names = [key.removeprefix("of ") for key in stored if key.startswith("of ")]
             by_name = {name: stored[f"of {name}"].astype(float) for name in names}
-            return cls(tuple(stored["measures"].tolist()), by_name)
+            noise: dict[str, dict[str, Array]] = {}
+            for entry in (key for key in stored if key.startswith("noise ")):
+                _, column, name = entry.split(" ", 2)
+                noise.setdefault(name, {})[column] = stored[entry]
+            return cls(tuple(stored["measures"].tolist()), by_name, noise=noise)
 
 
 class Averaged(NamedTuple):

@@ -71,7 +71,10 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
                     log.warn(f"The tables of clusters will have no effects. {error}")
                     save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions, saved.model)
-        tabulate(tables, tests, images, known=known)
+        measuring = next(iter(saved.kinds.values())).measuring
+        caution = tabulate(tables, tests, images, measuring, known=known).caution
+    if caution and caution not in run.warnings:
+        log.caution(caution)
     for test in tests:
         _recount(result, test.record, shown.alpha)
     outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)

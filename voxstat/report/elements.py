@@ -25,6 +25,7 @@ class Cell:
     detail: str = ""  # a smaller second line
     layer: str = ""  # the map of the viewer to which a click on it leads
     mm: Sequence[float] = ()  # and where
+    caution: str = ""  # a last line, which stands out
 
 
 @dataclass(frozen=True)

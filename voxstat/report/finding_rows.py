@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array, norms
+from voxstat.findings.noise_check import MAY_EXPLAIN, RATIO
 from voxstat.io.parts.tested_values import EIGENVALUES, ORIENTATION
 from voxstat.report import places
 from voxstat.report.reported_result import ReportedResult
@@ -41,6 +42,15 @@ class FindingRow:
     @property
     def is_part(self) -> bool:
         return self.place.is_part
+
+    @property
+    def caution(self) -> str:
+        """Empty unless noise may explain the finding."""
+        row = self.place.row
+        if not row.get(MAY_EXPLAIN):
+            return ""
+        more = max(row[RATIO], 1 / row[RATIO]) - 1
+        return f"Noise or poor alignment may explain this: the scans differ in noise by {more:.0%}"
 
     @property
     def tested(self) -> str:
@@ -120,7 +130,7 @@ def _grouped(numbers: Array) -> list[Array]:
 HEADER = (
     *("where", "what", "how_much", "extent", "p_corrected", "p_tests", "p_joint"),
     *("test", "cluster", "is_part", "measure", "change", "low", "high", "unit", "other_measures"),
-    *("voxels", "volume_mm3", "x", "y", "z"),
+    *("voxels", "volume_mm3", "x", "y", "z", "caution"),
 )
 
 
@@ -138,4 +148,5 @@ def as_cells(row: FindingRow) -> list[Any]:
             statement.also or None,
         ),
         *(voxels, round(places.volume_mm3(result, voxels), 2), *row.peak_mm),
+        row.caution or None,
     ]

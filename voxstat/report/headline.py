@@ -41,7 +41,7 @@ def _cells(result: ReportedResult, row: FindingRow) -> list[Cell]:
     joint = "" if row.joint_p is None else f"; joint p {p_text(row.joint_p)}"
     return [
         Cell(row.where, peak, row.place.test.name, row.peak_mm),
-        Cell(statement.what),
+        Cell(statement.what, caution=row.caution),
         Cell(statement.how_much, statement.also),
         Cell(size, f"part of cluster {row.cluster}" if row.is_part else voxels),
         Cell(p_text(row.p), f"test of {row.tested}{joint}"),

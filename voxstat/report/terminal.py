@@ -27,4 +27,5 @@ def _lines(result: ReportedResult, row: FindingRow, number: int) -> list[str]:
     return [
         f"{number}. {said.what}: {said.how_much}{also}.",
         f"   {row.where}; {extent}; {evidence}.",
+        *([f"   {row.caution}."] if row.caution else []),
     ]

@@ -98,7 +98,6 @@ def plan_fit(
         correction=correction,
         work=work,
         noise=_relative_noise(study, noise_pilot),
-        unsmoothed_noise=_unsmoothed_noise(study, cohort),
         tilts=tilts,
         reductions=reductions,
         test_reductions=test_reductions,
@@ -125,12 +124,6 @@ def _planned_steps(
             with_values = with_values.keeping(steps.key, stored)
         all_steps.append(steps)
     return all_steps, with_values
-
-
-def _unsmoothed_noise(study: Study, cohort: Cohort) -> Array | None:
-    if cohort.unsmoothed and any(one.values.before_smoothing for one in study.questions):
-        return _relative_noise(study, _pilots(study, cohort.unsmoothed)[1])
-    return None
 
 
 def _checked_tilts(study: Study, cohort: Cohort, sample: Sample, log: Log) -> Array | None:

@@ -9,7 +9,7 @@ from voxstat.results.record import LevelNoise
 from voxstat.study.study import Study
 
 MOST_LEVELS = 40  # a column with more names subjects or families, not groups
-NOISE, UNSMOOTHED_NOISE = "noise", "noise_unsmoothed"  # columns of scans.tsv
+NOISE = "noise"  # a column of scans.tsv
 _DECIMALS = 4
 
 
@@ -26,8 +26,6 @@ def noise_columns(fit: TiledFit) -> dict[str, Array]:
             of_rows = of_rows[subject]
         weights[f"weight-{test.hypothesis.name}"] = of_rows
     columns = {NOISE: fit.noise, "weight": next(iter(weights.values()), equal)}
-    if fit.unsmoothed_noise is not None:
-        columns[UNSMOOTHED_NOISE] = fit.unsmoothed_noise
     if len(weights) > 1:
         columns |= weights
     return columns

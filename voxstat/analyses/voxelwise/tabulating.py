@@ -43,7 +43,10 @@ def add_tables(
         for inference, record, question in zip(inferences, records, fit.questions, strict=True)
     ]
     images = _images(fit, workers) if tests or named else None
-    found = tabulate(tables, tests, images, fit.regions)
+    measuring = fit.study.response.kind.measuring
+    found, caution = tabulate(tables, tests, images, measuring, fit.regions)
+    if caution:
+        workers.log.caution(caution)
     if named:
         named.save(outputs.file(NAMES_FILE, NAMES_MEANING))
     return [_voxels_to_show(tables, one) for one in found]

@@ -40,7 +40,6 @@ class TiledFit:
     correction: CorrectionOptions
     work: Path
     noise: Array  # each row's SD about the design, relative to the others'
-    unsmoothed_noise: Array | None  # the same, where eigenvalues are taken before smoothing
     tilts: Array | None  # each row's rotation from the mean, in degrees
     reductions: list[Reduction]
     test_reductions: dict[str, list[Reduction]]

@@ -31,7 +31,9 @@ class Measuring:
     splits_change: bool = False  # into size, shape and orientation
     recommended: tuple[str, ...] = ()  # what `auto` stands for
     of_eigenvalues: tuple[str, ...] = ()  # the scalars that say which way those have moved
-    biased_by_noise: tuple[str, ...] = ()
+    shows_noise: tuple[str, ...] = ()  # tabulated ones; without any, findings are not checked
+    changes_by_factors: bool = False  # whether those do, so that their logarithms are taken
+    safe_from_noise: tuple[str, ...] = ()  # measures that it does not bias; "" is the term's test
     parts: tuple[Part, ...] = ()  # of the combined test
     combines_by_default: bool = False
 
@@ -39,6 +41,9 @@ class Measuring:
     def joint(self) -> tuple[str, ...]:
         """The measures that are several numbers."""
         return (EIGENVALUES, ORIENTATION) if self.of_eigenvalues else ()
+
+    def is_biased_by_noise(self, measure: str) -> bool:
+        return bool(self.shows_noise) and measure not in self.safe_from_noise
 
     def values_named(self, measure: str) -> Measure:
         if measure in self.functions:
@@ -91,7 +96,8 @@ OF_TENSORS = Measuring(
     anisotropy="fa",
     recommended=(EIGENVALUES, ORIENTATION),
     of_eigenvalues=("fa", "md", "rd", "ad"),
-    biased_by_noise=(EIGENVALUES, "fa", "rd", "ad", "mode"),
+    shows_noise=("rd", "ad"),
+    changes_by_factors=True,
     splits_change=True,
     parts=combining.PARTS_OF_TENSORS,
 )
@@ -102,7 +108,8 @@ OF_DEFORMATIONS = Measuring(
     signed=("logdet",),
     recommended=("logdet",),
     of_eigenvalues=("logdet", "fa"),
-    biased_by_noise=(EIGENVALUES, "fa"),
+    shows_noise=("logdet",),
+    safe_from_noise=("", "logdet", ORIENTATION),
     splits_change=True,
     parts=combining.PARTS_OF_DEFORMATIONS,
 )
@@ -112,6 +119,6 @@ OF_ODFS = Measuring(
     tabulated=("gfa",),
     anisotropy="gfa",
     recommended=("gfa",),
-    biased_by_noise=("gfa",),
+    shows_noise=("gfa",),
     parts=combining.PARTS_OF_ODFS,
 )
