@@ -66,7 +66,8 @@ def test_noise_that_neighbours_share_is_seen(rng):
 
 
 def test_the_test_of_whole_tensors_is_checked(rng):
-    result = study(rng, np.where(IS_PATIENT, 7, 30)).fit(statistic="pillai")
+    # Fast diffusion brings the signal down to the noise floor.
+    result = study(rng, np.where(IS_PATIENT, 7, 30), factors=2).fit(statistic="pillai")
     clusters = result.table("test-group_clusters")
     assert len(clusters) and clusters["noise_may_explain"].all()
     assert (clusters["noise_ratio"] > 2).all()
@@ -148,7 +149,8 @@ def test_the_advice_removes_the_false_finding_and_keeps_the_true_one(rng):
     noisy = study(rng, np.where(LEFT[:, None], snr, 30), radial(RIGHT, 1.12), TABLE.assign(snr=snr))
     assert_only_the_left_is_doubted(noisy.fit(measures="fa"))
     advised = noisy.fit(formula="y ~ group + snr", measures="fa")
-    assert advised.table("findings")["x"].min() >= 30 and not cautions(advised)
+    found = advised.array("test-group_measure-fa_p-tfce").ravel() <= 0.05
+    assert not found[LEFT].any() and found[RIGHT].mean() > 0.5 and not cautions(advised)
 
 
 def test_the_report_says_the_same_at_any_level(rng, tmp_path):
