@@ -130,6 +130,7 @@ def test_missing_voxels_are_left_out(rng):
 
 def test_places_share_voxels_when_memory_is_short(rng, monkeypatch):
     monkeypatch.setattr(noise_check, "_VALUES_AT_ONCE", 5000)
+    monkeypatch.setattr(noise_check, "_SCANS_AT_PLACES", ROWS)
     monkeypatch.setattr(noise_check, "_AT_FINDING", 40)
     monkeypatch.setattr(noise_check, "_MOST_VALUES", 60 * 8 * ROWS)
     assert_only_the_left_is_doubted(both_kinds(rng).fit(measures="fa"))

@@ -7,6 +7,7 @@ neighbouring voxels, at the finding and over the whole mask. Its logarithm is th
 what the test compares.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,6 +43,7 @@ _AT_FINDING = 96  # voxels: a smaller finding is grown to so many, and a larger 
 _OVER_MASK = 1024
 _MOST_VALUES = 2**24  # that are held, of all scans together
 _VALUES_AT_ONCE = 2**19
+_SCANS_AT_PLACES = 2**21  # noises that are regressed at once
 _LEAST_FREEDOM = 0.05  # 1 − leverage, for a scan's residual to show its noise
 # Where a change ends between two neighbours, they differ most in the people who have most of it.
 # That is no noise, so a pair is left out if the test's F for its difference is above this.
@@ -89,7 +91,7 @@ def check_noise(
     """
     groups = [_voxels_of_each(one.place_of_voxel) for one in asked]
     if not any(groups):
-        return [{RATIO: np.empty(0), MAY_EXPLAIN: np.empty(0, dtype=int)} for _ in asked]
+        return [_joined([]) for _ in asked]
     values_per_voxel = images.rows * len(measuring.shows_noise) * (1 + _NEIGHBOURS)
     most = max(_MOST_VALUES // values_per_voxel, _AT_FINDING)
     tree = KDTree(positions, balanced_tree=False)
@@ -103,12 +105,22 @@ def check_noise(
     found = []
     remaining = iter(at_places)
     for (comparison, _), own in zip(asked, groups, strict=True):
-        sets = [over_mask, *(next(remaining) for _ in own)]
-        members = _membership([np.searchsorted(centres, one) for one in sets], len(centres))
         design = _Design(comparison)
-        noise, sizes = design.noise_and_sizes(values, pairs.reshape(nearest.shape), members)
-        found.append(design.judged(noise, sizes, model))
+        batches = []
+        for start, stop in spans(len(own), max(_SCANS_AT_PLACES // images.rows, 1)):
+            sets = [over_mask, *itertools.islice(remaining, stop - start)]
+            members = _membership([np.searchsorted(centres, one) for one in sets], len(centres))
+            noise, sizes = design.noise_and_sizes(values, pairs.reshape(nearest.shape), members)
+            batches.append(design.judged(noise, sizes, model))
+        found.append(_joined(batches))
     return found
+
+
+def _joined(batches: list[Checked]) -> Checked:
+    return {
+        key: np.concatenate([np.empty(0, kind), *(one[key] for one in batches)])
+        for key, kind in ((RATIO, float), (MAY_EXPLAIN, int))
+    }
 
 
 def _voxels_of_each(place_of_voxel: Array) -> list[Array]:
