@@ -171,7 +171,8 @@ def real_change(rng):
     """One of `planted`'s changes in 11 of 22 real half brains."""
     change = rng.choice([*planted.SCALINGS, planted.TURN])
     table, sample, coordinates, _ = planted.planted_study(rng, change)
-    return Study(sample.points, coordinates, pd.DataFrame(table))
+    # Their grid runs from right to left, and the fibres must still follow the tracts.
+    return Study(sample.points, coordinates * [-1, 1, 1], pd.DataFrame(table))
 
 
 def scanned_change(rng, factors, each=30, affected=None):
