@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import run_cli
+from runs import fit
 
 import voxstat
 from simulations.noisier_group import Study, misaligned, scanned, smooth_noise, two_groups
@@ -169,3 +170,24 @@ def test_the_report_says_the_same_at_any_level(rng, tmp_path):
     images.unlink()
     run_cli("report", out, "--alpha", 0.05)
     assert voxstat.Result(out).table("findings")["caution"].equals(fitted["caution"])
+
+
+@pytest.mark.parametrize(("kind", "measure"), [("odf-mrtrix", "gfa"), ("warp-ants", "fa")])
+def test_other_images_are_checked_too(tmp_path, kind, measure):
+    tables = []
+    for noise in (0.08, 0.13):
+        folder = tmp_path / str(noise)
+        run_cli(
+            "simulate",
+            "-o",
+            folder,
+            *f"--type {kind} --voxel-size 12 --effect 0".split(),
+            "--noise",
+            noise,
+        )
+        table = pd.read_csv(folder / "participants.csv")
+        tables.append(table.assign(image=[str(folder / path) for path in table["image"]]))
+    mixed = tables[0].where(table["group"] == "control", tables[1])
+    result = fit(mixed, type=kind, mask=folder / "mask.nii.gz", measures=measure, solver="tangent")
+    clusters = result.table(f"test-group_measure-{measure}_clusters")
+    assert clusters["noise_may_explain"].mean() == 1
