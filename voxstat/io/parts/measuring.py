@@ -100,6 +100,7 @@ OF_TENSORS = Measuring(
     changes_by_factors=True,
     splits_change=True,
     parts=combining.PARTS_OF_TENSORS,
+    combines_by_default=True,
 )
 OF_DEFORMATIONS = Measuring(
     functions={"logdet": tensors.log_determinant, "fa": tensors.fractional_anisotropy},
