@@ -142,8 +142,12 @@ class InMemory:
         images = self.fitted if is_smoothed else unsmoothed
         if steps.smooths:
             gaussian = Gaussian.of(self.coordinates, self.fwhm_in_voxels)
-            smoothed = self._by_row(gaussian.smoothed, steps.before_smoothing(unsmoothed))
-            images = replace(images, measures={steps.key: smoothed})
+            scores, bias = steps.before_smoothing(unsmoothed)
+            kept = {
+                steps.key: self._by_row(gaussian.smoothed, scores),
+                steps.key_of_bias: gaussian.smoothed(bias),
+            }
+            images = replace(images, measures=kept)
         sample = steps.tested(images)
         return steps.test(plain, model, procedure, _pilots(sample)), sample
 
@@ -170,6 +174,7 @@ def inferences(
 
     By default the voxels fill a cube, or lie in a row if their number is no cube.
     """
+    assert coordinates is None or np.all(np.diff(np.lexsort(coordinates.T)) > 0)
     settings = Settings.of(**options)
     procedure, correction = settings.procedure, settings.correction
     if coordinates is None:

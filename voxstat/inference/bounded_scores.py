@@ -20,21 +20,27 @@ _LONGEST_STEP = 2.0  # a longer one could overshoot where the weights are 1
 
 
 def unit_scores(
-    scores: Scores, present: Array, row_weights: Array, basis: Array, is_bounded: bool
-) -> Array:
-    """(V, N, D) scores with a mean square of 1, or of 0 where nothing varies.
+    scores: Scores,
+    present: Array,
+    row_weights: Array,
+    basis: Array,
+    is_bounded: bool,
+) -> tuple[Array, Array]:
+    """(V, N, D) scores of unit size, and the (V,) gain from a small shift of the values to them.
 
-    The values must have no unit. `basis` is orthonormal, and spans the null model's columns times
-    the `row_weights`. With those, each residual is judged against the spread of its own row.
+    The values must have no unit, and the scores are 0 where those do not vary. `basis` is
+    orthonormal, and spans the null model's columns times the `row_weights`. With those, each
+    residual is judged against the spread of its own row.
     """
     voxels, rows, _ = scores.values.shape
     own = np.empty((voxels, 0, rows))
     if scores.nuisance is not None:
         own = own_nuisance(row_weights[:, None] * scores.nuisance, basis).mT
-    out = np.empty(scores.values.shape)
-    values, present, basis, own = map(np.ascontiguousarray, (scores.values, present, basis.T, own))
-    _score(values, present, row_weights, basis, own, is_bounded, out)
-    return out
+    out, gains = np.empty(scores.values.shape), np.empty(voxels)
+    values, present = np.ascontiguousarray(scores.values), np.ascontiguousarray(present)
+    basis, own = np.ascontiguousarray(basis.T), np.ascontiguousarray(own)
+    _score(values, present, row_weights, basis, own, is_bounded, out, gains)
+    return out, gains
 
 
 @summing_kernel
@@ -46,32 +52,38 @@ def _score(
     own: Array,
     is_bounded: bool,
     out: Array,
+    gains: Array,
 ) -> None:
     voxels, rows, dim = values.shape
     residuals, scores, white = np.empty((dim, rows)), np.empty((dim, rows)), np.empty((dim, rows))
     weights = np.empty(rows)
+    all_residuals, all_scores, unweighting = residuals.ravel(), scores.ravel(), 1 / row_weights
     for v in range(voxels):
         for axis in range(dim):
             for row in range(rows):
                 scores[axis, row] = residuals[axis, row] = row_weights[row] * values[v, row, axis]
         weights[:] = 1
         count = _dot(present[v], weights)
-        rounding = _ROUNDING * max(_dot(scores.ravel(), scores.ravel()), count)
+        rounding = _ROUNDING * max(_dot(all_scores, all_scores), count)
         for _ in range(_ROUNDS if is_bounded else 1):
             # For a mean alone, this step gives the weighted mean.
             step = min(count / _dot(present[v], weights), _LONGEST_STEP)
             _subtract_fit(residuals, scores, basis, step)
             _subtract_fit(residuals, scores, own[v], step)
-            _weigh(residuals, weights, scores)
             if is_bounded:
-                _bound(residuals, present[v], scores, white, weights)
                 _weigh(residuals, weights, scores)
-        total = _dot(scores.ravel(), scores.ravel())
-        varies = _dot(residuals.ravel(), residuals.ravel()) > rounding
-        scale = np.sqrt(count * dim / total) if varies else 0.0
+                _bound(residuals, present[v], scores, white, weights)
+            _weigh(residuals, weights, scores)
+        varies = _dot(all_residuals, all_residuals) > rounding
+        scale = np.sqrt(count * dim / _dot(all_scores, all_scores)) if varies else 0.0
+        # The slope of a score, averaged over the directions, is w·(1 − (1 − w²)/D).
+        slopes = 0.0
+        for row in range(rows):
+            slopes += present[v, row] * weights[row] * (1 - (1 - weights[row] ** 2) / dim)
+        gains[v] = scale * slopes / count
         for axis in range(dim):
             for row in range(rows):
-                out[v, row, axis] = scale * scores[axis, row] / row_weights[row]
+                out[v, row, axis] = scale * scores[axis, row] * unweighting[row]
 
 
 @summing_kernel

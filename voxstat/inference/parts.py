@@ -9,11 +9,14 @@ import numpy as np
 from voxstat.arrays import Array, orthonormal_basis
 from voxstat.inference.bounded_scores import unit_scores
 from voxstat.inference.noise import noise_weights
+from voxstat.inference.noise_bias import Effect, Sensitivity, scatter_along
 from voxstat.inference.planning import plan_test
 from voxstat.inference.procedure import Procedure
+from voxstat.inference.residuals import NullResiduals, null_residuals, residual_basis
 from voxstat.inference.schemes.base import Scheme, Test
 from voxstat.manifolds import Euclidean
 from voxstat.models.data import Sample
+from voxstat.models.scoring import Scores
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Part:
     weight: float = 1.0  # its share of the chance of a false finding
     is_bounded: bool = False  # under a robust model, every part is
     needs_local_axes: bool = False
+    sensitivity: Callable[[Sample], Sensitivity] | None = None  # if noise can bias it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class PartScorer:
     test: Scheme  # of the scores; it has not yet been adapted to them
     row_weights: Array  # that even out the noise before residuals are bounded
     basis: Array  # of the weighted null model
+    tested: Array  # of what the weighted tested columns add to that
 
     @classmethod
     def planned(
@@ -54,7 +59,7 @@ class PartScorer:
         test = plan_test(null, model, space, asked, too_noisy_to_permute=flips)
         test = replace(test, shuffles=whole.shuffles, takes_scores=True)
         weights = np.ones(len(null.rows))
-        if part.is_bounded and flips:
+        if flips:
             weights = noise_weights(
                 model.linear_scores(values, noise_pilot.present, null),
                 test.nuisance,
@@ -63,13 +68,40 @@ class PartScorer:
                 unit_of_row=test.shuffles.unit_of_row,
                 without_effect=whole.has_widespread_effect,
             )
-        return cls(part, test, weights, orthonormal_basis(weights[:, None] * test.nuisance))
+        basis = orthonormal_basis(weights[:, None] * test.nuisance)
+        tested = residual_basis(weights[:, None] * test.tested, basis)
+        return cls(part, test, weights, basis, tested)
 
-    def scores(self, images: Sample) -> Array:
-        """(V, N, D) null residuals of the part, bounded if it says so, and of unit size."""
-        null = self.test.null
-        values = self.part.function(images)
-        scores = self.test.model.linear_scores(values, images.present, null)
-        return unit_scores(
-            scores, images.present, self.row_weights, self.basis, self.part.is_bounded
+    def scores(self, images: Sample) -> tuple[Array, Array]:
+        """The (V, N, D) scores, and the (V, q, D) bias that noise may give their effect.
+
+        Both are linear from here on, so they can be smoothed alike.
+        """
+        model, null, present = self.test.model, self.test.null, images.present
+        values = model.linear_scores(self.part.function(images), present, null)
+        scores, gains = unit_scores(
+            values, present, self.row_weights, self.basis, self.part.is_bounded
         )
+        if self.part.sensitivity is None:
+            return scores, np.zeros((len(scores), self.tested.shape[1], scores.shape[-1]))
+        scatter, excess, floor = self.part.sensitivity(images)
+        self._lessen(scores, present, floor, Effect.part_within)
+        residuals = self._residuals(model.linear_scores(scatter[..., None], present, null))
+        along = scatter_along(residuals, self.tested, self.test.shuffles.unit_of_row)
+        return scores, along[:, :, None] * (gains[:, None] * excess)[:, None]
+
+    def remove_bias(self, scores: Array, present: Array, bias: Array) -> None:
+        """Take as much of the bias out of the scores as lessens their effect, in place."""
+        self._lessen(scores, present, bias, Effect.part_along)
+
+    def _lessen(
+        self, scores: Array, present: Array, amount: Array, part: Callable[[Effect, Array], Array]
+    ) -> None:
+        voxels = np.flatnonzero(amount.reshape(len(amount), -1).any(1))
+        if len(voxels):
+            missing = self.test.model.missing_columns(present[voxels], self.test.null)
+            effect = Effect.of(self._residuals(Scores(scores[voxels], missing)), self.tested)
+            scores[voxels] -= part(effect, amount[voxels]) / self.row_weights[:, None]
+
+    def _residuals(self, scores: Scores) -> NullResiduals:
+        return null_residuals(scores.weighted(self.row_weights, self.basis), self.basis)

@@ -38,7 +38,9 @@ class Gaussian:
         return cls(places.astype(np.uint64), int(places.max()) + 1 + margin, strides, radii, taps)
 
     def smoothed(self, values: Array) -> Array:
-        """(v, C) means, in the precision of the values. NaN rows stay so, and count for nothing."""
+        """(v, …) means, in the precision of the values. NaN rows stay so, and count for nothing."""
+        if values.ndim > 2:
+            return self.smoothed(values.reshape(len(values), -1)).reshape(values.shape)
         present = ~np.isnan(values[:, :1])
         if present.all():
             return self._sums(values, self._shares)

@@ -11,7 +11,7 @@ from voxstat.io.conventions.base import ImageType
 from voxstat.io.grid import Grid
 from voxstat.models.data import Sample
 from voxstat.study.image_reader import ImageReader, MeasureReader
-from voxstat.study.read import StoredImages
+from voxstat.study.read import StoredImages, StoredMap
 from voxstat.study.screen import Screening
 from voxstat.study.smoothing import Smoothing
 
@@ -32,9 +32,9 @@ class Cohort:
     unsmoothed: "Cohort | None" = None
     smoothings: tuple[Smoothing, ...] = ()  # of each variable
     # Values of the analysed voxels that its samples hold among their measures, by their key.
-    kept: Mapping[str, StoredImages] = field(default_factory=dict)
+    kept: Mapping[str, StoredImages | StoredMap] = field(default_factory=dict)
 
-    def keeping(self, key: str, stored: StoredImages) -> "Cohort":
+    def keeping(self, key: str, stored: StoredImages | StoredMap) -> "Cohort":
         return replace(self, kept={**self.kept, key: stored})
 
     @property
@@ -69,8 +69,8 @@ class Cohort:
         """Free the disk space of the analysed voxels from this one on, until they are read anew."""
         for stored in self.stored:
             stored.release_from(int(self.positions[voxel]))
-        for stored in self.kept.values():
-            stored.release_from(voxel)
+        for kept in self.kept.values():
+            kept.release_from(voxel)
 
     @property
     def tile_size(self) -> int:

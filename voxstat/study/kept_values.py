@@ -14,7 +14,7 @@ from voxstat.io.parts.combining import LOCAL_EIGENVALUES
 from voxstat.manifolds.gaussian import Gaussian
 from voxstat.study.cohort import Cohort
 from voxstat.study.local_axes import LocalAxes
-from voxstat.study.read import VOXELS_PER_GATHER, StoredImages, reading_bytes
+from voxstat.study.read import VOXELS_PER_GATHER, StoredImages, StoredMap, reading_bytes
 from voxstat.study.steps import Steps
 
 _SCORING_BYTES_PER_VALUE = 100
@@ -34,13 +34,26 @@ def _local_row(cohort: Cohort, axes: LocalAxes, row: int) -> Array:
     return axes.eigenvalues(cohort.stored[0].row(row, cohort.positions)[0])
 
 
-def smoothed_values(
-    steps: Steps, unsmoothed: Cohort, fwhm: float, prefix: Path, workers: Workers
-) -> StoredImages:
-    """A test's own values, which are taken voxel by voxel and then smoothed row by row."""
+def with_smoothed_values(
+    cohort: Cohort, unsmoothed: Cohort, steps: Steps, prefix: Path, workers: Workers
+) -> Cohort:
+    """With a test's own values, which are taken voxel by voxel and then smoothed row by row."""
     stored = StoredImages(unsmoothed.stored[0].images, unsmoothed.index, prefix)
-    if not stored.pending_rows():
-        return stored
+    bias = StoredMap(prefix.with_name(f"{prefix.name}-bias"))
+    if stored.pending_rows() or not bias.path.exists():
+        paths = _stored_shards(steps, unsmoothed, prefix, workers)
+        grid, fwhm = cohort.grid, cohort.smoothings[0].fwhm
+        gaussian = Gaussian.of(grid.coordinates(cohort.index), fwhm / grid.zooms)
+        biases = np.concatenate([checkpoints.read(path, "bias")["bias"] for path in paths])
+        bias.save(gaussian.smoothed(biases))
+        _store_rows("Smoothing", functools.partial(_smoothed_row, paths, gaussian), stored, workers)
+        for path in paths:
+            path.unlink()
+    return cohort.keeping(steps.key, stored).keeping(steps.key_of_bias, bias)
+
+
+def _stored_shards(steps: Steps, unsmoothed: Cohort, prefix: Path, workers: Workers) -> list[Path]:
+    """The files of the values before smoothing, each with some voxels of all rows."""
     tile_values = unsmoothed.tile_size * unsmoothed.values_per_voxel
     allocation = workers.budget.allocate(
         fixed=_SCORING_BYTES_PER_VALUE * tile_values,
@@ -51,17 +64,11 @@ def smoothed_values(
     paths = [_shard_path(prefix, shard) for shard in shards]
     pending = [shard for shard, path in zip(shards, paths, strict=True) if not path.exists()]
     if len(pending) == len(shards):
-        per_voxel = steps.before_smoothing(unsmoothed.spread_sample(1)).size
-        check_disk({prefix.parent: 2 * 4 * per_voxel * len(stored.index)})
+        per_voxel = steps.before_smoothing(unsmoothed.spread_sample(1))[0].size
+        check_disk({prefix.parent: 2 * 4 * per_voxel * len(unsmoothed.positions)})  # smoothed too
     context = steps, unsmoothed, prefix
     workers.map("Scoring", _store_shard, context, pending, allocation.workers)
-
-    grid = unsmoothed.grid
-    gaussian = Gaussian.of(grid.coordinates(unsmoothed.index), fwhm / grid.zooms)
-    _store_rows("Smoothing", functools.partial(_smoothed_row, paths, gaussian), stored, workers)
-    for path in paths:
-        path.unlink()
-    return stored
+    return paths
 
 
 def _shard_path(prefix: Path, tiles: list[Span]) -> Path:
@@ -70,12 +77,14 @@ def _shard_path(prefix: Path, tiles: list[Span]) -> Path:
 
 def _store_shard(context: tuple[Steps, Cohort, Path], tiles: list[Span]) -> None:
     steps, cohort, prefix = context
-    by_tile = []
+    by_row, biases = [], []
     for sample in cohort.samples([np.arange(*tile) for tile in tiles]):
-        values = steps.before_smoothing(sample).astype(np.float32)
+        values, bias = steps.before_smoothing(sample)
         values[sample.present == 0] = np.nan
-        by_tile.append(values.swapaxes(0, 1))
-    checkpoints.save(_shard_path(prefix, tiles), {"by row": np.concatenate(by_tile, axis=1)})
+        by_row.append(values.swapaxes(0, 1).astype(np.float32, "C"))
+        biases.append(bias.astype(np.float32))
+    arrays = {"by row": np.concatenate(by_row, axis=1), "bias": np.concatenate(biases)}
+    checkpoints.save(_shard_path(prefix, tiles), arrays)
 
 
 def _smoothed_row(shards: list[Path], gaussian: Gaussian, row: int) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.manifolds.eigensystems import diagonal_in_axes_of
 from voxstat.manifolds.gaussian import Gaussian
+from voxstat.manifolds.tensors import mean_diffusivity
 
 FWHM_IN_VOXELS = 3
 _REACH_IN_SIGMAS = 3
@@ -28,14 +29,16 @@ class LocalAxes:
     gaussian: Gaussian
     mean: Array  # (v, 6)
     floors: Array  # (v, 1)
+    unit: float  # the median MD over the mask
 
     @classmethod
     def of(cls, coordinates: Array, mean: Array, floors: Array) -> Self:
         gaussian = Gaussian.of(coordinates, FWHM_IN_VOXELS, _REACH_IN_SIGMAS)
-        return cls(gaussian, mean.astype(np.float32), floors.astype(np.float32)[:, None])
+        unit = float(np.median(np.maximum(mean_diffusivity(mean), floors)))
+        return cls(gaussian, mean.astype(np.float32), floors.astype(np.float32)[:, None], unit)
 
     def eigenvalues(self, tensors: Array) -> Array:
-        """(v, 3) from one scan's (v, 6) float32 tensors as they were read; NaN where missing."""
+        """(v, 3) in `unit`, from one scan's (v, 6) float32 tensors as read; NaN where missing."""
         near = self.gaussian.smoothed(tensors - self.mean)
         near += self.mean
-        return np.maximum(diagonal_in_axes_of(near, tensors), self.floors)
+        return np.maximum(diagonal_in_axes_of(near, tensors), self.floors) / self.unit

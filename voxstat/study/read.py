@@ -96,6 +96,22 @@ class StoredImages:
         return {key.removeprefix(_MEASURE): self.gather(chosen, key) for key in keys}
 
 
+@dataclass(frozen=True)
+class StoredMap:
+    """Values of each voxel that belong to no row. They are small, and are never released."""
+
+    path: Path
+
+    def save(self, values: Array) -> None:
+        checkpoints.save(self.path, {"values": values})
+
+    def gather(self, chosen: Array | slice) -> Array:
+        return np.array(checkpoints.load(self.path)["values"][chosen])
+
+    def release_from(self, position: int) -> None:
+        return
+
+
 def with_inflated_stack(images: ImageSet, target: Path) -> ImageSet:
     """A compressed stack would be decompressed anew for each of its images."""
     if not images.stacked:

@@ -75,20 +75,35 @@ class Steps:
             sentences.append(_OF_VISITS)
         return " ".join(sentences)
 
-    def before_smoothing(self, images: Sample) -> Array:
-        """(V, N, D) values about 0, so that smoothing beside a gap moves no anatomy."""
+    @property
+    def key_of_bias(self) -> str:
+        return f"bias {self.key}"
+
+    def before_smoothing(self, images: Sample) -> tuple[Array, Array]:
+        """(V, N, D) values, and the (V, q, D) bias that noise may give their effect.
+
+        The values lie about 0, so that smoothing beside a gap moves no anatomy.
+        """
         if self.scorers:
-            return np.concatenate([one.scores(images) for one in self.scorers], axis=-1)
+            scores, biases = zip(*(one.scores(images) for one in self.scorers), strict=True)
+            return np.concatenate(scores, axis=-1), np.concatenate(biases, axis=-1)
         values = self.question.values.of(images).points
-        return values - weighted_mean(values, images.present)[:, None]
+        return values - weighted_mean(values, images.present)[:, None], 0 * values[:, :1]
 
     def tested(self, images: Sample) -> Sample:
         """What the test takes at these voxels."""
         if self.smooths:
-            return with_numbers(images, images.measures[self.key])
-        if self.scorers:
-            return with_numbers(images, self.before_smoothing(images))
-        return self.question.values.of(images)
+            values, bias = images.measures[self.key], images.measures[self.key_of_bias]
+        elif self.scorers:
+            values, bias = self.before_smoothing(images)
+        else:
+            return self.question.values.of(images)
+        sample = with_numbers(images, values)
+        start = 0
+        for scorer in self.scorers:
+            own = slice(start, start := start + scorer.test.dimension)
+            scorer.remove_bias(sample.points[..., own], sample.present, bias[..., own])
+        return sample
 
     def test(
         self, plain: Test, model: Model, procedure: Procedure, pilots: Callable[[], Pilots]

@@ -26,7 +26,7 @@ from voxstat.study.cohort import Cohort
 from voxstat.study.dependence import check_alike_rows
 from voxstat.study.distant import warn_of_distant_images
 from voxstat.study.jacobians import check_jacobians
-from voxstat.study.kept_values import smoothed_values, with_local_eigenvalues
+from voxstat.study.kept_values import with_local_eigenvalues, with_smoothed_values
 from voxstat.study.pooling import check_pooling
 from voxstat.study.steps import Pilots, Steps
 from voxstat.study.study import Study
@@ -120,8 +120,8 @@ def _planned_steps(
     for number, (question, plain) in enumerate(zip(study.questions, plain_tests, strict=True)):
         steps = Steps.planned(question, plain, study.procedure, pilots, bool(fwhm))
         if steps.smooths and steps.key not in with_values.kept:
-            stored = smoothed_values(steps, unsmoothed, fwhm, work / f"kept{number}", workers)
-            with_values = with_values.keeping(steps.key, stored)
+            prefix = work / f"kept{number}"
+            with_values = with_smoothed_values(with_values, unsmoothed, steps, prefix, workers)
         all_steps.append(steps)
     return all_steps, with_values
 
