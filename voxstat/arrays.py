@@ -46,8 +46,7 @@ def ratio(numerator: Array, denominator: Array | float) -> Array:
 
 def weighted_mean(values: Array, weights: Array) -> Array:
     """Mean of (..., N, C) values over N; 0 where the (..., N) weights are all 0."""
-    fractions = ratio(weights, weights.sum(-1, keepdims=True))
-    return (fractions[..., None, :] @ values)[..., 0, :]
+    return ratio((weights[..., None, :] @ values)[..., 0, :], weights.sum(-1, keepdims=True))
 
 
 def with_intercept(columns: Array) -> Array:
@@ -71,8 +70,9 @@ def orthonormal_basis(columns: Array) -> Array:
 
 def project_out(values: Array, basis: Array) -> Array:
     """(..., N, D) values less their projection on orthonormal (..., N, r) columns."""
-    if values.ndim == 3 and values.shape[-1] == 1 and basis.ndim == 2:
-        return values - (values[..., 0] @ basis @ basis.T)[..., None]  # one product for all voxels
+    if values.ndim == 3 and basis.ndim == 2 and values.transpose(2, 0, 1).flags.c_contiguous:
+        by_axis = values.transpose(2, 0, 1)  # which allows one product for all voxels
+        return (by_axis - by_axis @ basis @ basis.T).transpose(1, 2, 0)
     return values - basis @ (basis.mT @ values)
 
 

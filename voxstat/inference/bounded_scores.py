@@ -36,11 +36,12 @@ def unit_scores(
     own = np.empty((voxels, 0, rows))
     if scores.nuisance is not None:
         own = own_nuisance(row_weights[:, None] * scores.nuisance, basis).mT
-    out, gains = np.empty(scores.values.shape), np.empty(voxels)
-    values, present = np.ascontiguousarray(scores.values), np.ascontiguousarray(present)
-    basis, own = np.ascontiguousarray(basis.T), np.ascontiguousarray(own)
-    _score(values, present, row_weights, basis, own, is_bounded, out, gains)
-    return out, gains
+    # Each axis has its voxels and rows together, which makes every later step faster.
+    by_axis = np.array(scores.values.transpose(2, 0, 1), dtype=float, order="C")
+    present, basis, own = map(np.ascontiguousarray, (present, basis.T, own))
+    gains = np.empty(voxels)
+    _score(by_axis, present, row_weights, basis, own, is_bounded, gains)
+    return by_axis.transpose(1, 2, 0), gains
 
 
 @summing_kernel
@@ -51,39 +52,40 @@ def _score(
     basis: Array,
     own: Array,
     is_bounded: bool,
-    out: Array,
     gains: Array,
 ) -> None:
-    voxels, rows, dim = values.shape
+    """Turn (D, V, N) values into their scores, in place."""
+    dim, voxels, rows = values.shape
     residuals, scores, white = np.empty((dim, rows)), np.empty((dim, rows)), np.empty((dim, rows))
     weights = np.empty(rows)
     all_residuals, all_scores, unweighting = residuals.ravel(), scores.ravel(), 1 / row_weights
     for v in range(voxels):
         for axis in range(dim):
             for row in range(rows):
-                scores[axis, row] = residuals[axis, row] = row_weights[row] * values[v, row, axis]
+                scores[axis, row] = residuals[axis, row] = row_weights[row] * values[axis, v, row]
         weights[:] = 1
-        count = _dot(present[v], weights)
+        here = present[v]
+        count = _dot(here, weights)
         rounding = _ROUNDING * max(_dot(all_scores, all_scores), count)
         for _ in range(_ROUNDS if is_bounded else 1):
             # For a mean alone, this step gives the weighted mean.
-            step = min(count / _dot(present[v], weights), _LONGEST_STEP)
+            step = min(count / _dot(here, weights), _LONGEST_STEP)
             _subtract_fit(residuals, scores, basis, step)
             _subtract_fit(residuals, scores, own[v], step)
             if is_bounded:
                 _weigh(residuals, weights, scores)
-                _bound(residuals, present[v], scores, white, weights)
+                _bound(residuals, here, scores, white, weights)
             _weigh(residuals, weights, scores)
         varies = _dot(all_residuals, all_residuals) > rounding
         scale = np.sqrt(count * dim / _dot(all_scores, all_scores)) if varies else 0.0
         # The slope of a score, averaged over the directions, is w·(1 − (1 − w²)/D).
         slopes = 0.0
         for row in range(rows):
-            slopes += present[v, row] * weights[row] * (1 - (1 - weights[row] ** 2) / dim)
+            slopes += here[row] * weights[row] * (1 - (1 - weights[row] ** 2) / dim)
         gains[v] = scale * slopes / count
         for axis in range(dim):
             for row in range(rows):
-                out[v, row, axis] = scale * scores[axis, row] * unweighting[row]
+                values[axis, v, row] = scale * scores[axis, row] * unweighting[row]
 
 
 @summing_kernel

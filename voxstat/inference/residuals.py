@@ -83,6 +83,8 @@ def terms_by_unit(columns: Array, residuals: Array, unit_of_row: Array) -> Array
 
 def unit_squares(tested: Array, values: Array, unit_of_row: Array) -> Array:
     """(…, units) ‖QₛᵀYₛ‖² for each unit's rows of (…, N, q) columns Q and (…, N, D) values Y."""
+    if np.array_equal(unit_of_row, np.arange(len(unit_of_row))):
+        return squared_norms(tested) * squared_norms(values)
     by_column = [
         squared_norms(unit_sums(column[..., None] * values, unit_of_row))
         for column in np.moveaxis(tested, -1, 0)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voxstat.arrays import Array, ratio
+from voxstat.arrays import Array
 from voxstat.compiled import inlined, kernel
 from voxstat.inference.shuffles import HADAMARD_ORDER
 
@@ -37,10 +37,10 @@ class Batch:
 def packed(scores: Array, may_round: bool = True) -> dict[str, Array]:
     """(v, n, D) scores as (groups, D, n, LANES) numbers, and their (v,) scales."""
     voxels, rows, dim = scores.shape
-    scales = (np.abs(scores).max((1, 2)) / _LARGEST_INTEGER).astype(np.float32)
+    scales = np.empty(voxels, np.float32)
     rounds = may_round and rows >= _FEWEST_ROWS_FOR_INTEGERS
     out = np.zeros((-(-voxels // LANES), dim, rows, LANES), np.int16 if rounds else np.float32)
-    _pack(np.ascontiguousarray(scores), ratio(np.ones(1), scales.astype(float)), rounds, out)
+    _pack(np.ascontiguousarray(scores.mT), rounds, scales, out)
     return {"packed scores": out, "scales": scales}
 
 
@@ -78,12 +78,17 @@ def _lengthen(values: Array, voxels: Array, overlaps: Array) -> None:
 
 
 @kernel
-def _pack(scores: Array, factors: Array, rounds: bool, out: Array) -> None:
+def _pack(scores: Array, rounds: bool, scales: Array, out: Array) -> None:
     for v in range(len(scores)):
+        largest = 0.0
+        for value in scores[v].ravel():
+            largest = max(largest, abs(value))
+        scales[v] = largest / _LARGEST_INTEGER
+        factor = 1 / np.float64(scales[v]) if scales[v] else 0.0
         group, lane = divmod(v, LANES)
-        for row in range(scores.shape[1]):
-            for axis in range(scores.shape[2]):
-                value = scores[v, row, axis] * factors[v]
+        for axis in range(scores.shape[1]):
+            for row in range(scores.shape[2]):
+                value = scores[v, axis, row] * factor
                 out[group, axis, row, lane] = np.rint(value) if rounds else value
 
 

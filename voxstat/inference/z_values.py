@@ -93,18 +93,23 @@ def log_weighted_p(z: Array) -> Array:
 def _tables_of_voxels(
     tabulated: Mapping[str, Array], signed: bool, weight: float | None
 ) -> tuple[Array, Array, Array]:
-    """Each voxel's largest statistic and the number of its table, and the tables."""
-    largest, tables = _tables(tabulated["betas"].astype(float).tobytes(), signed, weight)
-    table_of_voxel = np.array(tabulated["beta of voxel"])
-    return largest.take(table_of_voxel), table_of_voxel, tables
+    """Each voxel's largest statistic and the origin of its table, and all tables end to end."""
+    largest, lines = _tables(tabulated["betas"].astype(float).tobytes(), signed, weight)
+    table_of_voxel = tabulated["beta of voxel"]
+    origins = table_of_voxel * (_LAST_CELL - _FIRST_CELL) - _FIRST_CELL
+    return largest.take(table_of_voxel), origins, lines
 
 
 @functools.lru_cache(maxsize=32)
 def _tables(betas: bytes, signed: bool, weight: float | None) -> tuple[Array, Array]:
-    """Most tiles have the same distributions as the one before."""
+    """Most tiles have the same distributions as the one before.
+
+    Each cell's first value and its slope are packed into 64 bits, so that one load gets both.
+    """
     rows = np.frombuffer(betas).reshape(-1, 3)
-    tables = [_table(a, b, signed, weight) for _, a, b in rows.tolist()]
-    return rows[:, 0].astype(np.float32), np.stack(tables)
+    tables = np.stack([_table(a, b, signed, weight) for _, a, b in rows.tolist()])
+    lines = np.stack([tables[:, :-1], np.diff(tables) * 2.0**-_FRACTION_BITS], axis=-1)
+    return rows[:, 0].astype(np.float32), lines.view(np.uint64).ravel()
 
 
 @functools.lru_cache(maxsize=4096)
@@ -144,32 +149,32 @@ def _log_beta_cdf(a: float, b: float, x: Array) -> Array:
 def _interpolate(
     explained: Array,
     largest: Array,
-    table_of_voxel: Array,
-    tables: Array,
+    origins: Array,
+    lines: Array,
     mode: int,
     out: Array,
     start: int,
 ) -> None:
     voxels = explained.shape[1]
-    table_length = tables.shape[1]
-    entries = tables.ravel()
     cells = np.empty(voxels, np.uint32)
-    fractions = np.empty(voxels, np.float32)
-    z = np.empty(voxels, np.float32)
+    offsets = np.empty(voxels, np.float32)
+    own_lines = np.empty(voxels, np.uint64)
+    pairs = own_lines.view(np.float32)
     for row in range(len(explained)):
-        target = out[row, start : start + voxels]
+        values, target = explained[row], out[row, start : start + voxels]
         # Finding the cells vectorises; looking them up does not, so it has its own loop.
         for v in range(voxels):
-            x = explained[row, v] if mode == _UNSIGNED else abs(explained[row, v])
+            x = values[v] if mode == _UNSIGNED else abs(values[v])
             odds = x / max(largest[v] - x, np.float32(1e-30))
             odds = odds if odds > _LOWEST_ODDS else _LOWEST_ODDS
             bits = float32_bits(odds if odds < _HIGHEST_ODDS else _HIGHEST_ODDS)
-            cells[v] = table_of_voxel[v] * table_length + (bits >> _FRACTION_BITS) - _FIRST_CELL
-            low_bits = np.int32(bits & ((1 << _FRACTION_BITS) - 1))
-            fractions[v] = np.float32(low_bits) * np.float32(2.0**-_FRACTION_BITS)
+            cells[v] = np.int32(origins[v] + np.int32(bits >> _FRACTION_BITS))
+            offsets[v] = np.float32(np.int32(bits & ((1 << _FRACTION_BITS) - 1)))
         for v in range(voxels):
-            below = entries[cells[v]]
-            z[v] = below + fractions[v] * (entries[cells[v] + np.uint32(1)] - below)
+            own_lines[v] = lines[cells[v]]
         for v in range(voxels):
-            signed = z[v] if mode != _SIGNED or explained[row, v] >= 0 else -z[v]
-            target[v] = max(target[v], signed) if mode == _LARGER else signed
+            z = pairs[2 * v] + offsets[v] * pairs[2 * v + 1]
+            if mode == _LARGER:
+                target[v] = max(target[v], z)
+            else:
+                target[v] = -z if mode == _SIGNED and values[v] < 0 else z

@@ -122,9 +122,9 @@ def missing_indicators(present: Array) -> Array | None:
 
     As nuisance columns they remove those rows exactly, whatever values fill them.
     """
-    voxels, rows = np.nonzero(present == 0)
-    if not len(voxels):
+    if present.min(initial=1) > 0:
         return None
+    voxels, rows = np.nonzero(present == 0)
     column = np.cumsum(present == 0, axis=1)[voxels, rows] - 1
     indicators = np.zeros((*present.shape, column.max() + 1))
     indicators[voxels, rows, column] = 1.0

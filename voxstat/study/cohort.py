@@ -15,7 +15,7 @@ from voxstat.study.read import StoredImages, StoredMap
 from voxstat.study.screen import Screening
 from voxstat.study.smoothing import Smoothing
 
-_VALUES_PER_TILE = 2**18.5
+_VALUES_PER_TILE = 2**19.5
 _TILE_POWERS = 5, 11  # of 2; the shuffles take 32 voxels at once, and pad a smaller tile
 
 

@@ -55,7 +55,7 @@ class StoredImages:
     def save(self, row: int, points: Array, measures: Mapping[str, Array], **others: Array) -> None:
         kept = {_MEASURE + key: values.astype(np.float32) for key, values in measures.items()}
         # The points come last, so that they can be cut.
-        checkpoints.save(self.path(row), others | kept | {"points": points.astype(np.float32)})
+        checkpoints.save(self.path(row), others | kept | {"points": np.asarray(points, np.float32)})
 
     def pending_rows(self) -> list[int]:
         return [row for row in range(len(self)) if not self._is_whole(row)]
@@ -161,7 +161,7 @@ def in_single_precision(points: Array) -> Array:
     """(v, size) points as a run keeps them. One that is too large for that is missing."""
     with np.errstate(over="ignore"):
         values = points.astype(np.float32)
-    values[~np.isfinite(values).all(1)] = np.nan
+    values[np.flatnonzero(~np.isfinite(values)) // values.shape[1]] = np.nan
     return values
 
 

@@ -18,7 +18,7 @@ from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import prepare_test
 from voxstat.inference.schemes.base import Test
 from voxstat.inference.schemes.combined import CombinedTest
-from voxstat.io.parts.tested_values import with_numbers
+from voxstat.io.parts.tested_values import in_flat_space, with_numbers
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.study import local_axes
@@ -86,19 +86,21 @@ class Steps:
         """
         if self.scorers:
             scores, biases = zip(*(one.scores(images) for one in self.scorers), strict=True)
-            return np.concatenate(scores, axis=-1), np.concatenate(biases, axis=-1)
+            by_axis = np.concatenate([one.transpose(2, 0, 1) for one in scores])
+            return by_axis.transpose(1, 2, 0), np.concatenate(biases, axis=-1)
         values = self.question.values.of(images).points
         return values - weighted_mean(values, images.present)[:, None], 0 * values[:, :1]
 
     def tested(self, images: Sample) -> Sample:
         """What the test takes at these voxels."""
         if self.smooths:
-            values, bias = images.measures[self.key], images.measures[self.key_of_bias]
+            values = with_numbers(images, images.measures[self.key]).points
+            bias = images.measures[self.key_of_bias]
         elif self.scorers:
             values, bias = self.before_smoothing(images)
         else:
             return self.question.values.of(images)
-        sample = with_numbers(images, values)
+        sample = in_flat_space(images, values)
         start = 0
         for scorer in self.scorers:
             own = slice(start, start := start + scorer.test.dimension)

@@ -162,7 +162,7 @@ def _pilot_sizes(study: Study, cohort: Cohort, space: Manifold) -> tuple[int, in
     """How many voxels tune a model, and how many give the weights, for a response in this space."""
     fewer = len(study.ids) * (study.response.kind.space.size - space.size)
     values = cohort.values_per_voxel - fewer
-    tuning = max(cohort.tile_size_for(values), FEWEST_PILOT_VOXELS)
+    tuning = max(cohort.tile_size_for(2 * values), FEWEST_PILOT_VOXELS)  # tuning can be slow
     return tuning, min(NOISE_VOXELS, max(_MOST_NOISE_VALUES // values, FEWEST_PILOT_VOXELS))
 
 

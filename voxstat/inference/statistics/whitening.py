@@ -12,26 +12,25 @@ _LEAST_FRACTION = 1e-7
 
 def whitened_whole(residuals: Array, floor: Array) -> Array:
     """(V, N, D) orthonormal columns that span what those of `whiten` do, in other axes."""
-    out = np.empty(residuals.shape)
+    out = np.array(residuals.mT, dtype=float, order="C").mT  # each column's rows lie together
     done = np.empty(len(residuals), dtype=bool)
-    _whiten(np.ascontiguousarray(residuals), np.array(floor, dtype=float), out, done)
+    _whiten(out.mT, np.array(floor, dtype=float), done)
     if not done.all():
         out[~done] = whiten(residuals[~done], floor=floor[~done])
     return out
 
 
 @summing_kernel
-def _whiten(residuals: Array, floor: Array, out: Array, done: Array) -> None:
-    """Gram–Schmidt on the columns. Tracking the inverse factor bounds the least variance, which is
-    at least one over the sum of its squares."""
-    _, rows, dim = residuals.shape
-    columns = np.empty((dim, rows))
+def _whiten(residuals: Array, floor: Array, done: Array) -> None:
+    """Gram–Schmidt on (V, D, N) columns, in place. Tracking the inverse factor bounds the least
+    variance, which is at least one over the sum of its squares."""
+    _, dim, rows = residuals.shape
     inverse = np.empty((dim, dim))
     for v in range(len(residuals)):
+        columns = residuals[v]
         total = 0.0
         for j in range(dim):
             for i in range(rows):
-                columns[j, i] = residuals[v, i, j]
                 total += columns[j, i] ** 2
         inverse_squares = 0.0
         for j in range(dim):
@@ -51,7 +50,6 @@ def _whiten(residuals: Array, floor: Array, out: Array, done: Array) -> None:
             scale = 1 / np.sqrt(squares)
             for i in range(rows):
                 columns[j, i] *= scale
-                out[v, i, j] = columns[j, i]
             for m in range(j + 1):
                 inverse[j, m] *= scale
                 inverse_squares += inverse[j, m] ** 2

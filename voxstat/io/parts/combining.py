@@ -32,14 +32,15 @@ def _eigenvalues(images: Sample) -> Array:
 
     def compute() -> Array:
         values = np.moveaxis(images.measures[LOCAL_EIGENVALUES], -1, 0).astype(float, "C")
-        values[:, images.present == 0] = 1
+        if images.present.min() == 0:
+            values[:, images.present == 0] = 1
         return values[..., None]
 
     return images.remember(LOCAL_EIGENVALUES, compute)
 
 
 def _diffusivities(largest: Array, middle: Array, smallest: Array) -> Array:
-    return np.concatenate([(middle + smallest) / 2, largest], axis=-1)
+    return np.moveaxis(np.array([(middle + smallest) / 2, largest])[..., 0], 0, -1)
 
 
 def _anisotropy(largest: Array, middle: Array, smallest: Array) -> Array:
@@ -75,11 +76,13 @@ def _noise_of_tensors(images: Sample) -> tuple[Array, Array, Array]:
 
 
 def _mean_eigensystem(images: Sample) -> tuple[Array, Array]:
-    return tensors.TENSORS.eigh(images.space.points(images.frames_at_mean()))
+    space = tensors.TENSORS
+    return images.remember("mean", lambda: space.eigh(space.points(images.frames_at_mean())))
 
 
 def _scatter(images: Sample) -> Array:
-    return ratio(squared_norms(images.coordinates()), images.spread()[:, None] ** 2)
+    squares = squared_norms(images.coordinates())
+    return squares * ratio(np.ones(1), weighted_mean(squares[..., None], images.present))
 
 
 def _part_of_eigenvalues(
@@ -108,7 +111,7 @@ def _turns(images: Sample) -> Array:
         (first - second).reshape(-1, 3)
     )
     directions = images.space.components(images.frames_at_mean(), shears.reshape(-1, 3, 6))
-    return images.coordinates() @ (unit(directions).mT @ np.cross(first, second))
+    return (np.cross(first, second).mT @ unit(directions) @ images.coordinates().mT).mT
 
 
 def _logarithms(images: Sample) -> Array:

@@ -176,8 +176,11 @@ def with_numbers(images: Sample, numbers: Array) -> Sample:
     They are rounded as an image of them would be. NaN stands only in rows that are missing.
     """
     points = np.atleast_3d(numbers).astype(np.float32, copy=False).astype(float, "C")
-    if not images.present.all():
-        points = np.nan_to_num(points)
+    return in_flat_space(images, points if images.present.all() else np.nan_to_num(points))
+
+
+def in_flat_space(images: Sample, points: Array) -> Sample:
+    """The sample with these (V, N, D) points, and with 0 as its origin."""
     space = Euclidean(points.shape[-1])
     return replace(images, space=space, points=points, origin=np.zeros(space.dim), measures={})
 
