@@ -63,11 +63,11 @@ class Lattice:
         _grow(keys, self._offsets, self._scratch.labels, places, bits, extents, following)
         return MergeTree(places, bits.view(np.float32), extents, following)
 
-    def largest_tfce(self, values: Array, extent_power: float) -> float:
+    def largest_tfce(self, values: Array, weights: Array) -> float:
         """The maximum of the TFCE map, by a faster way than the tree."""
         keys = self._sorted_keys(values, 0.0)
         offsets = tuple(self._offsets.tolist())
-        return largest_tfce(keys, offsets, float(extent_power), self._scratch.labels)
+        return largest_tfce(keys, offsets, weights, self._scratch.labels)
 
     def voxels(self, places: Array) -> Array:
         """The positions of these places among the values."""

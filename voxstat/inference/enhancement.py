@@ -4,6 +4,7 @@ Between two nodes of a merge tree a cluster's extent is constant, so TFCE's inte
 ∫ extent^E · h² dh has a closed form. There is no step size.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,7 +14,6 @@ import numpy as np
 from voxstat.arrays import Array
 from voxstat.compiled import kernel
 from voxstat.inference.adjacency import Lattice, MergeTree
-from voxstat.inference.largest_tfce import extent_weight
 
 TFCE_PRESETS = {"volume": (0.5, 6), "skeleton": (1.0, 26)}  # E and neighbours; H is 2
 CLUSTER_NEIGHBOURS = 26  # as in FSL's randomise
@@ -47,7 +47,7 @@ class Tfce(Enhancement):
         return tree, (tfce(tree, self.extent_power),)
 
     def maxima(self, z: Array) -> list[float]:
-        return [self.lattice.largest_tfce(z, self.extent_power)]
+        return [self.lattice.largest_tfce(z, _extent_weights(len(z), self.extent_power))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,13 @@ def lattice_enhancements(
 def tfce(tree: MergeTree, extent_power: float) -> Array:
     """Each node's ∫ extent^E · h² dh, from 0 to its height."""
     values = np.empty(len(tree.heights) + 1)
-    _integrate(tree.heights, tree.extents, tree.following, float(extent_power), values)
+    _integrate(tree.heights, tree.extents ** float(extent_power), tree.following, values)
     return values[:-1]
+
+
+@functools.lru_cache(maxsize=2)
+def _extent_weights(voxels: int, extent_power: float) -> Array:
+    return np.arange(voxels + 1.0) ** extent_power
 
 
 def clusters(tree: MergeTree) -> tuple[Array, Array, Array]:
@@ -94,15 +99,14 @@ def clusters(tree: MergeTree) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _integrate(heights: Array, extents: Array, following: Array, power: float, out: Array) -> None:
+def _integrate(heights: Array, weights: Array, following: Array, out: Array) -> None:
     count = len(heights)
     out[count] = 0.0
     for node in range(count - 1, -1, -1):
         below = following[node]
         top = np.float64(heights[node])
         bottom = np.float64(heights[below]) if below < count else 0.0
-        weight = extent_weight(np.float64(extents[node]), power)
-        out[node] = out[below] + weight * (top**3 - bottom**3) * (1 / 3)
+        out[node] = out[below] + weights[node] * (top**3 - bottom**3) * (1 / 3)
 
 
 @kernel

@@ -19,16 +19,6 @@ _LOOK_AHEAD = 10
 
 
 @inlined
-def extent_weight(extent: Any, power: float) -> Any:
-    """extent^power. The usual powers are spared the general way, which is several times slower."""
-    if power == 0.5:
-        return np.sqrt(extent)
-    if power == 0.75:
-        return np.sqrt(extent * np.sqrt(extent))
-    return extent if power == 1 else extent**power
-
-
-@inlined
 def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cube: float) -> Any:
     """The smaller cluster's peaks all take the other's root, so a root is always one step away."""
     if clusters[other, _EXTENT] > clusters[one, _EXTENT]:
@@ -48,8 +38,11 @@ def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cu
 
 
 @kernel
-def largest_tfce(keys: Array, offsets: tuple[int, ...], power: float, labels: Array) -> float:
-    """`keys` are the lattice's, and `labels` is its empty box. A tuple's loop is unrolled."""
+def largest_tfce(keys: Array, offsets: tuple[int, ...], weights: Array, labels: Array) -> float:
+    """`keys` are the lattice's, and `labels` is its empty box. A tuple's loop is unrolled.
+
+    `weights` has extent^E for each extent, which is faster to look up than to compute.
+    """
     roots = np.empty(len(keys) + 1, np.uint32)  # of each peak; 0 is an empty place
     rings = np.empty(len(keys) + 1, np.uint32)  # the next peak of the same cluster
     clusters = np.empty((len(keys) + 1, 4))
@@ -81,7 +74,7 @@ def largest_tfce(keys: Array, offsets: tuple[int, ...], power: float, labels: Ar
             roots[root] = rings[root] = root
             clusters[root, _EXTENT] = clusters[root, _WEIGHT] = clusters[root, _VALUE] = 0
         extent = clusters[root, _EXTENT] + 1
-        weight = extent_weight(extent, power)
+        weight = weights[np.uint64(np.int64(extent))]
         clusters[root, _VALUE] += (weight - clusters[root, _WEIGHT]) * cube
         clusters[root, _EXTENT] = extent
         clusters[root, _WEIGHT] = weight
