@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import caching, cgutils, event
 from numba.extending import intrinsic
@@ -22,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Neither set assumes finite values, so NaN passes through a kernel and is seen afterwards.
 _FUSED = {"contract", "nsz"}
 _REORDERED = _FUSED | {"reassoc"}
+_CACHE_LINE = 64  # bytes
 
 # A container sets this variable to a folder of kernels that were compiled for these processors.
 PRECOMPILED = "VOXSTAT_PRECOMPILED"
@@ -167,6 +169,14 @@ def inlined(function: Function) -> Function:
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
     )(function)
+
+
+@inlined
+def aligned_zeros(count: int, dtype: Any) -> Any:
+    """In a kernel, an array that starts a cache line. Wide loads that span two are far slower."""
+    room = np.zeros(count + _CACHE_LINE, dtype)
+    start = (_CACHE_LINE - np.int64(room.ctypes.data) % _CACHE_LINE) // room.itemsize
+    return room[start : start + count]
 
 
 @intrinsic

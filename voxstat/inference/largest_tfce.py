@@ -19,10 +19,26 @@ _LOOK_AHEAD = 10
 
 
 @inlined
-def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cube: float) -> Any:
+def _touched(roots: Array, labels: Array, place: Any, offsets: tuple[int, ...]) -> Any:
+    """The highest and the lowest root beside a place, without a branch. Both are 0 if it has none.
+
+    Subtracting one wraps an empty place round, which hides it from the minimum.
+    """
+    one = np.uint32(1)
+    highest, lowest = np.uint32(0), np.uint32(0xFFFFFFFF)
+    for offset in offsets:
+        beside = roots[labels[np.uint64(place + offset)]]
+        highest = max(highest, beside)
+        lowest = min(lowest, np.uint32(beside - one))
+    return highest, np.uint32(lowest + one)
+
+
+@inlined
+def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cube: float) -> None:
     """The smaller cluster's peaks all take the other's root, so a root is always one step away."""
-    if clusters[other, _EXTENT] > clusters[one, _EXTENT]:
-        one, other = other, one
+    # They change places by arithmetic, since a branch would be a toss of a coin.
+    swap = np.uint32((one ^ other) * (clusters[other, _EXTENT] > clusters[one, _EXTENT]))
+    one, other = np.uint32(one ^ swap), np.uint32(other ^ swap)
     clusters[one, _VALUE] = max(
         clusters[one, _VALUE] - clusters[one, _WEIGHT] * cube,
         clusters[other, _VALUE] - clusters[other, _WEIGHT] * cube,
@@ -34,7 +50,6 @@ def _merge(roots: Array, rings: Array, clusters: Array, one: Any, other: Any, cu
         roots[peak] = one
         peak = rings[peak]
     rings[one], rings[other] = rings[other], rings[one]
-    return one
 
 
 @kernel
@@ -56,23 +71,16 @@ def largest_tfce(keys: Array, offsets: tuple[int, ...], weights: Array, labels: 
         place = np.int64(np.uint32(key))
         height = np.float64(float32_from_bits(np.uint32(~key >> np.uint64(32))))
         cube = height * height * height
-        # Most voxels touch one cluster, which shows without a branch for each neighbour.
-        # Subtracting one wraps an empty place round, which hides it from the minimum.
-        root = np.uint32(0)
-        lowest = np.uint32(0xFFFFFFFF)
-        for offset in offsets:
-            beside = roots[labels[np.uint64(place + offset)]]
-            root = max(root, beside)
-            lowest = min(lowest, np.uint32(beside - one))
-        if np.uint32(lowest + one) != root:
-            for offset in offsets:
-                beside = roots[labels[np.uint64(place + offset)]]
-                if (beside != root) & (beside != 0):
-                    root = _merge(roots, rings, clusters, root, beside, cube)
-        elif root == 0:
-            root = peaks = np.uint32(peaks + one)
-            roots[root] = rings[root] = root
-            clusters[root, _EXTENT] = clusters[root, _WEIGHT] = clusters[root, _VALUE] = 0
+        root, other = _touched(roots, labels, place, offsets)
+        while other != root:
+            _merge(roots, rings, clusters, root, other, cube)
+            root, other = _touched(roots, labels, place, offsets)
+        # A new peak is always made ready, since no processor could guess whether one is needed.
+        spare = np.uint32(peaks + one)
+        roots[spare] = rings[spare] = spare
+        clusters[spare, _EXTENT] = clusters[spare, _WEIGHT] = clusters[spare, _VALUE] = 0
+        peaks = spare if root == 0 else peaks
+        root = spare if root == 0 else root
         extent = clusters[root, _EXTENT] + 1
         weight = weights[np.uint64(np.int64(extent))]
         clusters[root, _VALUE] += (weight - clusters[root, _WEIGHT]) * cube

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.compiled import inlined, kernel
+from voxstat.compiled import aligned_zeros, inlined, kernel
 from voxstat.inference.shuffles import HADAMARD_ORDER
 
 LANES = 32  # voxels that are transformed together; their buckets fill the first cache
@@ -144,11 +144,12 @@ def _explain(
     out: Array,
 ) -> None:
     count = len(columns)
-    sums = np.empty((count, _BUCKETS), np.float32)
-    squares = np.empty(_BUCKETS, np.float32)
+    sums = aligned_zeros(count * _BUCKETS, np.float32).reshape(count, _BUCKETS)
+    squares = aligned_zeros(_BUCKETS, np.float32)
     mixed = np.empty(LANES, np.float32)
     for group in range(len(scores)):
-        squares[:] = 0
+        for at in range(_BUCKETS):
+            squares[at] = 0
         for axis in range(scores.shape[1]):
             for column in range(count):
                 _transform(scores[group, axis], columns[column], codes, sums[column])
@@ -159,14 +160,14 @@ def _explain(
             own = sums[0]
             for at in range(_BUCKETS):
                 squares[at] += own[at] * (abs(own[at]) if signed else own[at])
-        first = group * LANES
-        own_scales = scales[first : first + LANES]
+        first = np.uint64(group * LANES)
+        own_scales = scales[group * LANES : (group + 1) * LANES]
         for flip in range(len(rows)):
             factor = mixing[flip, 0, 0] ** 2 if count == 1 else np.float32(1)
-            source = squares[rows[flip] * LANES :]
-            target = out[flip, first : first + LANES]
-            for lane in range(len(target)):
-                target[lane] = source[lane] * factor * own_scales[lane] * own_scales[lane]
+            source = np.uint64(rows[flip] * LANES)
+            for lane in range(np.uint64(len(own_scales))):
+                scale = own_scales[lane]
+                out[flip, first + lane] = squares[source + lane] * factor * scale * scale
 
 
 @kernel

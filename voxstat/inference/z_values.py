@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from voxstat.arrays import Array
-from voxstat.compiled import kernel
+from voxstat.compiled import aligned_zeros, kernel
 from voxstat.manifolds.elementary import float32_bits
 
 _FRACTION_BITS = 17  # of a float32's 23, leaving 64 table entries for each doubling
@@ -156,9 +156,9 @@ def _interpolate(
     start: int,
 ) -> None:
     voxels = explained.shape[1]
-    cells = np.empty(voxels, np.uint32)
-    offsets = np.empty(voxels, np.float32)
-    own_lines = np.empty(voxels, np.uint64)
+    cells = aligned_zeros(voxels, np.uint32)
+    offsets = aligned_zeros(voxels, np.float32)
+    own_lines = aligned_zeros(voxels, np.uint64)
     pairs = own_lines.view(np.float32)
     for row in range(len(explained)):
         values, target = explained[row], out[row, start : start + voxels]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.compiled import kernel
 from voxstat.io.conventions.base import ImageType
 from voxstat.io.images import Volume
 from voxstat.messages import Log
@@ -69,15 +70,19 @@ def fill_warning(kind: ImageType, count: int, where: str) -> str:
 
 def _keys(values: Array) -> Array:
     """One number for each voxel, equal where all components are; NaN for background."""
-    index = np.flatnonzero((values != 0).any(1))
-    sums = np.zeros(len(index))
-    with np.errstate(invalid="ignore", over="ignore"):
-        # Not a matrix product, whose rounding may depend on the row's position.
-        for number, component in enumerate(values.T):
-            sums += np.exp(number / len(values.T)) * component.take(index)
-    keys = np.full(len(values), np.nan)
-    keys[index] = np.where((sums == 0) | np.isinf(sums), np.nan, sums)
-    return keys
+    sums = np.zeros(len(values))
+    single_or_double = np.result_type(values.dtype.type, np.float32)
+    for number, component in enumerate(values.T):
+        _add_multiple(np.require(component, single_or_double, ["C", "W"]), np.exp(number / len(values.T)), sums)
+    sums[(sums == 0) | np.isinf(sums)] = np.nan
+    return sums
+
+
+@kernel
+def _add_multiple(values: Array, factor: float, sums: Array) -> None:
+    """Not a matrix product, whose rounding may depend on the row's position."""
+    for at in range(len(sums)):
+        sums[at] += factor * values[at]
 
 
 def _equals_a_neighbour(keys: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxstat.arrays import Array
-from voxstat.compiled import inlined, kernel
+from voxstat.compiled import aligned_zeros, inlined, kernel
 from voxstat.manifolds.elementary import exp, log
 
 LANES = 64
@@ -268,7 +268,7 @@ def _rotate_scaled(buffer: Array, lane: int, factors: Entries, target: int) -> N
 @kernel
 def coordinates(frames: Array, points: Array, per_frame: int, out: Array) -> None:
     """log(W Y Wᵀ) for (M, 6) points, `per_frame` of them to each of the (V, 9) frames."""
-    buffer = np.zeros(_ROWS * LANES)
+    buffer = aligned_zeros(_ROWS * LANES, np.float64)
     for start in range(0, len(points), LANES):
         count = min(LANES, len(points) - start)
         _load(buffer, points, start, count)
@@ -280,7 +280,7 @@ def coordinates(frames: Array, points: Array, per_frame: int, out: Array) -> Non
 @kernel
 def residuals(frames: Array, steps: Array, points: Array, per_frame: int, out: Array) -> None:
     """Fill (3, M, 6) `out` as `Residuals`, or (1, M, 6) with the plain residuals alone."""
-    buffer = np.zeros(_ROWS * LANES)
+    buffer = aligned_zeros(_ROWS * LANES, np.float64)
     for start in range(0, len(points), LANES):
         count = min(LANES, len(points) - start)
         _load(buffer, steps, start, count)
@@ -308,7 +308,7 @@ def _ranks(buffer: Array, lane: int) -> Entries:
 @kernel
 def diagonal_in_axes_of(guides: Array, packed: Array, out: Array) -> None:
     """uᵀMu for each matrix M and each eigenvector u of its guide, the guide's largest first."""
-    buffer = np.zeros(_ROWS * LANES)
+    buffer = aligned_zeros(_ROWS * LANES, np.float64)
     for start in range(0, len(packed), LANES):
         count = min(LANES, len(packed) - start)
         _load(buffer, guides, start, count)
@@ -325,7 +325,7 @@ def diagonal_in_axes_of(guides: Array, packed: Array, out: Array) -> None:
 @kernel
 def eigh(packed: Array, values: Array, vectors: Array) -> None:
     """(M, 3) eigenvalues, the largest first, and (M, 9) eigenvectors by rows."""
-    buffer = np.zeros(_ROWS * LANES)
+    buffer = aligned_zeros(_ROWS * LANES, np.float64)
     for start in range(0, len(packed), LANES):
         count = min(LANES, len(packed) - start)
         _load(buffer, packed, start, count)
@@ -357,7 +357,7 @@ def _put_packed(packed: Array, at: int, m: Entries) -> None:
 @kernel
 def move(frames: Array, steps: Array, out: Array) -> None:
     """W ← exp(−step/2) W."""
-    buffer = np.zeros(_ROWS * LANES)
+    buffer = aligned_zeros(_ROWS * LANES, np.float64)
     for start in range(0, len(frames), LANES):
         count = min(LANES, len(frames) - start)
         _load(buffer, steps, start, count)
