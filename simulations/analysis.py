@@ -110,11 +110,11 @@ class InMemory:
     def __init__(self, sample, kind, coordinates, voxel_mm, fwhm):
         self.kind = kind
         self.coordinates = coordinates
-        self.fwhm_in_voxels = fwhm / voxel_mm
+        self.gaussian = Gaussian.of(coordinates, fwhm / voxel_mm) if fwhm else None
         self.unsmoothed = self.fitted = sample
         if fwhm:
-            floors, zooms = np.zeros(len(coordinates)), np.full(3, voxel_mm)
-            smoothing = Smoothing(kind, coordinates, zooms, fwhm, floors, embedded_mean(sample))
+            floors = np.zeros(len(coordinates))
+            smoothing = Smoothing(kind, self.gaussian, floors, embedded_mean(sample))
             self.fitted = as_sample(kind, self._by_row(smoothing.smoothed, sample.points), None)
 
     def _with_gaps(self, values):
@@ -133,7 +133,7 @@ class InMemory:
 
     def tested(self, question, model, procedure):
         """The test of a question, and the sample that it takes."""
-        values, is_smoothed = question.values, bool(self.fwhm_in_voxels)
+        values, is_smoothed = question.values, bool(self.gaussian)
         unsmoothed = self.unsmoothed
         if any(part.needs_local_axes for part in values.parts(model, is_smoothed)):
             unsmoothed = self._with_local_eigenvalues
@@ -141,11 +141,10 @@ class InMemory:
         steps = Steps.planned(question, plain, procedure, _pilots(unsmoothed), is_smoothed)
         images = self.fitted if is_smoothed else unsmoothed
         if steps.smooths:
-            gaussian = Gaussian.of(self.coordinates, self.fwhm_in_voxels)
             scores, bias = steps.before_smoothing(unsmoothed)
             kept = {
-                steps.key: self._by_row(gaussian.smoothed, scores),
-                steps.key_of_bias: gaussian.smoothed(bias),
+                steps.key: self._by_row(self.gaussian.smoothed, scores),
+                steps.key_of_bias: self.gaussian.smoothed(bias),
             }
             images = replace(images, measures=kept)
         sample = steps.tested(images)

@@ -17,6 +17,7 @@ from voxstat.inference.adjacency import Lattice
 from voxstat.inference.enhancement import Tfce
 from voxstat.manifolds import SPD
 from voxstat.manifolds.filtering import smooth_points
+from voxstat.manifolds.gaussian import Gaussian
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.registry import build_model
 
@@ -70,7 +71,9 @@ def fits():
     )
     print(f"geodesic fit {geodesic * 1e6:.0f} µs, {geodesic / tangent:.1f}x the tangent fit")
     image, coordinates = phantom.tensors(), grid.coordinates(phantom.index)
-    smoothing = seconds(lambda: smooth_points(tensors, image, coordinates, grid.zooms, 6.0), 2)
+    smoothing = seconds(
+        lambda: smooth_points(tensors, image, Gaussian.of(coordinates, 6.0 / grid.zooms)), 2
+    )
     print(f"smoothing at 6 mm: {smoothing * N / (geodesic * voxels):.2f}x the geodesic fit")
 
     subject = np.repeat(np.arange(228), 3)

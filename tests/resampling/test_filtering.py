@@ -19,6 +19,7 @@ from scipy.spatial.transform import Rotation
 import voxstat
 from voxstat.manifolds import SPD, Axes, Sphere
 from voxstat.manifolds.filtering import smooth_points
+from voxstat.manifolds.gaussian import Gaussian
 
 SHAPE, AFFINE = (7, 6, 5), nib.affines.from_matvec(np.diag([2.0, 2.5, 3]), [-6, -6, -6])
 SIGMA = 4 / 2.3548200450309493  # of an FWHM of 4 mm
@@ -254,9 +255,9 @@ def test_smooth_points_skips_missing_rows(rng, space):
     points = space.pack(random_points(space, rng, 27))
     coordinates, zooms = np.indices((3, 3, 3)).reshape(3, -1).T, np.ones(3)
     points[4], kept = np.nan, np.arange(27) != 4
-    found = smooth_points(space, points, coordinates, zooms, 2)
+    found = smooth_points(space, points, Gaussian.of(coordinates, 2 / zooms))
     assert np.isnan(found[4]).all()
-    without = smooth_points(space, points[kept], coordinates[kept], zooms, 2)
+    without = smooth_points(space, points[kept], Gaussian.of(coordinates[kept], 2 / zooms))
     np.testing.assert_array_equal(found[kept], without)
     assert np.isfinite(without).all()
 

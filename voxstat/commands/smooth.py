@@ -6,8 +6,8 @@ from voxstat.doubts.files import UnknownSides
 from voxstat.errors import counted
 from voxstat.io.components import paths_of
 from voxstat.io.images import check_new_image
-from voxstat.manifolds import Euclidean
 from voxstat.manifolds.filtering import PointField, VoxelSet, smooth_points
+from voxstat.manifolds.gaussian import Gaussian
 from voxstat.messages import Log
 from voxstat.options.images import Averaging, Kernel
 from voxstat.resampling.averaging import InputImage, open_input, read_input
@@ -45,9 +45,10 @@ def _smoothed(
     zooms = image.grid.zooms
     if edge_scale is None and isinstance(field, PointField) and not field.intrinsic:
         # These means are linear in the embedding, so a separable filter gives them much faster.
-        points = smooth_points(field.space, field.points, voxels.coordinates, zooms, fwhm)
+        gaussian = Gaussian.of(voxels.coordinates, fwhm / zooms)
+        points = smooth_points(field.space, field.points, gaussian)
         if image.totals is None:
             return points, None
-        return points, smooth_points(Euclidean(1), image.totals, voxels.coordinates, zooms, fwhm)
+        return points, gaussian.smoothed(image.totals.astype(float))
     neighbourhoods = voxels.gaussian(field, zooms, fwhm, edge_scale)
     return image.averaged(neighbourhoods, len(image.index), log.quiet)

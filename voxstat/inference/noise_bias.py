@@ -46,16 +46,17 @@ class Effect:
     @classmethod
     def of(cls, scores: NullResiduals, tested: Array) -> "Effect":
         tested = scores.at_each_voxel(tested)
-        return cls(tested, tested.mT @ scores.values, whitening(scores.values))
+        size = np.einsum("...nq,...nd->...qd", tested, scores.values)
+        return cls(tested, size, whitening(scores.values))
 
     def part_along(self, bias: Array) -> Array:
-        """(V, n, D) the share of a (V, q, D) bias, from none to all, that leaves least effect."""
+        """The share of a (V, q, D) bias, from none to all, that leaves least effect."""
         effect, white = self.size @ self.to_white, bias @ self.to_white
         share = ratio(np.sum(effect * white, axis=(1, 2)), sums_of_squares(white))
-        return self.tested @ (share.clip(0, 1)[:, None, None] * bias)
+        return share.clip(0, 1)[:, None, None] * bias
 
     def part_within(self, correlation: Array) -> Array:
-        """(V, n, D) as much of the effect, in any direction, as this correlation amounts to."""
+        """(V, q, D) as much of the effect, in any direction, as this correlation amounts to."""
         length = np.sqrt(sums_of_squares(self.size @ self.to_white))
         share = ratio(correlation, length).clip(0, 1)
-        return self.tested @ (share[:, None, None] * self.size)
+        return share[:, None, None] * self.size

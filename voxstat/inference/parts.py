@@ -97,11 +97,15 @@ class PartScorer:
     def _lessen(
         self, scores: Array, present: Array, amount: Array, part: Callable[[Effect, Array], Array]
     ) -> None:
-        voxels = np.flatnonzero(amount.reshape(len(amount), -1).any(1))
-        if len(voxels):
-            missing = self.test.model.missing_columns(present[voxels], self.test.null)
-            effect = Effect.of(self._residuals(Scores(scores[voxels], missing)), self.tested)
-            scores[voxels] -= part(effect, amount[voxels]) / self.row_weights[:, None]
+        has_some = amount.reshape(len(amount), -1).any(1)
+        if not has_some.any():
+            return
+        voxels = slice(None) if has_some.mean() > 0.5 else has_some  # a slice spares copies
+        missing = self.test.model.missing_columns(present[voxels], self.test.null)
+        effect = Effect.of(self._residuals(Scores(scores[voxels], missing)), self.tested)
+        unweighted = effect.tested / self.row_weights[:, None]
+        change = part(effect, amount[voxels]).mT @ unweighted.mT
+        scores[voxels] -= change.mT
 
     def _residuals(self, scores: Scores) -> NullResiduals:
         return null_residuals(scores.weighted(self.row_weights, self.basis), self.basis)

@@ -73,7 +73,11 @@ def _keys(values: Array) -> Array:
     sums = np.zeros(len(values))
     single_or_double = np.result_type(values.dtype.type, np.float32)
     for number, component in enumerate(values.T):
-        _add_multiple(np.require(component, single_or_double, ["C", "W"]), np.exp(number / len(values.T)), sums)
+        _add_multiple(
+            np.require(component, single_or_double, ["C", "W"]),
+            np.exp(number / len(values.T)),
+            sums,
+        )
     sums[(sums == 0) | np.isinf(sums)] = np.nan
     return sums
 

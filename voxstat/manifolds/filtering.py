@@ -214,27 +214,28 @@ def _parts(count: int, each: int) -> Iterator[slice]:
 
 
 def smooth_points(
-    space: Manifold,
-    points: Array,
-    coordinates: Array,
-    zooms: Array,
-    fwhm: float,
-    usual: Array | None = None,
+    space: Manifold, points: Array, gaussian: Gaussian, usual: Array | None = None
 ) -> Array:
-    """Smooth (v, size) points at integer voxel coordinates. NaN rows stay so and count for nothing.
+    """Smooth the (v, size) points of the Gaussian's voxels. NaN rows stay so and count for nothing.
 
     The mean is taken in the manifold's embedding, which for tensors is the log-Euclidean mean.
 
     Beside a gap, that mean is of one side only, which moves the anatomy. Given the embedded image
     that is `usual`, only the difference from it is smoothed in that way.
     """
+    points = np.asarray(points, dtype=float)
     present = np.isfinite(points[:, 0])
-    gaussian = Gaussian.of(coordinates, fwhm / zooms)
-    embedded = np.full(points.shape, np.nan)
-    embedded[present] = space.embed(np.asarray(points[present], dtype=float))
-    if usual is None or present.all():
+    if present.all():
+        return space.project(gaussian.smoothed(space.embed(points)))
+    out = np.full(points.shape, np.nan)
+    if not present.any():
+        return out
+    known = space.embed(points[present])
+    embedded = np.full((len(points), known.shape[1]), np.nan)
+    embedded[present] = known
+    if usual is None:
         means = gaussian.smoothed(embedded)
     else:
         means = gaussian.smoothed(embedded - usual) + gaussian.smoothed(usual)
-    means[present] = space.project(means[present])
-    return means
+    out[present] = space.project(means[present])
+    return out

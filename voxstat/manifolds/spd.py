@@ -138,15 +138,12 @@ class SPD(Manifold):
     def vectors(self, frames: Array, coordinates: Array) -> Array:
         if not self._compiled:
             return self.congruence(np.linalg.inv(self._matrices(frames))[:, None], coordinates)
-        if len(coordinates) not in (1, len(frames)):
-            frames = np.broadcast_to(frames, (len(coordinates), 9))
-        out = np.empty((len(frames), *coordinates.shape[1:]))
-        packed = as_rows(coordinates).reshape(coordinates.shape)
-        spd3_kernels.vectors(as_rows(frames), packed, out.reshape(-1, 6))
-        return out
+        return _compiled_congruences(frames, coordinates, inverts=True)
 
     def components(self, frames: Array, vectors: Array) -> Array:
-        return self.congruence(self._matrices(frames)[:, None], vectors)
+        if not self._compiled:
+            return self.congruence(self._matrices(frames)[:, None], vectors)
+        return _compiled_congruences(frames, vectors, inverts=False)
 
     def residuals(self, frames: Array, steps: Array, points: Array) -> Residuals:
         if self._compiled:
@@ -173,6 +170,9 @@ class SPD(Manifold):
         return np.log(_sinhc(self._half_gaps(self.eigh(steps)[0]))).sum(-1)
 
     def embed(self, points: Array) -> Array:
+        if self._compiled and points.size:  # seen from the identity, in one pass
+            logs = self.coordinates(np.eye(3).reshape(1, 9), points.reshape(1, -1, 6))
+            return logs.reshape(points.shape)
         return self.apply(lambda values: np.log(np.maximum(values, TINY)), points)
 
     def project(self, embedded: Array) -> Array:
@@ -188,6 +188,15 @@ class SPD(Manifold):
 def as_rows(array: Array) -> Array:
     """In the one layout that the kernels are compiled for."""
     return np.require(array, float, ["C", "W"]).reshape(-1, array.shape[-1])
+
+
+def _compiled_congruences(frames: Array, packed: Array, inverts: bool) -> Array:
+    if len(packed) not in (1, len(frames)):
+        frames = np.broadcast_to(frames, (len(packed), 9))
+    out = np.empty((len(frames), *packed.shape[1:]))
+    packed = as_rows(packed).reshape(packed.shape)
+    spd3_kernels.congruences(as_rows(frames), packed, inverts, out.reshape(-1, 6))
+    return out
 
 
 def _compiled_residuals(frames: Array, steps: Array, points: Array, parts: int) -> Array:

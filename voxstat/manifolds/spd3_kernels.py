@@ -384,15 +384,16 @@ def _cross(a: Entries, b: Entries, scale: float) -> Entries:
 
 
 @kernel
-def vectors(frames: Array, packed: Array, out: Array) -> None:
-    """W⁻¹ S W⁻ᵀ for (V, N, 6) matrices S. A single (1, N, 6) set serves every frame."""
+def congruences(frames: Array, packed: Array, inverts: bool, out: Array) -> None:
+    """W S Wᵀ or W⁻¹ S W⁻ᵀ for (V, N, 6) matrices S. A single (1, N, 6) set serves every frame."""
     for v in range(len(frames)):
         w, own = frames[v], v if len(packed) > 1 else 0
         a, b, c = (w[0], w[3], w[6]), (w[1], w[4], w[7]), (w[2], w[5], w[8])
         # The rows of W⁻¹ are cross products of the columns of W, over the determinant.
         scale = 1 / _dot(a, _cross(b, c, 1.0))
         inverse = _cross(b, c, scale) + _cross(c, a, scale) + _cross(a, b, scale)
+        factor = inverse if inverts else _transposed(a + b + c)
         for row in range(packed.shape[1]):
             s = packed[own, row]
             matrix = s[0], s[1], s[2], s[3] * SQRT_HALF, s[4] * SQRT_HALF, s[5] * SQRT_HALF
-            _put_packed(out, v * packed.shape[1] + row, _congruence(inverse, matrix))
+            _put_packed(out, v * packed.shape[1] + row, _congruence(factor, matrix))

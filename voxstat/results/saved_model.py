@@ -16,6 +16,7 @@ from voxstat.io.conventions.sidecars import Sidecar
 from voxstat.io.files import read_json, slug
 from voxstat.io.grid import Grid
 from voxstat.io.images import OUTPUT_SUFFIX, ImageFile, open_image
+from voxstat.manifolds.gaussian import Gaussian
 from voxstat.models.base import Model
 from voxstat.models.data import Covariates
 from voxstat.models.registry import model_class
@@ -65,9 +66,7 @@ class SavedModel:
         usual = self.usual.get(usual_key(variable))
         return Smoothing(
             kind=kind,
-            coordinates=self.grid.coordinates(self.index),
-            zooms=self.grid.zooms,
-            fwhm=fwhm,
+            gaussian=Gaussian.of(self.grid.coordinates(self.index), fwhm / self.grid.zooms),
             floors=self.floors[:, variable],
             usual=None if usual is None else usual.astype(float),
         )

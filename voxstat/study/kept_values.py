@@ -42,8 +42,7 @@ def with_smoothed_values(
     bias = StoredMap(prefix.with_name(f"{prefix.name}-bias"))
     if stored.pending_rows() or not bias.path.exists():
         paths = _stored_shards(steps, unsmoothed, prefix, workers)
-        grid, fwhm = cohort.grid, cohort.smoothings[0].fwhm
-        gaussian = Gaussian.of(grid.coordinates(cohort.index), fwhm / grid.zooms)
+        gaussian = cohort.smoothings[0].gaussian
         biases = np.concatenate([checkpoints.read(path, "bias")["bias"] for path in paths])
         bias.save(gaussian.smoothed(biases))
         _store_rows("Smoothing", functools.partial(_smoothed_row, paths, gaussian), stored, workers)

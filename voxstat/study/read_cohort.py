@@ -10,6 +10,7 @@ from voxstat.arrays import Array, Span
 from voxstat.execution import checkpoints
 from voxstat.execution.resources import check_disk
 from voxstat.execution.workers import Workers, shards_of
+from voxstat.manifolds.gaussian import Gaussian
 from voxstat.study.axes_check import check_axes
 from voxstat.study.cohort import Cohort
 from voxstat.study.cohort_warnings import report_screening
@@ -104,9 +105,9 @@ def read_again(cohort: Cohort, workers: Workers) -> None:
 def _smooth(cohort: Cohort, study: Study, work: Path, workers: Workers) -> Cohort:
     fwhm = study.handling.smooth
     assert cohort.floors is not None
-    where = cohort.grid.coordinates(cohort.index), cohort.grid.zooms
+    gaussian = Gaussian.of(cohort.grid.coordinates(cohort.index), fwhm / cohort.grid.zooms)
     smoothings = [
-        Smoothing(stored.images.kind, *where, fwhm, floors)
+        Smoothing(stored.images.kind, gaussian, floors)
         for stored, floors in zip(cohort.stored, cohort.floors.T, strict=True)
     ]
     # The new images of a predictor may have gaps where those of the study have none.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from voxstat.arrays import Array, weighted_mean
 from voxstat.io.conventions.base import ImageType
 from voxstat.manifolds.filtering import smooth_points
+from voxstat.manifolds.gaussian import Gaussian
 from voxstat.models.data import Sample
 
 
@@ -13,9 +14,7 @@ class Smoothing:
     """Of one image variable, within the analysed voxels."""
 
     kind: ImageType
-    coordinates: Array
-    zooms: Array
-    fwhm: float
+    gaussian: Gaussian
     floors: Array
     usual: Array | None = None  # the cohort's mean in the embedding, if an image may have gaps
 
@@ -23,8 +22,7 @@ class Smoothing:
         """One image's (v, size) points, NaN where it has none."""
         points = points.astype(float)
         self.kind.repair.apply(points, self.floors)
-        where = self.coordinates, self.zooms
-        return smooth_points(self.kind.space, points, *where, self.fwhm, self.usual)
+        return smooth_points(self.kind.space, points, self.gaussian, self.usual)
 
 
 def embedded_mean(sample: Sample) -> Array:

@@ -6,7 +6,7 @@
 leaves the result in its samples under `key`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,7 +18,7 @@ from voxstat.inference.procedure import Procedure
 from voxstat.inference.run import prepare_test
 from voxstat.inference.schemes.base import Test
 from voxstat.inference.schemes.combined import CombinedTest
-from voxstat.io.parts.tested_values import in_flat_space, with_numbers
+from voxstat.io.parts.tested_values import in_flat_space
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.study import local_axes
@@ -86,15 +86,16 @@ class Steps:
         """
         if self.scorers:
             scores, biases = zip(*(one.scores(images) for one in self.scorers), strict=True)
-            by_axis = np.concatenate([one.transpose(2, 0, 1) for one in scores])
-            return by_axis.transpose(1, 2, 0), np.concatenate(biases, axis=-1)
+            return _by_axis(scores), np.concatenate(biases, axis=-1)
         values = self.question.values.of(images).points
         return values - weighted_mean(values, images.present)[:, None], 0 * values[:, :1]
 
     def tested(self, images: Sample) -> Sample:
         """What the test takes at these voxels."""
         if self.smooths:
-            values = with_numbers(images, images.measures[self.key]).points
+            values = _by_axis([images.measures[self.key]])
+            values[images.present == 0] = 0
+            values = values if self.scorers else np.ascontiguousarray(values)  # as models need
             bias = images.measures[self.key_of_bias]
         elif self.scorers:
             values, bias = self.before_smoothing(images)
@@ -117,3 +118,9 @@ class Steps:
         weights = [part.weight for part in self.parts]
         test = CombinedTest.of(plain, tests, weights) if len(tests) > 1 else tests[0]
         return test.adapted_to(pilots()[1])
+
+
+def _by_axis(arrays: Sequence[Array]) -> Array:
+    """(V, N, …) arrays side by side, with each axis in one piece of memory. That is faster."""
+    out = np.empty((sum(one.shape[-1] for one in arrays), *arrays[0].shape[:2]))
+    return np.concatenate(arrays, axis=-1, out=out.transpose(1, 2, 0))

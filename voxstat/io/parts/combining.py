@@ -67,7 +67,7 @@ def _sensitivity_of_eigenvalues(function: OfEigenvalues, images: Sample) -> Sens
 
 
 def _noise_of_tensors(images: Sample) -> tuple[Array, Array, Array]:
-    """The scatter, the (3, V, 1) eigenvalues of the mean tensor, and what the noise floor may do."""
+    """The scatter, the (3, V, 1) eigenvalues of the mean, and what the noise floor may do."""
     size = weighted_mean(_of_eigenvalues(_size, images), images.present)
     as_read = tensors.mean_diffusivity(weighted_mean(images.points, images.present))
     of_mean = _mean_eigensystem(images)[0].T[..., None] * size / as_read[:, None]

@@ -67,14 +67,15 @@ class EigenvalueFloor(Repair):
     routine: float = ROUTINE_REPAIRS
 
     def faults(self, points: Array, eig_floor: float) -> Faults:
-        tensors = points.astype(float, order="C")
-        sizes = mean_diffusivity(tensors)
+        # They were gathered image by image, and turning them would take longer than the rest.
+        by_image = points.swapaxes(0, 1).astype(float, order="C")
+        sizes = np.ascontiguousarray(mean_diffusivity(by_image).T)
         typical = _median_present(sizes)
         floors = eig_floor * typical
         return Faults(
             floors=floors,
             unusable=typical <= 0,
-            repaired=below_floor(tensors, floors[:, None]),
+            repaired=below_floor(by_image, floors).T,
             large=sizes > IMPLAUSIBLY_LARGE * typical[:, None],
         )
 
