@@ -171,6 +171,8 @@ def inferences(
 ):
     """Those of one term or contrast, on each of the measures; "" is the term's own test.
 
+    A measure is given by its name, or as its `Values`.
+
     By default the voxels fill a cube, or lie in a row if their number is no cube.
     """
     assert coordinates is None or np.all(np.diff(np.lexsort(coordinates.T)) > 0)
@@ -187,7 +189,9 @@ def inferences(
     preset = "volume" if correction.tfce else None
     found = []
     for null, measure in itertools.product(nulls, measures):
-        values = kind.measuring.values_named(measure) if measure else own
+        values = measure or own
+        if isinstance(values, str):
+            values = kind.measuring.values_named(values)
         planned, tested = cohort.tested(Question(null, values, ""), model, procedure)
         enhancements = lattice_enhancements(
             coordinates, preset, correction.cluster_z, planned.least_extent_power

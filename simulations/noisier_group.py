@@ -123,6 +123,9 @@ class Study(NamedTuple):
         with warnings.catch_warnings(action="ignore", category=VoxstatWarning):
             return voxstat.fit(self.table, **usual | options)
 
+    def at_voxels(self, result, name):
+        return result.array(name)[*(self.coordinates - self.coordinates.min(0)).T]
+
 
 def two_groups(patients, controls):
     return pd.DataFrame({"group": ["patient"] * patients + ["control"] * controls})

@@ -20,6 +20,8 @@ SCALINGS = {
     "AD −18%": [1, 1, 0.82],
     "RD +14%, AD −12%": [1.14, 1.14, 0.88],
 }
+FLATTER = "Flatter"
+_FLATTENING = [0.82, 1.15, 1]
 TURN = f"A turn of {TURN_DEGREES}°"
 SCALARS = ("fa", "md", "rd", "ad")
 AUTO = ("", "eigenvalues", "orientation")  # the whole tensor is always tested too
@@ -33,10 +35,10 @@ def random_split(rng):
     return table, Sample(TENSORS, points.copy(), np.ones(points.shape[:2])), coordinates
 
 
-def planted_study(rng, change):
+def planted_study(rng, change, radius_mm=RADIUS_MM, strength=1):
     """A random split in which one group is changed about a random voxel; and the flags of those."""
     table, sample, coordinates = random_split(rng)
-    site = VOXEL_MM * norms(coordinates - rng.choice(coordinates)) <= RADIUS_MM
+    site = VOXEL_MM * norms(coordinates - rng.choice(coordinates)) <= radius_mm
     changed = np.ix_(site, table["group"] > 0)
     tensors = TENSORS.unpack(sample.points[changed])
     if change == TURN:
@@ -44,7 +46,8 @@ def planted_study(rng, change):
         tensors = turn.as_matrix() @ tensors @ turn.as_matrix().T
     else:
         values, axes = np.linalg.eigh(tensors)
-        tensors = axes * (values * SCALINGS[change])[..., None, :] @ axes.mT
+        factors = np.array(_FLATTENING if change == FLATTER else SCALINGS[change]) ** strength
+        tensors = axes * (values * factors)[..., None, :] @ axes.mT
     sample.points[changed] = TENSORS.pack(tensors)
     return table, sample, coordinates, site
 

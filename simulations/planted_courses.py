@@ -27,7 +27,7 @@ def power(name, design, test, variants, runs):
         rng = np.random.default_rng([zlib.crc32(name.encode()), run])
         effect = {"slope_effect" if test is SLOPES else "mean_effect": 1.7}
         table, sample = courses(rng, affected=AFFECTED, **design | effect)
-        options = {"permutations": 100, "seed": run, "tfce": False}
+        options = {"permutations": 100, "seed": run, "tfce": False, "statistic": "pillai"}
         own = two_stages(table, sample, of_slopes=test is SLOPES)
         maps = {"Two stages": analyse(*own, "group", test="group", **options)}
         for title, more in variants.items():

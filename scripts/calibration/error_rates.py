@@ -35,19 +35,22 @@ def table_rows(name, result):
 @click.argument("names", nargs=-1, type=click.Choice(list(DESIGNS)), metavar="[DESIGN]...")
 @click.option("--runs", default=1000, show_default=True, type=click.IntRange(1))
 @click.option("--shuffle", type=click.Choice(["permute"]), help="In place of the default.")
+@click.option("--statistic", type=click.Choice(["pillai"]), help="In place of the default.")
 @click.option(
     "-o",
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     help="Keep each design's result here, to be used again until the code changes.",
 )
-def main(names, runs, shuffle, out):
+def main(names, runs, shuffle, statistic, out):
+    asked = {"shuffle": shuffle, "statistic": statistic}
+    options = {name: value for name, value in asked.items() if value}
     print("| Design | Runs | " + " | ".join(COLUMNS.values()) + " | Others |\n" + "|---" * 6 + "|")
     for name in names or DESIGNS:
         if name in REAL_NOISE and not real.data_folder():
             print(f"| `{name}` | needs {real.DATA_VARIABLE} |")
             continue
-        result = kept_rates(name, runs, {"shuffle": shuffle} if shuffle else {}, out)
+        result = kept_rates(name, runs, options, out)
         print(*table_rows(name, result), sep="\n", flush=True)
 
 

@@ -40,6 +40,7 @@ def power(name, runs):
         rng = np.random.default_rng([zlib.crc32(name.encode()), run])
         table, sample = cross_section(rng, rows, patients / rows, effect=effect, **study)
         options = {"test": "group", "solver": "tangent", "permutations": 100, "seed": run}
+        options["statistic"] = "pillai"
         for shuffle, hits in found.items():
             p = analyse(table, sample, "age + sex + group", shuffle=shuffle, **options)[""]
             hits.append([p["p-fwe"].min() <= ALPHA, p["p-tfce"].min() <= ALPHA])

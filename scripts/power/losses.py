@@ -69,6 +69,7 @@ def findings(name, runs):
         mean += np.outer(affected, table["group"])[..., None] * steps
         sample = volume.images(mean, noise(volume))
         options = {"test": "group", "permutations": 200, "tfce": False, "seed": run}
+        options["statistic"] = "pillai"
         for index, model in enumerate(MODELS):
             p = analyse(table, sample, "age + sex + group", model=model, **options)[""]
             found[run, index] = np.mean(p["p-fwe"][affected] <= ALPHA)
