@@ -138,7 +138,8 @@ class InMemory:
         if any(part.needs_local_axes for part in values.parts(model, is_smoothed)):
             unsmoothed = self._with_local_eigenvalues
         plain = prepare_test(question.null, model, procedure, spread_of(values.of(self.fitted)))
-        steps = Steps.planned(question, plain, procedure, _pilots(unsmoothed), is_smoothed)
+        pilot = spread_of(unsmoothed)
+        steps = Steps.planned(question, plain, procedure, (pilot, pilot), is_smoothed)
         images = self.fitted if is_smoothed else unsmoothed
         if steps.smooths:
             scores, bias = steps.before_smoothing(unsmoothed)
@@ -148,11 +149,11 @@ class InMemory:
             }
             images = replace(images, measures=kept)
         sample = steps.tested(images)
-        return steps.test(plain, model, procedure, _pilots(sample)), sample
-
-
-def _pilots(sample):
-    return functools.cache(lambda: (spread_of(sample),) * 2)
+        if steps.scorers:
+            return steps.test_of_scores(plain, spread_of(sample)), sample
+        if steps.smooths:
+            return prepare_test(question.null, model, procedure, spread_of(sample)), sample
+        return plain, sample
 
 
 def inferences(

@@ -6,7 +6,7 @@
 leaves the result in its samples under `key`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,11 +15,9 @@ import numpy as np
 from voxstat.arrays import Array, weighted_mean
 from voxstat.inference.parts import Part, PartScorer
 from voxstat.inference.procedure import Procedure
-from voxstat.inference.run import prepare_test
 from voxstat.inference.schemes.base import Test
 from voxstat.inference.schemes.combined import CombinedTest
 from voxstat.io.parts.tested_values import in_flat_space
-from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.study import local_axes
 from voxstat.study.questions import Question
@@ -43,12 +41,12 @@ class Steps:
         question: Question,
         plain: Test,
         procedure: Procedure,
-        unsmoothed: Callable[[], Pilots],
+        pilots: Pilots,
         is_smoothed: bool,
     ) -> Self:
-        """`plain` is the model's own test of the values. Any parts are shuffled as it is."""
+        """`plain` is the model's own test of the values, and `pilots` are of unsmoothed images."""
         parts = question.values.parts(plain.model, is_smoothed)
-        scorers = tuple(PartScorer.planned(one, plain, procedure, *unsmoothed()) for one in parts)
+        scorers = tuple(PartScorer.planned(one, plain, procedure, *pilots) for one in parts)
         return cls(question, scorers, is_smoothed)
 
     @property
@@ -108,16 +106,12 @@ class Steps:
             scorer.remove_bias(sample.points[..., own], sample.present, bias[..., own])
         return sample
 
-    def test(
-        self, plain: Test, model: Model, procedure: Procedure, pilots: Callable[[], Pilots]
-    ) -> Test:
-        """The test of what `tested` gives, adapted to the `pilots` of that."""
-        if not self.scorers:
-            return prepare_test(plain.null, model, procedure, *pilots()) if self.smooths else plain
+    def test_of_scores(self, plain: Test, pilot: Sample) -> Test:
+        """The test of the parts' scores, adapted to a pilot of what `tested` gives."""
         tests = [scorer.test for scorer in self.scorers]
         weights = [part.weight for part in self.parts]
         test = CombinedTest.of(plain, tests, weights) if len(tests) > 1 else tests[0]
-        return test.adapted_to(pilots()[1])
+        return test.adapted_to(pilot)
 
 
 def _by_axis(arrays: Sequence[Array]) -> Array:

@@ -78,15 +78,12 @@ def plan_fit(
     for doubt in doubts.values():
         log.doubt(doubt)
 
-    all_steps, with_values = _planned_steps(study, cohort, plain_tests, work, workers)
-    tests = []
+    all_steps, tests, with_values = _planned_steps(study, cohort, plain_tests, work, workers)
     test_reductions = {}
-    for steps, plain in zip(all_steps, plain_tests, strict=True):
-        pilots = functools.cache(functools.partial(_tested_pilots, study, with_values, steps))
-        tests.append(steps.test(plain, study.model, study.procedure, pilots))
-        found = tests[-1].reductions(steps.tested(with_values.spread_sample(2)))
-        _note_reductions(f"The test of '{plain.null.label}'", found, study, log)
-        test_reductions[steps.question.name] = found
+    few = with_values.spread_sample(2)
+    for steps, test in zip(all_steps, tests, strict=True):
+        found = test_reductions[steps.question.name] = test.reductions(steps.tested(few))
+        _note_reductions(f"The test of '{test.null.label}'", found, study, log)
     return TiledFit(
         study=study,
         cohort=cohort,
@@ -107,23 +104,30 @@ def plan_fit(
 
 def _planned_steps(
     study: Study, cohort: Cohort, plain_tests: list[Test], work: Path, workers: Workers
-) -> tuple[list[Steps], Cohort]:
-    """Each test's steps, and the cohort with the values that those keep beside its images."""
+) -> tuple[list[Steps], list[Test], Cohort]:
+    """Each question's steps and final test, and the cohort with the values that those keep."""
     fwhm = study.handling.smooth
     unsmoothed = cohort.unsmoothed or cohort
     parts = [part for one in study.questions for part in one.values.parts(study.model, bool(fwhm))]
     if any(part.needs_local_axes for part in parts):
         unsmoothed = with_local_eigenvalues(unsmoothed, work, workers)
     with_values = cohort if fwhm else unsmoothed
-    pilots = functools.cache(functools.partial(_pilots, study, unsmoothed))
-    all_steps = []
-    for number, (question, plain) in enumerate(zip(study.questions, plain_tests, strict=True)):
-        steps = Steps.planned(question, plain, study.procedure, pilots, bool(fwhm))
+    pilots = _pilots(study, unsmoothed)
+    all_steps, tests = [], []
+    for number, (question, test) in enumerate(zip(study.questions, plain_tests, strict=True)):
+        steps = Steps.planned(question, test, study.procedure, pilots, bool(fwhm))
         if steps.smooths and steps.key not in with_values.kept:
             prefix = work / f"kept{number}"
             with_values = with_smoothed_values(with_values, unsmoothed, steps, prefix, workers)
+        if steps.scorers:
+            _, images = _pilots(study, with_values) if fwhm else pilots
+            test = steps.test_of_scores(test, steps.tested(images))
+        elif steps.smooths:
+            own = _pilots_of_values(study, with_values, question.values, steps.tested)
+            test = prepare_test(question.null, study.model, study.procedure, *own)
         all_steps.append(steps)
-    return all_steps, with_values
+        tests.append(test)
+    return all_steps, tests, with_values
 
 
 def _checked_tilts(study: Study, cohort: Cohort, sample: Sample, log: Log) -> Array | None:
@@ -152,10 +156,6 @@ def _pilots_of_values(
     tuning, weighing = _pilot_sizes(study, cohort, values.space(study.response.kind.space))
     measured = measured or values.of
     return cohort.spread_measure(tuning, measured), cohort.spread_measure(weighing, measured)
-
-
-def _tested_pilots(study: Study, cohort: Cohort, steps: Steps) -> Pilots:
-    return _pilots_of_values(study, cohort, steps.question.values, steps.tested)
 
 
 def _pilot_sizes(study: Study, cohort: Cohort, space: Manifold) -> tuple[int, int]:
