@@ -96,6 +96,13 @@ def fit_again(entry, out, *more):
     return Result(out)
 
 
+def fit_whole_images(entry, out, *more):
+    """Before format 5, tensors too were tested whole by default."""
+    if "--statistic" not in entry["fit"]:
+        more += ("--statistic", "pillai")
+    return fit_again(entry, out, *more)
+
+
 def map_names(result):
     files = result.run["outputs"]
     return [file.removesuffix(".nii.gz") for file in files if file.endswith(".nii.gz")]
@@ -260,8 +267,18 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
             assert_equal_to_rounding(new.array(name), old.array(name), name)
     if old.run["format_version"] == 1 or is_stratified(old):
         return
-    # Since format 2, the default test has changed only where it finds a widespread effect.
+    if any(test.values.kind == "combined" for test in new.record.tests):
+        # One map is compared, so the shuffles and the report can be spared.
+        words = [word for word in entry["fit"] if word != "--report"]
+        quick = "--no-report", "--permutations", 20
+        new = fit_whole_images({"fit": words}, tmp_path / "whole", *quick)
+    # Since format 2, that test has changed only where it finds a widespread effect.
     for test in new.record.all_tests:
+        if test.values.parts:  # before format 5, smoothed scores were bounded a little otherwise
+            z = f"test-{test.name}_z"
+            inside = old.array("mask") > 0
+            assert np.corrcoef(new.array(z)[inside], old.array(z)[inside])[0, 1] > 0.99
+            continue
         has_changed = test.widespread_effect or has_image_term(old) or "flip" in entry["fit"]
         name = f"test-{test.name}_{'stat' if has_changed else 'z'}"
         np.testing.assert_allclose(new.array(name), old.array(name), atol=0.01, err_msg=name)
@@ -291,7 +308,7 @@ def assert_same_p_maps(new, old, test):
 
 @each_result("permuted")
 def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
-    new = fit_again(entry, tmp_path / "again", "--shuffle", "permute")
+    new = fit_whole_images(entry, tmp_path / "again", "--shuffle", "permute")
     # Format 1 had no onset, so its tests of α and τ each took a difference in the other for theirs.
     for test in (test for test in old.run["tests"] if not test["quantity"]):
         if is_stratified(old):  # which on a curved space moves the residuals a little

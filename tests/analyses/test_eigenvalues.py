@@ -14,12 +14,12 @@ from scipy.spatial.transform import Rotation
 
 import voxstat
 from simulations import planted
-from simulations.analysis import cube, infer_measures
-from voxstat.inference.bounded_scores import BoundedScores
+from simulations.analysis import cube, inferences
+from voxstat.inference.bounded_scores import unit_scores
 from voxstat.manifolds.eigensystems import in_mean_axes, orientations
 from voxstat.manifolds.tensors import TENSORS
 from voxstat.models.data import Sample
-from voxstat.report.summary import summary_lines
+from voxstat.models.scoring import Scores
 
 ROWS = 30
 SHAPE = (6, 6, 6)
@@ -88,7 +88,6 @@ def test_the_terminal_and_the_report_say_so_at_any_level(changed, tmp_path):
     for text in (printed, page):
         assert re.search(r"(?s)The fibres turn between patient and control.{0,30}12°", text)
         assert re.search(r"RD (\+|is )1[45]%", text)
-        assert "Add --measures auto" not in text
     assert "could not be drawn" not in page and "sorted log eigenvalues" in page
 
 
@@ -99,9 +98,8 @@ def test_extract_gives_the_scalars_of_the_eigenvalues(changed):
         changed.extract(measures="orientation")
 
 
-def test_auto_is_offered_and_follows_the_type(rng):
+def test_auto_follows_the_type(rng):
     matrices = composed(*tensors(rng))
-    assert "Add --measures auto" in " ".join(summary_lines(fit(matrices, measures=()).record))
     result = fit(1e3 * matrices, type="cdt", measures="auto,logdet,orientation")
     assert list(result.run["tests"][0]["measures"]) == ["logdet", "orientation"]
     with pytest.raises(voxstat.InputError, match="always reject"):
@@ -156,7 +154,7 @@ def test_a_robust_model_bounds_outliers_before_they_are_smoothed(rng):
     sample = Sample(TENSORS, packed, np.ones(packed.shape[:2]))
     columns = {"group": IS_PATIENT + 0.0, "age": TABLE["age"].to_numpy(float)}
     options |= {"measures": ["eigenvalues"], "model": "huber", "solver": "tangent", "voxel_mm": 1}
-    (script,) = infer_measures(columns, sample, "age + group", "group", **options)
+    (script,) = inferences(columns, sample, "age + group", "group", **options)
     np.testing.assert_allclose(script.observed.z, z[*cube(6).T], atol=2e-3)
 
 
@@ -166,8 +164,8 @@ def test_bounded_scores_never_fall_as_an_effect_grows(rng):
     means = []
     for size in (1, 5, 1000):
         values = noise + size * (np.arange(40) < 4)[:, None] * [1, 0, 0]
-        scores = BoundedScores.fitted(values, np.ones((200, 40)), basis)
-        means.append(scores.of_row(values[:, 0], basis[0])[:, 0].mean())
+        scores, _ = unit_scores(Scores(values), np.ones((200, 40)), np.ones(40), basis, True)
+        means.append(scores[:, 0, 0].mean())
     assert 0 < means[0] < means[1] < means[2] < 4
 
 
@@ -212,5 +210,5 @@ def test_smoothing_beside_missing_voxels_leaves_the_anatomy_in_place(rng, tmp_pa
 def test_on_real_people_the_recommended_test_finds_more_than_fa_and_whole_tensors():
     change, seeds = "AD −18%", range(2)
     ours = planted.power(change, seeds, ["eigenvalues"], **planted.RECOMMENDED)["eigenvalues"]
-    others = planted.power(change, seeds, ["", "fa"], solver="tangent")
+    others = planted.power(change, seeds, ["", "fa"], solver="tangent", statistic="pillai")
     assert ours.mean() > max(others[""].mean(), others["fa"].mean()) > 0

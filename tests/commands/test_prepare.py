@@ -92,7 +92,7 @@ def test_the_advised_command_fits(original, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command = original[1].splitlines()[-1].replace("TERMS", "score")
     run = run_cli(*shlex.split(command)[1:], "--permutations", 50, "--no-report")
-    assert run.exit_code == 0 and "--model huber" in command
+    assert run.exit_code == 0 and "--model" not in command
     assert "turn" not in run.output.partition("findings.tsv")[0]  # a finding may be a turn
     given = pd.read_csv(original[0] / "people.csv")
     assert_allclose(Result("results").table("design")["score"], given["score"])

@@ -185,10 +185,8 @@ def test_blocks_give_the_paired_t(rng):
 @pytest.mark.parametrize("model", ["mmglm", "huber", "palmr"])
 def test_score_and_refit_p_values_agree(rng, model):
     table, sample = cross_section(rng, 40, noise="heavy", side=2)
-    score, refit = (
-        p_map(table, sample, model=model, null=how, shuffle="permute", permutations=150)
-        for how in ("score", "refit")
-    )
+    options = {"model": model, "statistic": "pillai", "shuffle": "permute", "permutations": 150}
+    score, refit = (p_map(table, sample, null=how, **options) for how in ("score", "refit"))
     assert np.abs(score - refit).mean() < 0.05
 
 

@@ -19,7 +19,7 @@ def test_the_transform_gives_each_flips_product(rng, units, requested, columns, 
     tested = rng.normal(size=(len(unit_of_row), columns))
     scores = rng.normal(size=(45, len(unit_of_row), dim)) * np.logspace(-6, 6, 45)[:, None, None]
     scores[0] = 0
-    summary = walsh.packed(scores)
+    summary = walsh.packed(scores, may_round=not signed)  # as scalar images are not
     for start, stop in [(0, min(flips.count, 256)), (flips.count - 9, flips.count)]:
         signs, codes, rows = flips.batch(start, stop)
         mixing = rng.normal(size=(stop - start, columns, columns))

@@ -14,6 +14,8 @@ from laws.cohort import SHAPE, Cohort, save
 
 import voxstat
 from voxstat.declarations import Choice, Number, Switch, declared
+from voxstat.inference.statistics import STATISTICS
+from voxstat.io.parts.tested_values import COMBINED, WHOLE
 from voxstat.messages import KeptLog
 from voxstat.models.registry import MODELS, model_class
 from voxstat.options.groups import CorrectionOptions, FitOptions, HandlingOptions, TestOptions
@@ -35,7 +37,8 @@ DESIGNS = {
 # Values for the options whose declaration cannot suggest one. The first two are no options.
 EXAMPLES = {
     "design": list(DESIGNS)[1:],
-    "tensors": [True],
+    "tensors": [COMBINED, WHOLE],  # the first by default, and the second with a --statistic
+    "statistic": [name for name in STATISTICS if name != "pillai"],  # which the other cases have
     "subject": ["person"],
     "family": ["twins"],
     "random_slope": ["time"],
@@ -51,10 +54,13 @@ EXAMPLES = {
     "lambda_": [0],  # a penalty shrinks the maps on purpose
 }
 SET_BY_THE_CASE = {"model", "test", "contrast", "reference", "permutations", "iterations"}
+# Every model that has the combined test tries it with these, as well as with its own options.
+ALWAYS_COMBINED = {"strata", "blocks", "family", "subject", "max_missing", "smooth"}
 # One of these may make a refused pair acceptable.
 COMPANIONS = [
     {},
-    {"tensors": True},
+    {"tensors": COMBINED},
+    {"tensors": WHOLE},
     {"design": "groups"},
     {"solver": "tangent"},
     {"subject": "person"},
@@ -162,6 +168,8 @@ def _data(cohort):
 def run_of(model, case):
     options = {name: value for name, value in case.items() if name not in ("design", "tensors")}
     options |= DESIGNS[case.get("design", "number")][1] | {"model": model, "permutations": 3}
+    if case.get("tensors") == WHOLE:
+        options.setdefault("statistic", "pillai")
     if "iterations" in declared(model_class(model)):
         options["iterations"] = 15
     return Run(*_data(cohort_of(model, case)), _terms(case), options)
@@ -172,6 +180,8 @@ def _is_turn_of(model, pair):
     names = {name for name, _ in pair}
     of_model = {*declared(model_class(model)), "random_slope", "time"} - {"solver"}
     if ("tfce", None) in pair:  # which goes with any setting
+        return True
+    if ("tensors", COMBINED) in pair and names & ALWAYS_COMBINED:
         return True
     is_turn = (zlib.crc32(repr(pair).encode()) + list(MODELS).index(model)) % 4 == 0
     return "design" not in names and (is_turn or bool(names & of_model))
@@ -206,9 +216,11 @@ class Cases:
         key = frozenset(case.items())
         if key not in self._accepted:
             try:
-                self._accepted[key] = bool(self._load(case).tested)
+                kinds = {one.values.kind for one in self._load(case).questions}
             except voxstat.InputError:
-                self._accepted[key] = False
+                kinds = set()
+            is_as_asked = (COMBINED in kinds) == (case.get("tensors") == COMBINED)
+            self._accepted[key] = bool(kinds) and is_as_asked
         return self._accepted[key]
 
     def _load(self, case):

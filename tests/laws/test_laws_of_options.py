@@ -9,7 +9,8 @@ import pytest
 from laws.cases import Cases, cohort_of, run_of
 from laws.cohort import EFFECTS, PEOPLE
 
-from voxstat.models.registry import MODELS
+from voxstat.io.parts.tested_values import COMBINED, WHOLE
+from voxstat.models.registry import MODELS, model_class
 
 # Solvers stop a little short of their minimum, at a place that depends on where they started.
 SOLVED = 0.01
@@ -65,11 +66,12 @@ REWRITINGS = [
 
 
 def findings(result):
-    """z, the statistic and the effects, by name."""
+    """z, the statistic, the effects and the leading part, by name."""
     found = {}
+    endings = "_z", "_stat", "_effect", "_change", "_se", "_leading"
     for file in result.run["outputs"]:
         name = file.removesuffix(".nii.gz").removesuffix(".tsv")
-        if file.startswith("test-") and name.endswith(("_z", "_stat", "_effect", "_change", "_se")):
+        if file.startswith("test-") and name.endswith(endings):
             found[name] = result.array(name).clip(-LARGEST, LARGEST)
         elif name.endswith("_regions"):
             table = result.table(name).filter(regex="_(change|low|high)$")
@@ -216,6 +218,8 @@ def test_each_pair_of_options_obeys_the_laws_or_is_refused(model, tmp_path, requ
 
     cases = list(Cases(model, tmp_path).covering(request.config.getoption("--all-pairs")))
     assert len(cases) > 5
+    kinds = {case.get("tensors") for case in cases}
+    assert WHOLE in kinds and (COMBINED in kinds) == model_class(model).traits.takes_parts
     faults = []
     for case in cases:
         run = run_of(model, case)

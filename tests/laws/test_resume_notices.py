@@ -11,13 +11,15 @@ from laws.cases import Cases, given, run_of, settings_of
 from runs import fit
 
 import voxstat
+from voxstat.io.parts.tested_values import COMBINED, WHOLE
 from voxstat.models.registry import MODELS
 
 
 @pytest.mark.parametrize("model", [model for model in MODELS if model != "dirichlet"])
 def test_every_option_is_noticed(model, tmp_path):
     cases = Cases(model, tmp_path)
-    start = cases.start | {"tensors": True}
+    starts = (cases.start | {"tensors": kind} for kind in (COMBINED, WHOLE))
+    start = next(filter(cases.accepts, starts))
     run = run_of(model, start)
     folder = run.fit(tmp_path / "run").folder
     arguments = run.arguments(tmp_path / "again")
@@ -25,7 +27,12 @@ def test_every_option_is_noticed(model, tmp_path):
     usual = voxstat.Result(folder).run["settings"]
     changes = [one for one in changes if one and one != {"solver": usual["solver"]}]
     # Visits would be other images.
-    changes = [one for one in changes if "subject" not in one and cases.accepts(start | one)]
+    changes = [
+        one
+        for one in changes
+        if "subject" not in one
+        and any(cases.accepts(start | one | {"tensors": kind}) for kind in (COMBINED, WHOLE))
+    ]
     assert len(changes) > 12
     for change in changes:
         flag = next(iter(change)).rstrip("_").replace("_", "-")

@@ -173,7 +173,7 @@ def test_ruined_visits_are_named(rng, loss, tmp_path):
 
 def test_with_even_visits_the_test_is_that_of_each_subjects_slope(rng):
     table, sample = courses(rng, main_slope_sd=5, main_intercept_sd=9, side=3)
-    options = {"permutations": 200, "seed": 1}
+    options = {"permutations": 200, "seed": 1, "statistic": "pillai"}  # linear in the tangents
     mixed = analyse(table, sample, **SLOPES, model="mixed", subject="subject", **options)[""]
     rival = analyse(*two_stages(table, sample, of_slopes=True), "group", test="group", **options)[
         ""

@@ -43,6 +43,7 @@ def test_pillai_of_tensors_matches_r():
         type="tensor-dipy-lower",
         solver="tangent",
         test="c",
+        statistic="pillai",
         permutations=20,
         report=False,
     )

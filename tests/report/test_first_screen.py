@@ -239,7 +239,8 @@ def test_a_cluster_that_changes_both_ways_is_listed_by_its_parts(both_ways, with
         ]
         assert table["voxels"].tolist() == [240, 160] and table["is_part"].all()
         np.testing.assert_allclose(table["change"], 0.8 * -np.expm1([-0.1, 0.15]), atol=0.002)
-        assert set(table["unit"]) == {"µm²/ms"} and set(table["p_tests"]) == {"whole tensors"}
+        assert set(table["unit"]) == {"µm²/ms"}
+        assert set(table["p_tests"]) == {"all parts of the tensors"}
         assert run_cli("report", both_ways.folder, "--alpha", 0.02).exit_code == 0
 
 

@@ -172,6 +172,7 @@ def test_a_run_of_unknown_parts_gets_a_plain_report(copy):
     run["model"] = {"description": "a novel fit", "citations": ["nobody"], "panel": "novel"}
     run["images"] |= {"family": "spinor", "noun": "spinors"}
     run["tests"] = [run["tests"][0] | {"statistic": "novel statistic", "scheme": "novel"}]
+    run["tests"][0]["values"] |= {"kind": "novel", "parts": [], "method": ""}
     run["command"] = "voxstat fit"
     (copy / PRIVATE_FILE).unlink()  # whose settings would count
     (copy / "run.json").write_text(json.dumps(run))

@@ -19,13 +19,22 @@ CASES = {
     "defaults": (
         {},
         [
+            "one combined test",
+            "had 5 parts",
+            "MD (w = 0.2);",
+            "local axes",
             "Pillai's trace",
             "40 sign flips",
             "unequal spreads",
-            "E = 0.5, H = 2 and 6 neighbours",
+            "E = 0.75, H = 2 and 6 neighbours",
             "(seed 0)",
         ],
         ["smoothed", "permutations", "Pareto", "mass of", "principal", "each other", "again"],
+    ),
+    "whole": (
+        {"statistic": "pillai", "model": "tukey"},
+        ["Pillai's trace", "robust weight", "E = 0.5, H = 2 and 6 neighbours"],
+        ["combined", "local axes"],
     ),
     "clusters": (
         {"tfce": False, "cluster_z": 2.5, "statistic": "pseudo-f", "smooth": 20, "alpha": 0.1},
@@ -62,7 +71,11 @@ CASES = {
         ["residuals", "Winkler"],
     ),
     "refit": ({"null": "refit", "type": "scalar"}, ["fitted again for each"], ["residuals"]),
-    "robust": ({"model": "tukey"}, ["Tukey's biweight", "robust weight", "Shin and Oh"], []),
+    "robust": (
+        {"model": "tukey"},
+        ["Tukey's biweight", "MD (w = 0.2, bounded)", "Shin and Oh"],
+        ["robust weight"],
+    ),
 }
 
 

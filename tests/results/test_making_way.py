@@ -41,17 +41,20 @@ def stop_at(monkeypatch, stage):
 def test_images_and_scores_together_take_little_more_than_the_images(
     table, usual, large, tmp_path, monkeypatch
 ):
+    monkeypatch.setattr("voxstat.study.cohort._VALUES_PER_TILE", 2**17)  # as few of a large mask
     sizes = []
     save = checkpoints.save
 
     def save_and_measure(path, arrays):
         save(path, arrays)
-        files = [*path.parent.glob("image*"), *path.parent.glob("scores*")]
+        files = [
+            file for start in ("image", "kept", "scores") for file in path.parent.glob(f"{start}*")
+        ]
         sizes.append((path.name, sum(file.stat().st_size for file in files)))
 
     monkeypatch.setattr(checkpoints, "save", save_and_measure)
     assert fit(table, tmp_path).exit_code == 0
-    images = dict(sizes)["screen-0"]
+    images = dict(sizes)["screen-0"] * (6 + 3) / 6  # with the eigenvalues in local axes
     assert max(size for _, size in sizes) < 1.15 * images  # both whole would be 1.5
     assert_same_outputs(tmp_path, usual)
 
@@ -73,7 +76,8 @@ def test_images_make_way_only_where_the_disk_is_tight(table, usual, tmp_path, mo
 def test_smoothed_images_come_back_too(table, tmp_path, monkeypatch):
     assert fit(table, tmp_path / "usual", "--smooth", 8).exit_code == 0
     monkeypatch.setattr("voxstat.study.read_cohort.MOST_KEPT_BYTES", 0)
-    assert fit(table, tmp_path / "large", "--smooth", 8).output.count("Smoothing ...") == 2
+    output = fit(table, tmp_path / "large", "--smooth", 8).output
+    assert output.count("Smoothing ...") == 3  # the images, the test's scores, and the images again
     assert_same_outputs(tmp_path / "large", tmp_path / "usual")
 
 

@@ -114,7 +114,9 @@ def test_without_a_mask_the_first_scans_do_not_decide_the_voxels(values):
 def test_a_folder_of_format_3_keeps_its_own_defaults():
     settings = {"max-missing": 0.0, "exclude": None, "tfce": True, "tfce-preset": "volume"}
     caution = "Noise may explain a finding of 'age'."
-    stored = {"format_version": 3, "settings": settings, "tests": [{"label": "age"}], "voxels": {}}
+    settings["smooth"] = 0.0
+    tests = [{"label": "age", "measures": {}}]
+    stored = {"format_version": 3, "settings": settings, "tests": tests, "voxels": {}}
     stored["model"] = {"description": "a linear model"}
     run = upgraded(stored | {"warnings": [caution, "sub-03 is far from the group."]})
     assert run["shared_messages"] == [caution]
