@@ -89,7 +89,8 @@ def test_a_new_model_serves_tensors_too(tmp_path):
     options = {"formula": "image ~ age + group", "type": "tensor-fsl", "test": "group"}
     options |= {"permutations": 50, "report": False}
     ridge = voxstat.fit(table, model="ridge", shrinkage=0, **options)
-    least_squares = voxstat.fit(table, model="mmglm", solver="tangent", **options)
+    # A model that does not declare `takes_parts` tests the whole image.
+    least_squares = voxstat.fit(table, solver="tangent", statistic="pillai", **options)
     for name in ("coef-age_norm", "r2", "test-group_stat"):
         np.testing.assert_allclose(ridge.array(name), least_squares.array(name), rtol=1e-4)
 

@@ -229,9 +229,11 @@ def test_small_eigenvalues_are_raised_and_large_tensors_flagged(cohort):
     assert result.table("scans")["repaired"].tolist() == [0] * 5 + [1] + [0] * 10
     assert re.search("Repaired 1 .*sub-05", str(result.run["notes"]))
     assert re.search("1 tensor is over 10.*sub-06", str(result.run["warnings"]))
+    # The combined test raises a tensor's diagonal in local axes instead, which differs a little.
+    whole = cohort.fit(statistic="pillai")
     sizes = [load(path)[1, 1, 1, [0, 3, 5]].mean() for path in cohort.paths]
     cohort.change(5, (1, 1, 1, 5), lambda values: 0.05 * np.median(sizes))
-    assert_same(cohort.fit(eig_floor=1e-6), result)
+    assert_same(cohort.fit(eig_floor=1e-6, statistic="pillai"), whole)
 
 
 def test_copied_images_are_refused_by_name(cohort):

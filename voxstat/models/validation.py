@@ -41,7 +41,8 @@ def held_out_distances(model: Model, sample: Sample, covariates: Covariates, fol
 def validation_maps(
     model: Model, sample: Sample, covariates: Covariates, folds: int
 ) -> dict[str, Map]:
-    distances = held_out_distances(model, sample, covariates, folds)
+    # What the tests keep beside the images need not have a value for each row.
+    distances = held_out_distances(model, replace(sample, measures={}), covariates, folds)
     squares = (sample.present * distances**2).sum(1)
     error = np.sqrt(squares / sample.present.sum(1))
     return {
