@@ -136,7 +136,9 @@ class Run:
     def fit(self, folder):
         arguments = self.arguments(folder)
         # On purpose, the dose acts in opposite ways within families and between them.
-        quick = {"report": False, "quiet": True, "jobs": 1, "accept": "within-between"}
+        # And an effect this strong gives a robust model's scores unequal spreads.
+        accepted = "within-between", "unequal-spreads"
+        quick = {"report": False, "quiet": True, "jobs": 1, "accept": accepted}
         return voxstat.fit(folder / "rows.csv", out=folder / "out", **arguments, **quick)
 
 

@@ -1,15 +1,19 @@
 """What must not change a result, for every model and every pair of options that it accepts."""
 
+import contextlib
 import functools
 import itertools
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from laws.cases import Cases, cohort_of, run_of
 from laws.cohort import EFFECTS, PEOPLE
 
+from voxstat.inference import planning
 from voxstat.io.parts.tested_values import COMBINED, WHOLE
+from voxstat.models.curves import bases
 from voxstat.models.registry import MODELS, model_class
 
 # Solvers stop a little short of their minimum, at a place that depends on where they started.
@@ -153,11 +157,24 @@ def missing_voxel_is_a_row_left_out(case, run, result, fit):
         return
     is_penalised = run.options["model"] == "palmr" and "null" in case and "lambda_" not in case
     tolerance = 2 / PEOPLE if has_curves or is_penalised else SOLVED
-    images, other = (values[:, :, :, :-1] for values in (run.images, run.other))
-    fewer = fit(replace(run, rows=run.rows[:-1], images=images, other=other))
+    test = result.record.tests[0]
+    with_gap, alike = result, run
+    with contextlib.ExitStack() as patches:
+        # Flips weight a unit by the design of all its rows, and the combined statistic has those
+        # weights in it. Permuting has none. Its p values would be wrong, but are not looked at.
+        if test.values.kind == COMBINED and test.units < len(run.rows):
+            patches.enter_context(mock.patch.object(planning, "_why_not_permute", lambda _: ""))
+            alike = run.with_options(shuffle="permute")
+            with_gap = fit(alike)
+        # One row less must not cost the null model a whole curve.
+        rows_per_curve = bases.ROWS_PER_CURVE * (1 - 1.001 / len(run.rows))
+        patches.enter_context(mock.patch.object(bases, "ROWS_PER_CURVE", rows_per_curve))
+        images, other = (values[:, :, :, :-1] for values in (run.images, run.other))
+        fewer = fit(replace(alike, rows=run.rows[:-1], images=images, other=other))
+    endings = "_stat", "_leading"
     found, expected = (
-        {name: values for name, values in findings(one).items() if name.endswith("_stat")}
-        for one in (result, fewer)
+        {name: values for name, values in findings(one).items() if name.endswith(endings)}
+        for one in (with_gap, fewer)
     )
     faults = differences(found, expected, tolerance)
     if faults and not depends_on_the_seed(run, result, fit):

@@ -8,14 +8,15 @@ too large to be found.
 
 import numpy as np
 
-from voxstat.arrays import Array
+from voxstat.arrays import Array, project_out, whiten
 from voxstat.compiled import summing_kernel
 from voxstat.inference.residuals import own_nuisance
-from voxstat.models.scoring import Scores
+from voxstat.models.scoring import Scores, missing_indicators
 
 _ROUNDS = 4  # more add no power
 _RIDGE = 1e-9  # of the total variance, for a direction in which nothing varies
 _ROUNDING = 1e-12  # the mean square that single precision leaves in values of about 1
+_LEAST_COSINE = 1e-6  # below it, a column only pads those of a voxel with fewer gaps
 _LONGEST_STEP = 2.0  # a longer one could overshoot where the weights are 1
 
 
@@ -33,15 +34,40 @@ def unit_scores(
     residual is judged against the spread of its own row.
     """
     voxels, rows, _ = scores.values.shape
-    own = np.empty((voxels, 0, rows))
+    values, own, mirror = scores.values, np.empty((voxels, rows, 0)), None
     if scores.nuisance is not None:
-        own = own_nuisance(row_weights[:, None] * scores.nuisance, basis).mT
+        own = own_nuisance(row_weights[:, None] * scores.nuisance, basis)
+        mirror = _mirror_of_gaps(scores.nuisance, present) if is_bounded else None
+    if mirror is not None:
+        values = _reflected(values, mirror)
+        own = np.concatenate([_reflected(basis, mirror), _reflected(own, mirror)], axis=-1)
+        basis = basis[:, :0]
     # Each axis has its voxels and rows together, which makes every later step faster.
-    by_axis = np.array(scores.values.transpose(2, 0, 1), dtype=float, order="C")
-    present, basis, own = map(np.ascontiguousarray, (present, basis.T, own))
+    by_axis = np.array(values.transpose(2, 0, 1), dtype=float, order="C")
+    present, basis, own = map(np.ascontiguousarray, (present, basis.T, own.mT))
     gains = np.empty(voxels)
     _score(by_axis, present, row_weights, basis, own, is_bounded, gains)
-    return by_axis.transpose(1, 2, 0), gains
+    values = by_axis.transpose(1, 2, 0)
+    return values if mirror is None else _reflected(values, mirror), gains
+
+
+def _mirror_of_gaps(missing: Array, present: Array) -> Array | None:
+    """(V, N, m) normals of the reflection that takes the `missing` columns to their own rows.
+
+    Whitening a person's visits spreads a missing one over the others, but bounding goes row by
+    row. Reflected, the visits that are there are whitened among themselves. None if they are so.
+    """
+    own_rows = missing_indicators(present)
+    if own_rows is None or not (missing * present[..., None]).any():
+        return None
+    spread = whiten(missing)
+    left, cosines, right = np.linalg.svd(spread.mT @ own_rows, full_matrices=False)
+    scales = (cosines > _LEAST_COSINE) / np.sqrt(2 + 2 * cosines)
+    return (spread @ left + own_rows @ right.mT) * scales[:, None]
+
+
+def _reflected(values: Array, mirror: Array) -> Array:
+    return 2 * project_out(values, mirror) - values
 
 
 @summing_kernel

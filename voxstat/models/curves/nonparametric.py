@@ -8,7 +8,12 @@ import numpy as np
 from voxstat.arrays import Array, column_scales, whiten, with_intercept
 from voxstat.manifolds import Manifold
 from voxstat.models.base import Model
-from voxstat.models.curves.bases import MOST_NUISANCE_CURVES, ROWS_PER_CURVE, affordable_curves
+from voxstat.models.curves.bases import (
+    MOST_NUISANCE_CURVES,
+    ROWS_PER_CURVE,
+    affordable_count,
+    curves_of,
+)
 from voxstat.models.data import Covariates, Sample
 from voxstat.models.fitted import Fit, Map, linear_state
 from voxstat.models.regression.losses import Loss
@@ -39,7 +44,10 @@ class Nonparametric(Model):
 
     def flat_columns(self, covariates: Covariates) -> Array:
         named = covariates.named
-        curves = affordable_curves(named, MOST_NUISANCE_CURVES)
+        # Blocks leave little freedom, and visits that repeat a person's row add none.
+        repeats = covariates.matched and covariates.subject is not None
+        bearing = np.unique(named, axis=0) if repeats else named
+        curves = curves_of(named, affordable_count(bearing, MOST_NUISANCE_CURVES))
         return np.hstack([named, curves, covariates.adjusting])
 
     def fit(self, sample: Sample, covariates: Covariates) -> Fit:
