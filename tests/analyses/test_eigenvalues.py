@@ -166,7 +166,8 @@ def test_bounded_scores_never_fall_as_an_effect_grows(rng):
         values = noise + size * (np.arange(40) < 4)[:, None] * [1, 0, 0]
         scores, _ = unit_scores(Scores(values), np.ones((200, 40)), np.ones(40), basis, True)
         means.append(scores[:, 0, 0].mean())
-    assert 0 < means[0] < means[1] < means[2] < 4
+    unbounded, _ = unit_scores(Scores(values), np.ones((200, 40)), np.ones(40), basis, False)
+    assert 0 < means[0] < means[1] < means[2] < unbounded[:, 0, 0].mean()
 
 
 def test_a_true_change_everywhere_is_not_put_down_to_noise(rng):
@@ -182,8 +183,10 @@ def test_scattered_fibres_do_not_reverse_the_tables_of_smoothed_eigenvalues(rng,
     images, atlas = tmp_path / "images.nii", tmp_path / "atlas.nii"
     nib.save(as_image(composed(values, axes)), images)
     nib.save(stack(np.ones(SHAPE)), atlas)
-    result = fit(axes, images=images, atlas=atlas, smooth=3, measures="eigenvalues")
-    assert result.table("test-group_regions")["fa_change"][0] < 0
+    options = {"images": images, "atlas": atlas, "smooth": 3, "measures": ()}
+    assert fit(axes, **options).table("test-group_regions")["fa_change"][0] > 0
+    result = fit(axes, **options | {"measures": "eigenvalues", "statistic": "pillai"})
+    assert result.table("test-group_regions")["fa_change"][0] < 0  # of smoothed tensors
     run_cli("report", result.folder, "--alpha", 0.02)
     for table in ("regions", "clusters"):
         row = voxstat.Result(result.folder).table(f"{EIGENVALUES}_{table}").iloc[0]

@@ -96,7 +96,7 @@ def differences(found, expected, tolerance=SOLVED):
 
 
 def has_many_minima(run):
-    """A known exception, of up to 3%: rounding chooses among the L1 fits of a refit on scalars."""
+    """A known exception, of up to 4%: rounding chooses among the L1 fits of a refit on scalars."""
     options = run.options
     of_scalars = run.images.ndim == 4 or "measures" in options
     return options["model"] in ("l1", "palmr") and options.get("null") == "refit" and of_scalars
@@ -124,7 +124,9 @@ def rewriting_changes_nothing(case, run, result, fit):
     together = faults(rewritings)
     if together and (has_many_minima(run) or depends_on_the_seed(run, result, fit)):
         rewritings = [one for one in REWRITINGS if one is not rows_in_another_order]
-        if has_many_minima(run) and run.options.get("blocks") == "twins":  # pairs tie exactly
+        # Pairs tie exactly, and so do the middle two of a group of 18.
+        ties = run.options.get("blocks") == "twins" or "group" in run.terms
+        if has_many_minima(run) and ties:
             rewritings.remove(another_reference_level)
         together = faults(rewritings)
     if together:

@@ -14,6 +14,7 @@ from voxstat.inference.residuals import own_nuisance
 from voxstat.models.scoring import Scores, missing_indicators
 
 _ROUNDS = 4  # more add no power
+_ROBUST_ROUNDS = 12  # each about halves a spread that gross errors have blown up
 _RIDGE = 1e-9  # of the total variance, for a direction in which nothing varies
 _ROUNDING = 1e-12  # the mean square that single precision leaves in values of about 1
 _LEAST_COSINE = 1e-6  # below it, a column only pads those of a voxel with fewer gaps
@@ -26,6 +27,7 @@ def unit_scores(
     row_weights: Array,
     basis: Array,
     is_bounded: bool,
+    is_robust: bool = False,
 ) -> tuple[Array, Array]:
     """(V, N, D) scores of unit size, and the (V,) gain from a small shift of the values to them.
 
@@ -46,7 +48,8 @@ def unit_scores(
     by_axis = np.array(values.transpose(2, 0, 1), dtype=float, order="C")
     present, basis, own = map(np.ascontiguousarray, (present, basis.T, own.mT))
     gains = np.empty(voxels)
-    _score(by_axis, present, row_weights, basis, own, is_bounded, gains)
+    rounds = _ROBUST_ROUNDS if is_robust else _ROUNDS
+    _score(by_axis, present, row_weights, basis, own, is_bounded, rounds, gains)
     values = by_axis.transpose(1, 2, 0)
     return values if mirror is None else _reflected(values, mirror), gains
 
@@ -78,6 +81,7 @@ def _score(
     basis: Array,
     own: Array,
     is_bounded: bool,
+    rounds: int,
     gains: Array,
 ) -> None:
     """Turn (D, V, N) values into their scores, in place."""
@@ -93,7 +97,7 @@ def _score(
         here = present[v]
         count = _dot(here, weights)
         rounding = _ROUNDING * max(_dot(all_scores, all_scores), count)
-        for _ in range(_ROUNDS if is_bounded else 1):
+        for _ in range(rounds if is_bounded else 1):
             # For a mean alone, this step gives the weighted mean.
             step = min(count / _dot(here, weights), _LONGEST_STEP)
             _subtract_fit(residuals, scores, basis, step)

@@ -80,7 +80,7 @@ class PartScorer:
         model, null, present = self.test.model, self.test.null, images.present
         values = model.linear_scores(self.part.function(images), present, null)
         scores, gains = unit_scores(
-            values, present, self.row_weights, self.basis, self.part.is_bounded
+            values, present, self.row_weights, self.basis, self.part.is_bounded, model.is_robust
         )
         if self.part.sensitivity is None:
             return scores, np.zeros((len(scores), self.tested.shape[1], scores.shape[-1]))
