@@ -96,11 +96,9 @@ def fit_again(entry, out, *more):
     return Result(out)
 
 
-def fit_whole_images(entry, out, *more):
+def fit_with_the_same_statistic(old, entry, out, *more):
     """Before format 5, tensors too were tested whole by default."""
-    if "--statistic" not in entry["fit"]:
-        more += ("--statistic", "pillai")
-    return fit_again(entry, out, *more)
+    return fit_again(entry, out, *more, "--statistic", old.run["settings"]["statistic"])
 
 
 def map_names(result):
@@ -261,17 +259,20 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
     # Figures of single scans are now only inside checks.html.
     moved = ("figures/worst-scan", "figures/noise", "figures/damage")
     kept = {name for name in entry["outputs"] if not name.startswith(moved)}
+    is_combined = any(test.values.kind == "combined" for test in new.record.tests)
+    if is_combined:  # which has findings of its own, and a figure for each
+        kept = {name for name in kept if not re.match(r"figures/.*_peak-\d", name)}
     assert kept <= set(new.run["outputs"])
     for name in map_names(old):
         if name.startswith("coef-") and not is_corrected_map(name, old):
             assert_equal_to_rounding(new.array(name), old.array(name), name)
     if old.run["format_version"] == 1 or is_stratified(old):
         return
-    if any(test.values.kind == "combined" for test in new.record.tests):
+    if is_combined:
         # One map is compared, so the shuffles and the report can be spared.
         words = [word for word in entry["fit"] if word != "--report"]
         quick = "--no-report", "--permutations", 20
-        new = fit_whole_images({"fit": words}, tmp_path / "whole", *quick)
+        new = fit_with_the_same_statistic(old, {"fit": words}, tmp_path / "whole", *quick)
     # Since format 2, that test has changed only where it finds a widespread effect.
     for test in new.record.all_tests:
         if test.values.parts:  # before format 5, smoothed scores were bounded a little otherwise
@@ -308,7 +309,7 @@ def assert_same_p_maps(new, old, test):
 
 @each_result("permuted")
 def test_permuting_gives_the_same_p_values(old, entry, tmp_path):
-    new = fit_whole_images(entry, tmp_path / "again", "--shuffle", "permute")
+    new = fit_with_the_same_statistic(old, entry, tmp_path / "again", "--shuffle", "permute")
     # Format 1 had no onset, so its tests of α and τ each took a difference in the other for theirs.
     for test in (test for test in old.run["tests"] if not test["quantity"]):
         if is_stratified(old):  # which on a curved space moves the residuals a little
