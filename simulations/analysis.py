@@ -190,7 +190,7 @@ def inferences(
     preset = "volume" if correction.tfce else None
     found = []
     for null, measure in itertools.product(nulls, measures):
-        values = measure or own
+        values = measure or own.suited_to(null)
         if isinstance(values, str):
             values = kind.measuring.values_named(values)
         planned, tested = cohort.tested(Question(null, values, ""), model, procedure)

@@ -11,6 +11,7 @@ from voxstat.arrays import (
     constant_within,
     indicators,
     orthonormal_basis,
+    project_out,
     with_intercept,
 )
 from voxstat.models.data import Covariates
@@ -127,6 +128,20 @@ class NullModel:
         """All that is fitted, with any intercept."""
         columns = np.hstack([self.nuisance, self.curves])
         return with_intercept(columns) if self.intercept else columns
+
+    @property
+    def tests_a_product(self) -> bool:
+        """Whether it tests the product of two other columns, as in an interaction or a square."""
+        basis = orthonormal_basis(self.span)
+        tested = orthonormal_basis(project_out(self.tested, basis))
+        for first, column in enumerate(self.terms.T):
+            products = column[:, None] * self.terms[:, first:]
+            left = np.sum(project_out(products, basis) ** 2, axis=0)
+            explained = np.sum((tested.T @ products) ** 2, axis=0)
+            is_new = left > 1e-9 * np.sum(products**2, axis=0)
+            if np.any(is_new & (explained > 0.999 * left)):
+                return True
+        return False
 
     @property
     def matched_means(self) -> Array:

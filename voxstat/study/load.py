@@ -157,7 +157,10 @@ def load_study(source: Table | Path | None, settings: Settings, log: Log) -> tup
         measures=measures,
         handling=settings.handling,
         between_regions=settings.input.between_regions,
-        of_terms=[Question(adjusting.null_model(test), values, test.name) for test in expanded],
+        of_terms=[
+            Question(null, values.suited_to(null), null.hypothesis.name)
+            for null in map(adjusting.null_model, expanded)
+        ],
         of_measures=[
             Question(adjusting.null_model(test), own, term) for test, own, term in of_measures
         ],

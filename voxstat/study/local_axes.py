@@ -12,16 +12,12 @@ from typing import Self
 import numpy as np
 
 from voxstat.arrays import Array
+from voxstat.io.parts.combining import LOCAL_FWHM_IN_VOXELS
 from voxstat.manifolds.eigensystems import diagonal_in_axes_of
 from voxstat.manifolds.gaussian import Gaussian
 from voxstat.manifolds.tensors import mean_diffusivity
 
-FWHM_IN_VOXELS = 3
 _REACH_IN_SIGMAS = 3
-METHOD = (
-    "Its eigenvalues were the diagonal of each tensor in local axes: those of the cohort's mean "
-    f"plus the scan's difference from it, smoothed by {FWHM_IN_VOXELS} voxels (FWHM)."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class LocalAxes:
 
     @classmethod
     def of(cls, coordinates: Array, mean: Array, floors: Array) -> Self:
-        gaussian = Gaussian.of(coordinates, FWHM_IN_VOXELS, _REACH_IN_SIGMAS)
+        gaussian = Gaussian.of(coordinates, LOCAL_FWHM_IN_VOXELS, _REACH_IN_SIGMAS)
         unit = float(np.median(np.maximum(mean_diffusivity(mean), floors)))
         return cls(gaussian, mean.astype(np.float32), floors.astype(np.float32)[:, None], unit)
 

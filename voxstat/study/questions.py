@@ -30,6 +30,7 @@ def values_of_terms(
 ) -> Values:
     """What the test of each term is about, for the statistic that was asked for."""
     parts = kind.measuring.parts
+    combined = Combined(parts, kind.measuring.linear_parts)
     obstacle = ""
     if not parts:
         obstacle = f"{kind.noun} have no parts"
@@ -44,9 +45,9 @@ def values_of_terms(
             raise InputError(
                 f"--statistic combined does not apply here, because {obstacle}. Leave it out."
             )
-        return Combined(parts)
+        return combined
     is_default = procedure.statistic == AUTO_STATISTIC and kind.measuring.combines_by_default
-    return Combined(parts) if is_default and not obstacle else Whole()
+    return combined if is_default and not obstacle else Whole()
 
 
 def hypotheses_of_measures(

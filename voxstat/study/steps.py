@@ -19,7 +19,6 @@ from voxstat.inference.schemes.base import Test
 from voxstat.inference.schemes.combined import CombinedTest
 from voxstat.io.parts.tested_values import in_flat_space
 from voxstat.models.data import Sample
-from voxstat.study import local_axes
 from voxstat.study.questions import Question
 
 Pilots = tuple[Sample, Sample]  # the voxels that tune a model, and those that give the weights
@@ -67,8 +66,7 @@ class Steps:
     def method(self) -> str:
         """Its sentences for the methods paragraph."""
         sentences = [self.question.values.method(self.parts, self.is_smoothed)]
-        if any(part.needs_local_axes for part in self.parts):
-            sentences.append(local_axes.METHOD)
+        sentences += dict.fromkeys(part.method for part in self.parts if part.method)
         if any(scorer.test.model.traits.repeated_measures for scorer in self.scorers):
             sentences.append(_OF_VISITS)
         return " ".join(sentences)

@@ -6,6 +6,7 @@ since the differences between real people have heavy tails.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,29 +15,75 @@ from voxstat.inference.noise_bias import Sensitivity
 from voxstat.inference.parts import Part
 from voxstat.io.parts.tested_values import Scalar
 from voxstat.manifolds import harmonics, tensors
+from voxstat.manifolds.eigensystems import diagonal_in_axes_of
 from voxstat.models.data import Sample
 
 # The key under which a sample holds the eigenvalues of `study/local_axes.py`.
 LOCAL_EIGENVALUES = "local eigenvalues"
-
-OfEigenvalues = Callable[[Array, Array, Array], Array]
-
+LOCAL_FWHM_IN_VOXELS = 3
 
 # From this many times the mask's median MD, a voxel holds so much fluid that its signal nears the
 # noise floor. A noisier scan then gets lower diffusivities.
 _FLUID = 1.5
+# Of steps that are shortened this much, every part is a linear function.
+_SHORTENING = 0.01
+
+OfEigenvalues = Callable[[Array, Array, Array], Array]
 
 
-def _eigenvalues(images: Sample) -> Array:
-    """(3, V, N, 1), the largest first, in units of the mask's median MD."""
+class _Reading(NamedTuple):
+    """A way to take the eigenvalues of tensors. The largest comes first."""
 
-    def compute() -> Array:
-        values = np.moveaxis(images.measures[LOCAL_EIGENVALUES], -1, 0).astype(float, "C")
-        if images.present.min() == 0:
-            values[:, images.present == 0] = 1
-        return values[..., None]
+    of_rows: Callable[[Sample], Array]  # (3, V, N, 1)
+    without_scatter: Callable[[Sample], Array]  # (3, V, 1) what their mean would be
+    method: str
 
-    return images.remember(LOCAL_EIGENVALUES, compute)
+
+def _in_local_axes(images: Sample) -> Array:
+    """In units of the mask's median MD."""
+    values = np.moveaxis(images.measures[LOCAL_EIGENVALUES], -1, 0).astype(float, "C")
+    if images.present.min() == 0:
+        values[:, images.present == 0] = 1
+    return values[..., None]
+
+
+def _of_karcher_mean(images: Sample) -> Array:
+    size = tensors.mean_diffusivity(_plain_mean(images))
+    return (_mean_eigensystem(images)[0].T * _usual_size(images) / size)[..., None]
+
+
+def _to_first_order(images: Sample) -> Array:
+    axes = _mean_eigensystem(images)[1]
+    stretches = tensors.dyads(axes.reshape(-1, 3)).reshape(-1, 3, 6)
+    directions = unit(images.space.components(images.frames_at_mean(), stretches))
+    return _after_short_steps(images, directions @ images.coordinates().mT)
+
+
+def _of_plain_mean(images: Sample) -> Array:
+    """A scanner's noise leaves the plain mean where it was, and shrinks the Karcher mean."""
+    karcher = images.space.points(images.frames_at_mean())
+    growth = diagonal_in_axes_of(karcher, _plain_mean(images)) / _mean_eigensystem(images)[0]
+    return _after_short_steps(images, np.log(growth)[..., None])[:, :, 0]
+
+
+def _after_short_steps(images: Sample, steps: Array) -> Array:
+    """(3, V, N, 1) from (V, 3, N) changes in the logarithms of the mean's eigenvalues."""
+    start = unit(_mean_eigensystem(images)[0])[..., None]
+    return np.moveaxis(start * (1 + _SHORTENING * steps), 1, 0)[..., None]
+
+
+_LOCAL = _Reading(
+    _in_local_axes,
+    _of_karcher_mean,
+    "Its eigenvalues were the diagonal of each tensor in local axes: those of the cohort's mean "
+    f"plus the scan's difference from it, smoothed by {LOCAL_FWHM_IN_VOXELS} voxels (FWHM).",
+)
+_LINEAR = _Reading(
+    _to_first_order,
+    _of_plain_mean,
+    "For a product of other terms, the parts were taken to first order at the cohort's mean, so "
+    "that it was tested on the scale of the model.",
+)
 
 
 def _diffusivities(largest: Array, middle: Array, smallest: Array) -> Array:
@@ -56,23 +103,27 @@ def _flatness(largest: Array, middle: Array, smallest: Array) -> Array:
     return middle - smallest
 
 
-def _of_eigenvalues(function: OfEigenvalues, images: Sample) -> Array:
-    return images.remember(function, lambda: function(*_eigenvalues(images)))
+def _of_eigenvalues(reading: _Reading, function: OfEigenvalues, images: Sample) -> Array:
+    eigenvalues = images.remember(reading, lambda: reading.of_rows(images))
+    return images.remember((reading, function), lambda: function(*eigenvalues))
 
 
-def _sensitivity_of_eigenvalues(function: OfEigenvalues, images: Sample) -> Sensitivity:
-    scatter, of_mean, floor = images.remember("noise", lambda: _noise_of_tensors(images))
-    usual = weighted_mean(_of_eigenvalues(function, images), images.present)
-    return Sensitivity(scatter, usual - function(*of_mean), floor)
+def _sensitivity(reading: _Reading, function: OfEigenvalues, images: Sample) -> Sensitivity:
+    usual = weighted_mean(_of_eigenvalues(reading, function, images), images.present)
+    unbiased = images.remember((reading, "unbiased"), lambda: reading.without_scatter(images))
+    cohens_d = np.maximum(_usual_size(images) - _FLUID, 0)
+    scatter = images.remember("scatter", lambda: _scatter(images))
+    return Sensitivity(scatter, usual - function(*unbiased), cohens_d / np.hypot(cohens_d, 2))
 
 
-def _noise_of_tensors(images: Sample) -> tuple[Array, Array, Array]:
-    """The scatter, the (3, V, 1) eigenvalues of the mean, and what the noise floor may do."""
-    size = weighted_mean(_of_eigenvalues(_size, images), images.present)
-    as_read = tensors.mean_diffusivity(weighted_mean(images.points, images.present))
-    of_mean = _mean_eigensystem(images)[0].T[..., None] * size / as_read[:, None]
-    cohens_d = np.maximum(size[:, 0] - _FLUID, 0)
-    return _scatter(images), of_mean, cohens_d / np.hypot(cohens_d, 2)
+def _usual_size(images: Sample) -> Array:
+    """(V,) the mean MD, over the mask's median."""
+    sizes = _of_eigenvalues(_LOCAL, _size, images)
+    return images.remember("size", lambda: weighted_mean(sizes, images.present)[:, 0])
+
+
+def _plain_mean(images: Sample) -> Array:
+    return images.remember("plain mean", lambda: weighted_mean(images.points, images.present))
 
 
 def _mean_eigensystem(images: Sample) -> tuple[Array, Array]:
@@ -83,20 +134,6 @@ def _mean_eigensystem(images: Sample) -> tuple[Array, Array]:
 def _scatter(images: Sample) -> Array:
     squares = squared_norms(images.coordinates())
     return squares * ratio(np.ones(1), weighted_mean(squares[..., None], images.present))
-
-
-def _part_of_eigenvalues(
-    name: str, meaning: str, function: OfEigenvalues, weight: float, is_bounded: bool = False
-) -> Part:
-    return Part(
-        name,
-        meaning,
-        functools.partial(_of_eigenvalues, function),
-        weight,
-        is_bounded,
-        needs_local_axes=True,
-        sensitivity=functools.partial(_sensitivity_of_eigenvalues, function),
-    )
 
 
 def _turns(images: Sample) -> Array:
@@ -127,15 +164,30 @@ def _anisotropy_of_odfs(images: Sample) -> Array:
     return Scalar("gfa", harmonics.density_anisotropy).of(images).points
 
 
-PARTS_OF_TENSORS = (
-    _part_of_eigenvalues(
-        "diffusivities", "RD and AD together", _diffusivities, 0.35, is_bounded=True
-    ),
-    _part_of_eigenvalues("anisotropy", "(AD − RD)/MD", _anisotropy, 0.2),
-    _part_of_eigenvalues("size", "MD", _size, 0.2),
-    _part_of_eigenvalues("flatness", "λ2 − λ3", _flatness, 0.05, is_bounded=True),
-    Part("orientation", "the turn of the axes", _turns, 0.2, is_bounded=True),
-)
+def _parts_of_tensors(reading: _Reading) -> tuple[Part, ...]:
+    def part(name: str, meaning: str, function: OfEigenvalues, weight: float, bound: bool) -> Part:
+        return Part(
+            name,
+            meaning,
+            functools.partial(_of_eigenvalues, reading, function),
+            weight,
+            bound,
+            needs_local_axes=True,
+            sensitivity=functools.partial(_sensitivity, reading, function),
+            method=reading.method,
+        )
+
+    return (
+        part("diffusivities", "RD and AD together", _diffusivities, 0.35, bound=True),
+        part("anisotropy", "(AD − RD)/MD", _anisotropy, 0.2, bound=False),
+        part("size", "MD", _size, 0.2, bound=False),
+        part("flatness", "λ2 − λ3", _flatness, 0.05, bound=True),
+        Part("orientation", "the turn of the axes", _turns, 0.2, is_bounded=True),
+    )
+
+
+PARTS_OF_TENSORS = _parts_of_tensors(_LOCAL)
+LINEAR_PARTS_OF_TENSORS = _parts_of_tensors(_LINEAR)
 PARTS_OF_DEFORMATIONS = (
     Part("whole", "the whole log deformation tensor", _logarithms, 0.5),
     Part("volume", "its log determinant", _log_determinant, 0.5),

@@ -35,6 +35,7 @@ class Measuring:
     changes_by_factors: bool = False  # whether those do, so that their logarithms are taken
     safe_from_noise: tuple[str, ...] = ()  # measures that it does not bias; "" is the term's test
     parts: tuple[Part, ...] = ()  # of the combined test
+    linear_parts: tuple[Part, ...] = ()  # which it takes for interactions
     combines_by_default: bool = False
 
     @property
@@ -100,6 +101,7 @@ OF_TENSORS = Measuring(
     changes_by_factors=True,
     splits_change=True,
     parts=combining.PARTS_OF_TENSORS,
+    linear_parts=combining.LINEAR_PARTS_OF_TENSORS,
     combines_by_default=True,
 )
 OF_DEFORMATIONS = Measuring(

@@ -13,6 +13,7 @@ from voxstat.manifolds import Euclidean, Manifold, eigensystems
 from voxstat.models.base import Model
 from voxstat.models.data import Sample
 from voxstat.models.fitted import Map
+from voxstat.models.null_model import NullModel
 
 WHOLE, SCALAR, COMBINED = "whole", "scalar", "combined"
 EIGENVALUES, ORIENTATION = "eigenvalues", "orientation"
@@ -38,6 +39,9 @@ class Values(ABC):
 
     @abstractmethod
     def space(self, of_images: Manifold) -> Manifold: ...
+
+    def suited_to(self, null: NullModel) -> "Values":
+        return self
 
     def parts(self, model: Model, is_smoothed: bool) -> tuple[Part, ...]:
         """Those that become scores before they are smoothed. Without any, the model scores."""
@@ -74,6 +78,11 @@ class Combined(Whole):
     before_smoothing = True
 
     declared: tuple[Part, ...]
+    linear: tuple[Part, ...] = ()  # the same to first order in the model's coordinates
+
+    def suited_to(self, null: NullModel) -> Values:
+        """Effects that just add on the model's scale would interact on any other."""
+        return Combined(self.linear) if self.linear and null.tests_a_product else self
 
     def parts(self, model: Model, is_smoothed: bool) -> tuple[Part, ...]:
         return self.declared
