@@ -15,8 +15,10 @@ from simulations.rates import ALPHA, SOURCES, error_rates, inflation, kept_rates
 from simulations.widespread import focal_power
 from voxstat.inference.held_out import HeldOutVariates
 from voxstat.inference.multiplicity import Regions
+from voxstat.inference.parts import PartScorer
 from voxstat.inference.run import infer
 from voxstat.inference.schemes.paired import PairedFlipTest
+from voxstat.models.null_model import NullModel
 from voxstat.models.registry import MODELS
 
 # Between a rate of 0.05 and a doubled one, with the runs below to tell them apart.
@@ -77,6 +79,27 @@ def test_family_wise_errors_are_at_their_level(name, runs):
         assert holds_its_level(p), kind
 
 
+@pytest.mark.parametrize(
+    "name", ["unequal-variances", "mixed-unequal-both", "mixed-huber", "unequal-palmr"]
+)
+def test_the_whole_tensor_holds_that_level_too(name):
+    assert all(map(holds_its_level, family_wise_p(name, 60, statistic="pillai").values()))
+
+
+def test_so_do_the_parts_of_odfs():
+    assert all(map(holds_its_level, family_wise_p("odf-20", 60, statistic="combined").values()))
+
+
+def test_parts_fail_that_check_unless_the_bias_of_noise_is_taken_out(monkeypatch):
+    monkeypatch.setattr(PartScorer, "remove_bias", lambda *arguments: None)
+    assert not all(map(holds_its_level, family_wise_p("unequal-variances", 60).values()))
+
+
+def test_parts_fail_that_check_unless_an_interaction_has_the_scale_of_the_model(monkeypatch):
+    monkeypatch.setattr(NullModel, "tests_a_product", False)
+    assert not any(map(holds_its_level, family_wise_p("mixed-interaction", 60).values()))
+
+
 @pytest.mark.parametrize("name", ["noise-with-load", "noisy-interaction", "skewed-noisy-twins"])
 def test_errors_are_at_their_level_where_few_units_or_skew_decide(name):
     assert all(map(holds_its_level, family_wise_p(name, 60, permutations=SHUFFLES).values()))
@@ -84,7 +107,7 @@ def test_errors_are_at_their_level_where_few_units_or_skew_decide(name):
 
 @pytest.mark.parametrize("name", ["unequal-slightly", "unequal-scalar", "unequal-huber"])
 def test_permuting_fails_that_check_when_spreads_differ(name):
-    for kind, p in family_wise_p(name, 60, shuffle="permute").items():
+    for kind, p in family_wise_p(name, 60, shuffle="permute", statistic="pillai").items():
         assert not holds_its_level(p), kind
 
 
@@ -117,7 +140,8 @@ def test_errors_are_at_their_level_on_real_tracts():
 )
 def test_voxelwise_errors_are_at_their_level(name):
     """A run holds dozens of nearly independent voxels, so a few runs show a rate that is off."""
-    for rates in error_rates(name, 25).values():
+    whole = {"statistic": "pillai"} if name.endswith("-gross") else {}  # the parts ignore the loss
+    for rates in error_rates(name, 25, **whole).values():
         assert ALPHA / 2 <= rates["p"] <= HIGHEST_RATE
 
 
@@ -176,15 +200,19 @@ def test_every_model_has_a_null_design():
     assert covered == set(MODELS)
 
 
-@pytest.mark.parametrize("name", ["scalar", "paired-blocks", "mixed-interaction"])
-def test_the_script_gives_the_p_maps_of_fit(name, rng):
+@pytest.mark.parametrize(
+    ("name", "smooth"),
+    [("scalar", 0), ("paired-blocks", 0), ("mixed-interaction", 0), ("unequal-variances", 4)],
+)
+def test_the_script_gives_the_p_maps_of_fit(name, smooth, rng):
     table, sample = DESIGNS[name].draw(rng)
-    options = DESIGNS[name].options | {"cluster_z": 1.5}
+    options = DESIGNS[name].options | {"cluster_z": 1.5, "smooth": smooth}
     expected = analyse(table, sample, **options)[""]
     values = sample.points.reshape(*[cohorts.SIDE] * 3, *sample.points.shape[1:]).swapaxes(0, 2)
     if sample.space is cohorts.TENSORS:
         values = sample.space.unpack(values)[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-    images = [nib.Nifti1Image(one.squeeze(), np.eye(4)) for one in np.moveaxis(values, 3, 0)]
+    affine = np.diag([2, 2, 2, 1])
+    images = [nib.Nifti1Image(one.squeeze(), affine) for one in np.moveaxis(values, 3, 0)]
     result = voxstat.fit(
         pd.DataFrame(table | {"y": pd.Series(images, dtype=object)}),
         formula=f"y ~ {options.pop('right')}",

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections import defaultdict
+import re
 from collections.abc import Iterable, Iterator
 from importlib import resources
 
@@ -114,7 +115,7 @@ class Methods:
             by_method[method].append(self._hypothesis(test))
         for method, hypotheses in by_method.items():
             yield f"We tested {joined(hypotheses)} with {method}"
-        yield from _distinct(test.values.method for test in self._run.tests)
+        yield from _distinct_sentences(test.values.method for test in self._run.tests)
         yield from self._adaptations()
 
     def _adaptations(self) -> Iterator[str]:
@@ -312,6 +313,10 @@ def _as_noun(title: str) -> str:
 def _distinct(phrases: Iterable[str]) -> list[str]:
     """In order, without repeats or blanks."""
     return [phrase for phrase in dict.fromkeys(phrases) if phrase]
+
+
+def _distinct_sentences(passages: Iterable[str]) -> list[str]:
+    return _distinct(re.split(r"(?<=\.) ", " ".join(passages)))
 
 
 def _reduced(reductions: list[Reduction]) -> str:
