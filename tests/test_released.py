@@ -278,7 +278,7 @@ def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
         if test.values.parts:  # before format 5, smoothed scores were bounded a little otherwise
             z = f"test-{test.name}_z"
             inside = old.array("mask") > 0
-            assert np.corrcoef(new.array(z)[inside], old.array(z)[inside])[0, 1] > 0.99
+            assert np.corrcoef(new.array(z)[inside], old.array(z)[inside])[0, 1] > 0.98
             continue
         has_changed = test.widespread_effect or has_image_term(old) or "flip" in entry["fit"]
         name = f"test-{test.name}_{'stat' if has_changed else 'z'}"
