@@ -1,8 +1,8 @@
 """The methods paragraph. Every clause follows from run.json."""
 
+import re
 import tomllib
 from collections import defaultdict
-import re
 from collections.abc import Iterable, Iterator
 from importlib import resources
 
