@@ -69,22 +69,24 @@ def main():
 @click.option("--studies", default=30, show_default=True, type=click.IntRange(2))
 @click.option("--smooth", default=0.0, show_default=True)
 def power(studies, smooth):
-    spills = ["Outside: scalars", "Outside: combined"]
-    print_header("Change", *RIVALS, "Combined over scalars", *spills)
+    outside = ["Outside: scalars", "Outside: combined"]
+    print_header("Change", *RIVALS, "Combined over scalars", *outside)
     for name, (make, times) in CHANGES.items():
-        shares, distances = defaultdict(list), defaultdict(list)
+        shares, spills = defaultdict(list), defaultdict(list)
         for seed, rng in seeded(times * studies):
             study, site = make(rng)
             options = {"seed": seed, "smooth": smooth}
             maps = rivals.through_fit(study, **options) | rivals.in_memory(study, **options)
             for rival, p in maps.items():
                 shares[rival].append(np.mean(p[site] <= ALPHA))
-                distances[rival].extend(beyond(study, site, p <= ALPHA))
+                if np.any(p[site] <= ALPHA):
+                    mm = beyond(study, site, p <= ALPHA)
+                    spills[rival].append([np.mean(mm > 0), np.mean(mm > 5)])
         cells = [f"{np.mean(shares[rival]):.2f}" for rival in RIVALS]
         is_seen = np.mean(shares[SCALARS]) > 0.05
         cells.append(with_error(shares[COMBINED], shares[SCALARS]) if is_seen else "")
-        for mm in (np.array(distances[rival]) for rival in (SCALARS, COMBINED)):
-            cells.append(f"{np.mean(mm > 0):.0%}; {np.mean(mm > 5):.0%}" if len(mm) else "")
+        for own in (spills[SCALARS], spills[COMBINED]):
+            cells.append("{:.0%} ({:.0%})".format(*np.mean(own, axis=0)) if own else "")
         print_row(name, *cells)
 
 

@@ -87,9 +87,23 @@ class PartScorer:
             return scores, np.zeros((len(scores), self.tested.shape[1], scores.shape[-1]))
         scatter, excess, floor = self.part.sensitivity(images)
         self._lessen(scores, present, floor, Effect.part_within)
-        residuals = self._residuals(model.linear_scores(scatter[..., None], present, null))
-        along = scatter_along(residuals, self.tested, self.test.shuffles.unit_of_row)
+        along = self._scatter_along(scatter, present)
         return scores, along[:, :, None] * (gains[:, None] * excess)[:, None]
+
+    def _scatter_along(self, scatter: Array, present: Array) -> Array:
+        """(V, q) how it goes with the tested columns. The row weights say so for the whole mask.
+
+        One voxel is too little to go by under heavy tails, so only its departure is shrunk.
+        """
+
+        def residuals(values: Array, present: Array) -> NullResiduals:
+            scores = self.test.model.linear_scores(values[..., None], present, self.test.null)
+            return self._residuals(scores)
+
+        usual = self.row_weights[None] ** -2 / np.mean(self.row_weights**-2)
+        everywhere = residuals(usual, np.ones_like(usual)).values[..., 0] @ self.tested
+        departures = residuals(scatter - usual, present)
+        return everywhere + scatter_along(departures, self.tested, self.test.shuffles.unit_of_row)
 
     def remove_bias(self, scores: Array, present: Array, bias: Array) -> None:
         """Take as much of the bias out of the scores as lessens their effect, in place."""
