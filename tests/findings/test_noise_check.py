@@ -172,6 +172,19 @@ def test_the_report_says_the_same_at_any_level(rng, tmp_path):
     assert voxstat.Result(out).table("findings")["caution"].equals(fitted["caution"])
 
 
+@pytest.mark.parametrize("levels", [(0.05, 0.001, 0.05), (0.001, 0.05, 0.001)])
+def test_the_warning_comes_and_goes_with_the_findings(rng, tmp_path, levels):
+    noisy, images, out = both_kinds(rng), tmp_path / "images.nii", tmp_path / "out"
+    nib.save(noisy.image(), images)
+    noisy.fit(images=images, measures="fa", alpha=levels[0], out=out)
+    for alpha in levels[1:]:
+        run_cli("report", out, "--alpha", alpha)
+        expected = alpha > 1 / 200  # the least p that the shuffles can give
+        assert len(cautions(voxstat.Result(out))) == expected
+        for name in ("report.html", "run.json"):
+            assert ("Noise may explain findings" in (out / name).read_text()) == expected
+
+
 @pytest.mark.parametrize(("kind", "measure"), [("odf-mrtrix", "gfa"), ("warp-ants", "fa")])
 def test_other_images_are_checked_too(tmp_path, kind, measure):
     tables = []

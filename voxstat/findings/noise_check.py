@@ -29,7 +29,7 @@ from voxstat.arrays import (
     with_intercept,
 )
 from voxstat.findings.effects import Comparison
-from voxstat.findings.region_means import MeasuredImages
+from voxstat.findings.region_means import MeasuredImages, voxels_of_each
 from voxstat.inference.residuals import residual_basis
 from voxstat.io.parts.measuring import Measuring
 from voxstat.models.base import Model
@@ -89,7 +89,7 @@ def check_noise(
 
     `positions` are those of the analysed voxels, in mm.
     """
-    groups = [_voxels_of_each(one.place_of_voxel) for one in asked]
+    groups = [voxels_of_each(one.place_of_voxel) for one in asked]
     if not any(groups):
         return [_joined([]) for _ in asked]
     values_per_voxel = images.rows * len(measuring.shows_noise) * (1 + _NEIGHBOURS)
@@ -121,12 +121,6 @@ def _joined(batches: list[Checked]) -> Checked:
         key: np.concatenate([np.empty(0, kind), *(one[key] for one in batches)])
         for key, kind in ((RATIO, float), (MAY_EXPLAIN, int))
     }
-
-
-def _voxels_of_each(place_of_voxel: Array) -> list[Array]:
-    inside = np.flatnonzero(place_of_voxel >= 0)
-    in_order = inside[np.argsort(place_of_voxel[inside], kind="stable")]
-    return np.split(in_order, np.cumsum(np.bincount(place_of_voxel[inside])))[:-1]
 
 
 def _thinned(voxels: Array, most: int) -> Array:

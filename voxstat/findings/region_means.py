@@ -26,11 +26,13 @@ class RegionMeans:
     in_regions: dict[str, Array] = field(default_factory=dict)
     # By test, the columns that the check of noise adds to its table of clusters.
     noise: dict[str, dict[str, Array]] = field(default_factory=dict)
+    caution: str = ""  # the run's warning, if noise may explain any of these clusters or parts
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {
             f"of {name}": np.float32(means) for name, means in self.by_name.items()
         }
+        arrays["caution"] = self.caution
         for name, columns in self.noise.items():
             arrays |= {f"noise {key} {name}": values for key, values in columns.items()}
         with path.open("wb") as file:
@@ -45,7 +47,15 @@ class RegionMeans:
             for entry in (key for key in stored if key.startswith("noise ")):
                 _, column, name = entry.split(" ", 2)
                 noise.setdefault(name, {})[column] = stored[entry]
-            return cls(tuple(stored["measures"].tolist()), by_name, noise=noise)
+            caution = str(stored.get("caution", ""))
+            return cls(tuple(stored["measures"].tolist()), by_name, noise=noise, caution=caution)
+
+
+def voxels_of_each(place_of_voxel: Array) -> list[Array]:
+    """The voxels of each cluster or part. Those are numbered from 0, and −1 is outside all."""
+    inside = np.flatnonzero(place_of_voxel >= 0)
+    in_order = inside[np.argsort(place_of_voxel[inside], kind="stable")]
+    return np.split(in_order, np.cumsum(np.bincount(place_of_voxel[inside])))[:-1]
 
 
 class Averaged(NamedTuple):

@@ -56,7 +56,8 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
         for term in run.tests
         for record in (term, *term.measures.values())
     ]
-    known = _means_at(shown.alpha, result, outputs)
+    stored = stored_means(result)
+    known = _means_at(shown.alpha, stored, result, outputs) if stored else None
     has_clusters = known and all(test.name in known.by_name for test in tests)
     with contextlib.ExitStack() as stack:
         images = None
@@ -68,13 +69,15 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
                 if asked.images_root:
                     raise
                 if not has_clusters:
-                    log.warn(f"The tables of clusters will have no effects. {error}")
+                    log.warn(
+                        f"The tables of clusters will have no effects or check of noise. {error}"
+                    )
                     save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions, saved.model)
         measuring = next(iter(saved.kinds.values())).measuring
         caution = tabulate(tables, tests, images, measuring, known=known).caution
-    if caution and caution not in run.warnings:
-        log.caution(caution)
+    if stored and caution != stored.caution:
+        _replace_caution(run, stored.caution, caution, log)
     for test in tests:
         _recount(result, test.record, shown.alpha)
     outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
@@ -83,11 +86,18 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
     run.outputs |= outputs.meanings
 
 
-def _means_at(alpha: float, result: StoredResult, outputs: Outputs) -> RegionMeans | None:
+def _replace_caution(run: Run, old: str, new: str, log: Log) -> None:
+    """The warning about noise is one about the findings that are shown."""
+    for messages in (run.warnings, run.shared_messages):
+        messages[:] = [one for one in (*messages, new) if one not in ("", old)]
+    if new:
+        log.caution(new)
+
+
+def _means_at(
+    alpha: float, stored: RegionMeans, result: StoredResult, outputs: Outputs
+) -> RegionMeans:
     """The stored means that hold at this level. Those of the run's atlas hold at any."""
-    stored = stored_means(result)
-    if stored is None:
-        return None
     run = result.record
     of_fit = run.settings.correction.alpha
     if run.alpha == of_fit != alpha:
@@ -98,7 +108,8 @@ def _means_at(alpha: float, result: StoredResult, outputs: Outputs) -> RegionMea
     if alpha == run.alpha:
         return stored
     of_atlas = {name: means for name, means in stored.by_name.items() if name == OF_ATLAS}
-    return RegionMeans(stored.measures, of_atlas)
+    # The caution stays until the images show that it does not apply.
+    return RegionMeans(stored.measures, of_atlas, caution=stored.caution)
 
 
 def _set_aside(result: StoredResult, outputs: Outputs) -> None:

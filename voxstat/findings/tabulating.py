@@ -20,7 +20,7 @@ from voxstat.io.parts.measuring import Measuring
 
 class Tabulated(NamedTuple):
     found: list[Clustered]
-    caution: str  # empty unless noise may explain a finding that was measured anew
+    caution: str  # empty unless noise may explain a finding
 
 
 def tabulate(
@@ -38,7 +38,6 @@ def tabulate(
     """
     found = [tables.clustered(test) for test in tests]
     means = known
-    noise = {}
     if images:
         parts = _parts(tables, found, images)
         noise = _noise(tables, found, parts, images, measuring)
@@ -50,12 +49,7 @@ def tabulate(
         tables.add_clusters(one, means)
         if atlas:
             tables.add_regions(one.test, means)
-    doubted = [
-        test.record.label
-        for test in tests
-        if any(one[MAY_EXPLAIN].any() for one in noise.get(test.name, []))
-    ]
-    return Tabulated(found, run_caution(doubted) if doubted else "")
+    return Tabulated(found, means.caution if means else "")
 
 
 def _parts(
@@ -120,9 +114,15 @@ def _measure(
             checked = noise[test.name][1] if test.name in noise else {}
             with_amounts[test.name] = replace(own, columns=own.columns | amounts | checked)
     save_parts(tables.outputs.file(PARTS_FILE, PARTS_MEANING), with_amounts)
+    doubted = [
+        test.record.label
+        for test, _ in found
+        if any(one[MAY_EXPLAIN].any() for one in noise.get(test.name, []))
+    ]
     return RegionMeans(
         images.measures,
         by_name={name: means[one] for name, one in stored.items()},
         in_regions={name: means[one] for name, one in in_regions.items()},
         noise={name: own[0] for name, own in noise.items()},
+        caution=run_caution(doubted) if doubted else "",
     )

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from voxstat.arrays import Array, norms
+from voxstat.arrays import norms
 from voxstat.findings.noise_check import MAY_EXPLAIN, RATIO
+from voxstat.findings.region_means import voxels_of_each
 from voxstat.io.parts.tested_values import EIGENVALUES, ORIENTATION
 from voxstat.report import places
 from voxstat.report.reported_result import ReportedResult
@@ -108,23 +109,16 @@ def _of_test(result: ReportedResult, whole: TestRecord, test: TestRecord) -> Ite
     numbers = result.cluster_of_voxel(test)
     split = set()
     if parts := (result.parts or {}).get(test.name):
-        for number, voxels in enumerate(_grouped(parts.part_of_voxel)):
+        for number, voxels in enumerate(voxels_of_each(parts.part_of_voxel)):
             row = {key: values[number].item() for key, values in parts.columns.items()}
             cluster = int(numbers[row["peak"]])
             split.add(cluster)
             place = Place(result, whole, test, voxels, row, is_part=True)
             yield FindingRow(place, cluster + 1, row["peak"])
-    for cluster, (voxels, row) in enumerate(zip(_grouped(numbers), table, strict=True)):
+    for cluster, (voxels, row) in enumerate(zip(voxels_of_each(numbers), table, strict=True)):
         peak = voxels[norms(result.positions[voxels] - [row[axis] for axis in "xyz"]).argmin()]
         place = Place(result, whole, test, voxels, row, has_parts=cluster in split)
         yield FindingRow(place, cluster + 1, int(peak))
-
-
-def _grouped(numbers: Array) -> list[Array]:
-    """The voxels of each number from 0."""
-    inside = np.flatnonzero(numbers >= 0)
-    in_order = inside[np.argsort(numbers[inside], kind="stable")]
-    return np.split(in_order, np.cumsum(np.bincount(numbers[inside]))[:-1])
 
 
 HEADER = (
