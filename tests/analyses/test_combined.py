@@ -262,9 +262,21 @@ def test_a_name_that_looks_like_a_measure_is_only_a_name(rng):
 def test_the_methods_describe_the_parts(rng):
     result = study_of(rng).fit(smooth=5, measures="fa", report=True)
     page = (result.folder / "report.html").read_text()
-    for words in ("one combined test", "w = 0.35, bounded", "local axes", "0.5 in the tests of"):
+    for words in ("a combined test", "w = 0.35, bounded", "local axes", "0.5 in the tests of"):
         assert words in page
     assert "statistic itself are unweighted" not in page
+    assert "each image&#39;s FA, with the t statistic" in page
+    assert "For &#39;group&#39;, those means are of the unsmoothed images" in page
+
+
+def test_the_report_gives_the_key_to_the_leading_part_and_says_whose_effect_it_shows(rng):
+    result = study_of(rng, factors=[1, 1.25, 0.5]).fit(report=True)
+    page = (result.folder / "report.html").read_text()
+    assert "test-group_leading has its number: 1 diffusivities, 2 anisotropy, 3 size" in page
+    leading = result.array("test-group_leading")[result.array("test-group_p-tfce") <= 0.05]
+    assert f"the leading part is flatness at {np.sum(leading == 4)}" in page
+    assert "leading part" in result.run["outputs"]["test-group_effect.nii.gz"]
+    assert "share of the variation" not in page
 
 
 def test_turns_can_be_smoothed_whatever_signs_the_axes_have(rng):

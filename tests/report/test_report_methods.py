@@ -19,7 +19,7 @@ CASES = {
     "defaults": (
         {},
         [
-            "one combined test",
+            "a combined test",
             "had 5 parts",
             "MD (w = 0.2);",
             "local axes",

@@ -1,6 +1,7 @@
 """The detail of what was found: each test's clusters and peaks."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from itertools import compress
 
@@ -32,6 +33,24 @@ def verdict(result: ReportedResult, test: TestRecord) -> Iterator[Element]:
     if test.significant["fdr"] < test.significant["fwe"]:
         text += " The false discovery rate needs many more shuffles to detect so few voxels."
     yield Paragraph(text)
+    if test.values.has_leading_part:
+        yield Paragraph(_leading_parts(result, test))
+
+
+def _leading_parts(result: ReportedResult, test: TestRecord) -> str:
+    name = f"test-{test.name}_leading"
+    text = (
+        f"At each voxel, the part with the strongest weighted evidence leads, and gives z. {name} "
+        f"has its number: {test.values.numbered_parts}."
+    )
+    if not (surviving(test) and result.has(name)):
+        return text
+    counts = Counter(result.array(name)[result.survivors(test)].astype(int).tolist())
+    led = [f"{test.values.parts[one - 1].name} at {count:,}" for one, count in counts.most_common()]
+    return (
+        f"{text} Of the significant voxels, the leading part is {joined(led)}. That describes, and "
+        "is no test: other parts may change there too."
+    )
 
 
 def _p_column(correction: str) -> str:

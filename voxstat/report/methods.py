@@ -146,7 +146,10 @@ class Methods:
 
     def _statistic(self, test: TestRecord) -> str:
         if test.values.kind == COMBINED:
-            return f"one combined test{self._cite('winkler2016b')}{_reduced(test.reductions)}"
+            cited = self._cite("winkler2016b")
+            return (
+                f"a combined test of several parts of each image{cited}{_reduced(test.reductions)}"
+            )
         title = test.statistic
         scheme = vocabulary.scheme_words(test.scheme)
         words = _as_noun(title)
@@ -191,11 +194,9 @@ class Methods:
         tests = self._run.tests
         maps = ["z"]
         if preset := self._run.tfce_preset:
-            power = f"{tests[0].extent_power:g}"
-            if others := {test.extent_power for test in self._run.all_tests} - {
-                tests[0].extent_power
-            }:
-                power += f" ({others.pop():g} in the tests of measures)"
+            power, *others = _distinct(f"{test.extent_power:g}" for test in self._run.all_tests)
+            if others:
+                power += f" ({joined(others)} in the tests of measures)"
             maps.append(
                 f"threshold-free cluster enhancement{self._cite('smith')}, integrated exactly "
                 f"with E = {power}, H = 2 and {TFCE_PRESETS[preset][1]} neighbours"
@@ -226,7 +227,15 @@ class Methods:
     def _over_tests(self, tests: list[TestRecord]) -> Iterator[str]:
         if measures := list(dict.fromkeys(key for test in tests for key in test.measures)):
             names = joined([vocabulary.measure_name(self._run, measure) for measure in measures])
-            yield f"The same model gave tests of each image's {names}."
+            # A combined test says nothing of the statistics that stand beside it.
+            statistics = _distinct(
+                self._statistic(own)
+                for test in tests
+                for own in test.measures.values()
+                if test.values.kind == COMBINED
+            )
+            how = f", with {', or with '.join(statistics)}" if statistics else ""
+            yield f"The same model gave tests of each image's {names}{how}."
             yield from _distinct(
                 own.values.method for test in tests for own in test.measures.values()
             )
@@ -249,6 +258,12 @@ class Methods:
                 "Effects in clusters and regions are regressions of each image's mean on the "
                 "design, with bias-reduced sandwich intervals."
             )
+            unsmoothed = [f"'{one.label}'" for one in self._run.all_tests if one.values.unsmoothed]
+            if unsmoothed and self._settings.handling.smooth:
+                yield (
+                    f"For {joined(unsmoothed)}, those means are of the unsmoothed images, while "
+                    "the maps of coefficients are of the smoothed ones."
+                )
 
     def _prediction(self, prediction: Prediction) -> Iterator[str]:
         settings = self._settings

@@ -74,6 +74,7 @@ def _picture(scans: Any, noise: Noise, columns: list[str]) -> Element:
         "Each scan's residual SD, pooled over the mask and relative to the others', and what the "
         "first test multiplied the scan by. The default test weights by the noise that the design "
         "predicts, and that of an image term by each scan's own. Other tests give every scan a "
-        "weight of 1.",
+        "weight of 1. A combined test weights each part by its own noise, and the weights shown "
+        "are those of the whole images.",
         "noise",
     )

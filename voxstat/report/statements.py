@@ -15,7 +15,7 @@ from voxstat.report.effects import Effect, clearest, effects_of
 from voxstat.report.formatting import number
 from voxstat.report.measures import Change, main_change, shares
 from voxstat.report.reported_result import ReportedResult
-from voxstat.report.vocabulary import is_volume, response_words, subject_of
+from voxstat.report.vocabulary import is_volume, response_words, subject_of, variation_of
 from voxstat.results.record import Json, TestRecord
 
 # A test without a sign is told in terms of a measure only if that changes by so many times its
@@ -206,4 +206,4 @@ class Place:
             z = self.result.at_voxels(f"test-{self.test.name}_z")[self.voxels]
             return f"Peak z = {number(max(z, key=abs), '.1f')}"
         fraction = max(self.result.at_voxels(name)[self.voxels].mean(), 0)
-        return f"{fraction:.0%} of the variation is explained"
+        return f"{fraction:.0%} of {variation_of(self.test)} is explained"

@@ -26,7 +26,7 @@ from voxstat.report.places import OUTSIDE
 from voxstat.report.reported_result import ReportedResult
 from voxstat.report.sampling import Volume, box_around
 from voxstat.report.summary import surviving
-from voxstat.report.vocabulary import what_is_tested
+from voxstat.report.vocabulary import variation_of, what_is_tested
 from voxstat.results.record import Json, TestRecord
 
 _COLOUR_STEPS = 128
@@ -102,7 +102,8 @@ def _effect_layers(result: ReportedResult, test: TestRecord) -> Iterator[_Layer]
     name = f"test-{test.name}_effect"
     if result.has(name):
         overlay = survivor_overlay(result, test, result.array(name), "η²")
-        yield name, f"{test.label}: share of the variation explained (partial η²)", overlay, test
+        title = f"{test.label}: share of {variation_of(test)} explained (partial η²)"
+        yield name, title, overlay, test
     for change in filter(None, [main_change(result, test), *changes(result, test)]):
         title = f"{test.label}: c{change.title.removeprefix('The c')}"
         yield _layer_name(test, change), title, change_overlay(result, test, change), test

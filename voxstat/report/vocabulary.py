@@ -227,6 +227,11 @@ def what_is_tested(run: Run, test: TestRecord) -> str:
     return f"whole {words.plural}"
 
 
+def variation_of(test: TestRecord) -> str:
+    """What the test's map of η² gives a share of."""
+    return "the leading part's variation" if test.values.has_leading_part else "the variation"
+
+
 def subject_of(run: Run, test: TestRecord) -> tuple[str, bool]:
     """What differs where a test finds something, and whether that is a plural."""
     tested = what_is_tested(run, test)

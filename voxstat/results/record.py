@@ -105,6 +105,15 @@ class ValuesRecord(Part):
     parts: list[PartRecord]
     method: str  # their sentences in the methods paragraph
 
+    @property
+    def has_leading_part(self) -> bool:
+        return len(self.parts) > 1
+
+    @property
+    def numbered_parts(self) -> str:
+        """The key to test-TERM_leading."""
+        return ", ".join(f"{number} {part.name}" for number, part in enumerate(self.parts, 1))
+
 
 class Effects(Part):
     columns: list[str]

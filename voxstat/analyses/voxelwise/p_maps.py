@@ -90,7 +90,8 @@ def add_test(
                 log.explain(
                     f"No Pareto tail fits the maxima of {name}; its p values are plain counts."
                 )
-    _add_maps(outputs, cohort, steps, inference)
+    values = _describe_values(steps)
+    _add_maps(outputs, cohort, values, inference)
     _add_null(outputs, inference)
 
     primary = FAMILY_WISE[inference.deciding]
@@ -101,7 +102,7 @@ def add_test(
         name=hypothesis.name,
         label=hypothesis.label,
         columns=[fit.study.covariates.names[column] for column in hypothesis.columns],
-        values=_describe_values(steps),
+        values=values,
         statistic=test.statistic_title,
         alternative=test.alternative,
         quantity=hypothesis.quantity,
@@ -164,7 +165,7 @@ def _describe_null(study: Study, test: Test) -> NullRecord:
     )
 
 
-def _add_maps(outputs: Outputs, cohort: Cohort, steps: Steps, inference: Inference) -> None:
+def _add_maps(outputs: Outputs, cohort: Cohort, values: ValuesRecord, inference: Inference) -> None:
     observed = inference.observed
     test = observed.test
 
@@ -173,11 +174,12 @@ def _add_maps(outputs: Outputs, cohort: Cohort, steps: Steps, inference: Inferen
         outputs.scalars(name, meaning, cohort.grid, cohort.index, values)
 
     add("stat", test.statistic_title, observed.statistic)
-    add("effect", "Partial η², adjusted for its bias", observed.effect)
+    effect = "Partial η², adjusted for its bias"
+    if values.has_leading_part:
+        effect = "Partial η² of the leading part's scores, which that choice makes optimistic"
+        add("leading", f"The part that gave z: {values.numbered_parts}", observed.leading + 1)
+    add("effect", effect, observed.effect)
     add("z", "The statistic's normal score", observed.z)
-    if len(steps.parts) > 1:
-        parts = ", ".join(f"{number} {part.name}" for number, part in enumerate(steps.parts, 1))
-        add("leading", f"The part that gave z: {parts}", observed.leading + 1)
     if "tfce" in inference.evidence:
         sign = np.sign(observed.z) if test.signed else 1
         add("tfce", "TFCE of the z map", sign * inference.evidence["tfce"])

@@ -18,7 +18,9 @@ def noise_columns(fit: TiledFit) -> dict[str, Array]:
     subject = fit.study.covariates.subject
     equal = np.ones(len(fit.noise))
     weights = {}
-    for test in fit.tests[: len(fit.study.tested)]:  # those of measures follow
+    for question, test in zip(fit.questions, fit.tests, strict=True):
+        if question.values.measure:
+            continue
         of_rows = test.row_weights
         if of_rows is None:
             of_rows = equal
