@@ -14,10 +14,12 @@ from simulations import cohorts, noisier_group, planted, rivals
 from simulations.analysis import cube, inferences, planned_tests
 from simulations.cohorts import TENSORS
 from simulations.noisier_group import Study, two_groups
+from voxstat.arrays import unit
 from voxstat.inference.bounded_scores import unit_scores
 from voxstat.inference.parts import Part
+from voxstat.io.conventions import image_type
 from voxstat.io.parts.tested_values import Combined
-from voxstat.manifolds import Euclidean
+from voxstat.manifolds import Euclidean, Sphere
 from voxstat.models.data import Sample
 from voxstat.models.scoring import Scores
 from voxstat.study.local_axes import LocalAxes
@@ -135,6 +137,31 @@ def test_factors_that_multiply_are_no_interaction(rng, interacts):
     p = study.at_voxels(result, f"test-{result.tests[0]}_p")
     assert np.mean(p[~SITE] <= 0.05) < 0.12
     assert np.mean(p[SITE] <= 0.05) > 0.9 if interacts else np.mean(p[SITE] <= 0.05) < 0.12
+
+
+def test_factors_that_multiply_are_no_interaction_where_blocks_stand_for_one(rng):
+    study = study_of(rng, each=30)
+    later = np.arange(60) % 2
+    table = study.table.assign(time=later, person=[f"p{row // 2}" for row in range(60)])
+    factors = 1.5**later * 1.5 ** (np.arange(60) < 30)
+    study = Study(study.points * factors[:, None], COORDINATES, table)
+    result = study.fit(formula="image ~ time + time:group", test="time:group", blocks="person")
+    assert np.mean(study.at_voxels(result, "test-time_x_group_p") <= 0.05) < 0.12
+
+
+@pytest.mark.parametrize("interacts", [False, True])
+def test_changes_of_odfs_that_add_on_the_sphere_are_no_interaction(rng, interacts):
+    space = Sphere(14)
+    table = {"a": np.arange(80) % 2.0, "b": np.arange(80) // 2 % 2.0}
+    frames = space.frames(np.tile(unit(np.eye(15)[0] + 0.2 * np.eye(15)[3]), (125, 1)))
+    steps = rng.normal(0, 0.01, (125, 80, 14))
+    steps[..., 0] += 0.2 * (table["a"] - 0.5) + 0.04 * interacts * table["a"] * table["b"]
+    steps[..., :2] += 0.15 * (table["b"] - 0.5)[:, None]
+    sample = Sample(space, space.points_at(frames, steps), np.ones((125, 80)))
+    options = {"kind": image_type("odf-mrtrix"), "statistic": "combined", "permutations": 200}
+    (result,) = inferences(table, sample, "a * b", "a:b", **options)
+    rate = np.mean(result.p["p"] <= 0.05)
+    assert rate > 0.9 if interacts else rate < 0.12
 
 
 @pytest.mark.parametrize(
@@ -257,6 +284,18 @@ def test_a_name_that_looks_like_a_measure_is_only_a_name(rng):
     )
     columns = ["measure", "change", "p_corrected", "p_tests", "voxels"]
     assert len(plain) and plain[columns].equals(odd[columns])
+
+
+def test_a_term_may_have_the_name_of_a_measure(rng):
+    study = study_of(rng)
+    options = {"test": None, "measures": "eigenvalues", "smooth": 5}
+    plain, odd = (
+        study.fit(contrast=f"{name}: group.patient", **options).array(
+            f"test-{name}_measure-eigenvalues_z"
+        )
+        for name in ("plain", "eigenvalues")
+    )
+    np.testing.assert_array_equal(odd, plain)
 
 
 def test_the_methods_describe_the_parts(rng):

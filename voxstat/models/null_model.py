@@ -132,6 +132,10 @@ class NullModel:
     @property
     def tests_a_product(self) -> bool:
         """Whether it tests the product of two other columns, as in an interaction or a square."""
+        # The values show no product if blocks or strata stand for one of its factors.
+        own = self.hypothesis.columns
+        if own and set(own) <= set(self.covariates.interactions):
+            return True
         basis = orthonormal_basis(self.span)
         tested = orthonormal_basis(project_out(self.tested, basis))
         for first, column in enumerate(self.terms.T):

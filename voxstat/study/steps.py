@@ -60,7 +60,9 @@ class Steps:
     @property
     def key(self) -> str:
         """Steps with the same key give the same values."""
-        return f"of {self.question.name if self.scorers else self.question.values.measure}"
+        if self.scorers:
+            return f"scores of {self.question.name}"
+        return f"values of {self.question.values.measure}"
 
     @property
     def method(self) -> str:

@@ -6,6 +6,7 @@ since the differences between real people have heavy tails.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ LOCAL_FWHM_IN_VOXELS = 3
 _FLUID = 1.5
 # Of steps that are shortened this much, every part is a linear function.
 _SHORTENING = 0.01
+_FIRST_ORDER = (
+    "For a product of other terms, the parts were taken to first order at the cohort's mean, so "
+    "that it was tested on the scale of the model."
+)
 
 OfEigenvalues = Callable[[Array, Array, Array], Array]
 
@@ -78,12 +83,7 @@ _LOCAL = _Reading(
     "Its eigenvalues were the diagonal of each tensor in local axes: those of the cohort's mean "
     f"plus the scan's difference from it, smoothed by {LOCAL_FWHM_IN_VOXELS} voxels (FWHM).",
 )
-_LINEAR = _Reading(
-    _to_first_order,
-    _of_plain_mean,
-    "For a product of other terms, the parts were taken to first order at the cohort's mean, so "
-    "that it was tested on the scale of the model.",
-)
+_LINEAR = _Reading(_to_first_order, _of_plain_mean, _FIRST_ORDER)
 
 
 def _diffusivities(largest: Array, middle: Array, smallest: Array) -> Array:
@@ -164,6 +164,12 @@ def _anisotropy_of_odfs(images: Sample) -> Array:
     return Scalar("gfa", harmonics.density_anisotropy).of(images).points
 
 
+def _anisotropy_of_odfs_to_first_order(images: Sample) -> Array:
+    frames, coordinates = images.tangent()
+    near_mean = images.space.points_at(frames, _SHORTENING * coordinates)
+    return harmonics.density_anisotropy(near_mean)[..., None]
+
+
 def _parts_of_tensors(reading: _Reading) -> tuple[Part, ...]:
     def part(name: str, meaning: str, function: OfEigenvalues, weight: float, bound: bool) -> Part:
         return Part(
@@ -195,4 +201,8 @@ PARTS_OF_DEFORMATIONS = (
 PARTS_OF_ODFS = (
     Part("whole", "the whole ODF", Sample.coordinates, 0.5),
     Part("anisotropy", "its GFA", _anisotropy_of_odfs, 0.5),
+)
+LINEAR_PARTS_OF_ODFS = (
+    PARTS_OF_ODFS[0],
+    replace(PARTS_OF_ODFS[1], function=_anisotropy_of_odfs_to_first_order, method=_FIRST_ORDER),
 )

@@ -124,4 +124,5 @@ OF_ODFS = Measuring(
     recommended=("gfa",),
     shows_noise=("gfa",),
     parts=combining.PARTS_OF_ODFS,
+    linear_parts=combining.LINEAR_PARTS_OF_ODFS,
 )
