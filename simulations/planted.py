@@ -24,8 +24,6 @@ FLATTER = "Flatter"
 _FLATTENING = [0.82, 1.15, 1]
 TURN = f"A turn of {TURN_DEGREES}°"
 SCALARS = ("fa", "md", "rd", "ad")
-AUTO = ("", "eigenvalues", "orientation")  # the whole tensor is always tested too
-RECOMMENDED = {"model": "huber", "smooth": 6}
 
 
 def random_split(rng):

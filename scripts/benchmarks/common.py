@@ -21,8 +21,7 @@ from voxstat.options.simulating import Simulation
 
 DESIGN = ["--formula", "image ~ age + sex + group", "--test", "group"]
 STANDARD = [*DESIGN, "--type", "tensor-fsl"]
-BASELINE = "73aa574"  # version 0.2
-WITHOUT_GAPS = "72aad7e"  # the last to drop a voxel that one scan lacks
+BASELINE = "72aad7e"  # version 0.3
 COPIES = "--accept", "identical-images"  # for an enlarged table
 REPEATS = 3
 _SECONDS_BETWEEN_LOOKS = 0.05

@@ -1,7 +1,7 @@
 """Whole runs of `voxstat fit`.
 
 Usage: python -m scripts.benchmarks.whole_runs FOLDER NAME ... [--avx2]
-The names are standard, gaps, demo, thousands, thesis and ixi.
+The names are standard, demo, thousands, thesis and ixi.
 `ixi` finds the real data through VOXSTAT_TEST_DATA. `thousands` and `thesis` need 15 GB of disk.
 """
 
@@ -18,7 +18,6 @@ from scripts.benchmarks.common import (
     COPIES,
     REPEATS,
     STANDARD,
-    WITHOUT_GAPS,
     baseline,
     compile_kernels,
     cropped,
@@ -33,55 +32,38 @@ from scripts.benchmarks.common import (
 from voxstat.options.simulating import Simulation
 
 THESIS_VOXELS, THESIS_SUBJECTS = 1_300_000, 343
-FOUR_MEASURES = "--measures", "fa,md,rd,ad"
-AUTO = "--measures", "auto"
-HUBER = "--model", "huber"
+SMOOTH = "--smooth", "6"
+OTHERS = SMOOTH, ("--model", "huber"), ("--measures", "fa,md,rd,ad")
+THREE_ROBUST_TESTS = "--measures", "auto", "--model", "huber", *SMOOTH
 
 
 def standard(folder):
     """From files to report, with the default options and with the usual others."""
     old_code = baseline(folder)
-    compile_kernels(*FOUR_MEASURES, code=old_code)
-    for options in ((), FOUR_MEASURES, AUTO, HUBER):
+    for options in ((), THREE_ROBUST_TESTS):
+        compile_kernels(*options, code=old_code)
+    for options in ((), *OTHERS):
         compile_kernels(*options)
-    words = standard_study(folder), folder / "out", *STANDARD
+    whole = standard_study(folder)
+    words = whole, folder / "out", *STANDARD
     rounds = []
     for _ in range(REPEATS):
         old = whole_run(*words, code=old_code).show("baseline")
         new = whole_run(*words).show("default")
-        huber = whole_run(*words, *HUBER).show("huber")
-        auto = whole_run(*words, *AUTO).show("auto")
-        old_four = whole_run(*words, *FOUR_MEASURES, code=old_code).show("baseline, four measures")
-        four = whole_run(*words, *FOUR_MEASURES).show("four measures")
-        rounds.append(
-            {
-                "Default, times faster than the baseline": old.seconds / new.seconds,
-                "Four measures, times faster than the baseline": old_four.seconds / four.seconds,
-                "Four measures, over the default": four.seconds / new.seconds,
-                "auto, over the default": auto.seconds / new.seconds,
-                "huber, over the default": huber.seconds / new.seconds,
-                "Default, over what it announced": new.seconds / new.announced,
-            }
-        )
-    show_ratios(rounds)
-
-
-def gaps(folder):
-    """The standard study, whole and with one scan cropped. The old code tests fewer voxels then."""
-    old_code = baseline(folder, WITHOUT_GAPS)
-    compile_kernels(code=old_code)
-    compile_kernels()
-    whole = standard_study(folder)
-    tables = {"whole": whole, "cropped": cropped(whole)}
-    rounds = []
-    for _ in range(REPEATS):
-        ratios, seconds = {}, {}
-        for name, table in tables.items():
-            words = table, folder / "out", *STANDARD
-            old = whole_run(*words, code=old_code).show(f"{WITHOUT_GAPS}, {name}")
-            seconds[name] = whole_run(*words).show(f"today, {name}").seconds
-            ratios[f"The {name} study, over {WITHOUT_GAPS}"] = seconds[name] / old.seconds
-        rounds.append(ratios | {"Cropped over whole": seconds["cropped"] / seconds["whole"]})
+        old_robust = whole_run(*words, *THREE_ROBUST_TESTS, code=old_code).show("baseline, robust")
+        others = {
+            options: whole_run(*words, *options).show(" ".join(options)) for options in OTHERS
+        }
+        others["one scan cropped",] = whole_run(cropped(whole), *words[1:]).show("cropped")
+        ratios = {
+            "Default, times faster than the baseline": old.seconds / new.seconds,
+            "Smoothed, times faster than its robust tests": old_robust.seconds
+            / others[SMOOTH].seconds,
+            "Default, over what it announced": new.seconds / new.announced,
+        }
+        for options, run in others.items():
+            ratios[f"{' '.join(options)}, over the default"] = run.seconds / new.seconds
+        rounds.append(ratios)
     show_ratios(rounds)
 
 
@@ -156,4 +138,4 @@ def ixi(folder):
 
 
 if __name__ == "__main__":
-    run_named(standard, gaps, demo, thousands, thesis, ixi)
+    run_named(standard, demo, thousands, thesis, ixi)

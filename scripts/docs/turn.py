@@ -25,18 +25,13 @@ def main(folder):
     table = write_cohort(folder / "study", STUDY)
     options = {"type": STUDY.type, "mask": table.with_name("mask.nii.gz"), "test": "group"}
     options |= {"formula": "image ~ age + sex + group", "permutations": 1000, "report": False}
-    result = voxstat.fit(table, measures="fa,auto", **options)
+    result = voxstat.fit(table, measures="fa", **options)
     truth = nib.load(table.with_name("truth_effect.nii.gz"))
     z = round(nib.affines.apply_affine(np.linalg.inv(truth.affine), EFFECT_CENTRE)[2])
-    # FA is corrected on its own, which favours it.
     panels = [
         ("Turned in 20 of 40 people", truth.get_fdata() > 0, BLUE),
         ("Found by a test of FA", result.array("test-group_measure-fa_p-tfce") <= 0.05, RED),
-        (
-            "Found by voxstat",
-            result.array("test-group_measure-orientation_p-tfce-joint") <= 0.05,
-            RED,
-        ),
+        ("Found by voxstat", result.array("test-group_p-tfce") <= 0.05, RED),
     ]
     figure = Figure((7.5, 3), facecolor="black", layout="constrained")
     for axes, (title, marked, colour) in zip(figure.subplots(1, 3), panels, strict=True):

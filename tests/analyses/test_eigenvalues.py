@@ -210,8 +210,8 @@ def test_smoothing_beside_missing_voxels_leaves_the_anatomy_in_place(rng, tmp_pa
 
 
 @pytest.mark.usefixtures("real_data")
-def test_on_real_people_the_recommended_test_finds_more_than_fa_and_whole_tensors():
+def test_on_real_people_the_test_of_eigenvalues_finds_more_than_fa_and_whole_tensors():
     change, seeds = "AD −18%", range(2)
-    ours = planted.power(change, seeds, ["eigenvalues"], **planted.RECOMMENDED)["eigenvalues"]
+    ours = planted.power(change, seeds, ["eigenvalues"], model="huber", smooth=6)["eigenvalues"]
     others = planted.power(change, seeds, ["", "fa"], solver="tangent", statistic="pillai")
     assert ours.mean() > max(others[""].mean(), others["fa"].mean()) > 0

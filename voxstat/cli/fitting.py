@@ -14,8 +14,7 @@ from voxstat.options.settings import Settings, options_by_title
 EXAMPLES = """\b
 Examples:
   voxstat fit participants.csv --formula "dti ~ age + sex + group" \\
-      --type tensor-fsl --mask wm.nii.gz --test group \\
-      --measures auto --model huber --smooth 6 -o results
+      --type tensor-fsl --mask wm.nii.gz --test group -o results
   voxstat fit visits.csv --formula "warp ~ time * group + (1 | id)" \\
       --type warp-ants --test time:group -o results
   voxstat fit --config study.toml --resume
