@@ -249,6 +249,14 @@ def test_the_noise_floor_in_fluid_is_no_finding_but_a_large_change_there_is(rng)
     assert fitted(0.6, snr=25)[0] > 0.9
 
 
+@pytest.mark.parametrize("model", ["mmglm", "tukey"])
+def test_one_failed_fit_does_not_make_a_voxel_fluid(rng, model):
+    study = study_of(rng, factors=[1, 1.3, 1.3])
+    failed = np.flatnonzero(SITE)[::4]
+    study.points[failed, rng.integers(24, size=len(failed))] *= 100
+    assert found(study, study.fit(model=model))[failed].mean() > 0.9
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [({"null": "refit"}, "--null refit"), ({"model": "rcca"}, "tests of its own")],

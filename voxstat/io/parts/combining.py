@@ -14,6 +14,7 @@ import numpy as np
 from voxstat.arrays import Array, ratio, squared_norms, unit, weighted_mean
 from voxstat.inference.noise_bias import Sensitivity
 from voxstat.inference.parts import Part
+from voxstat.io.parts.repair import IMPLAUSIBLY_LARGE, median_present
 from voxstat.io.parts.tested_values import Scalar
 from voxstat.manifolds import harmonics, tensors
 from voxstat.manifolds.eigensystems import diagonal_in_axes_of
@@ -111,9 +112,20 @@ def _of_eigenvalues(reading: _Reading, function: OfEigenvalues, images: Sample) 
 def _sensitivity(reading: _Reading, function: OfEigenvalues, images: Sample) -> Sensitivity:
     usual = weighted_mean(_of_eigenvalues(reading, function, images), images.present)
     unbiased = images.remember((reading, "unbiased"), lambda: reading.without_scatter(images))
-    cohens_d = np.maximum(_usual_size(images) - _FLUID, 0)
+    cohens_d = images.remember("fluid", lambda: _size_beyond_fluid(images))
     scatter = images.remember("scatter", lambda: _scatter(images))
     return Sensitivity(scatter, usual - function(*unbiased), cohens_d / np.hypot(cohens_d, 2))
+
+
+def _size_beyond_fluid(images: Sample) -> Array:
+    """(V,) without the failed fits, since one of those would make any voxel pass for fluid."""
+    usual = _usual_size(images).copy()
+    fluid = usual > _FLUID
+    sizes, present = _of_eigenvalues(_LOCAL, _size, images)[fluid], images.present[fluid]
+    medians = median_present(np.where(present, sizes[..., 0], np.nan))
+    is_plausible = sizes[..., 0] <= IMPLAUSIBLY_LARGE * medians[:, None]
+    usual[fluid] = weighted_mean(sizes, present * is_plausible)[:, 0]
+    return np.maximum(usual - _FLUID, 0)
 
 
 def _usual_size(images: Sample) -> Array:

@@ -35,7 +35,7 @@ def repair_tensors(tensors: Array, eig_floor: float, log: Log) -> None:
         )
 
 
-def _median_present(values: Array) -> Array:
+def median_present(values: Array) -> Array:
     """Row medians that skip NaN, several times faster than nanmedian."""
     ordered = np.sort(values, axis=1)
     count = np.maximum(np.isfinite(values).sum(1), 1)
@@ -70,7 +70,7 @@ class EigenvalueFloor(Repair):
         # They were gathered image by image, and turning them would take longer than the rest.
         by_image = points.swapaxes(0, 1).astype(float, order="C")
         sizes = np.ascontiguousarray(mean_diffusivity(by_image).T)
-        typical = _median_present(sizes)
+        typical = median_present(sizes)
         floors = eig_floor * typical
         return Faults(
             floors=floors,
