@@ -18,6 +18,7 @@ from voxstat.inference.multiplicity import Regions
 from voxstat.inference.parts import PartScorer
 from voxstat.inference.run import infer
 from voxstat.inference.schemes.paired import PairedFlipTest
+from voxstat.inference.schemes.weighted_flips import WeightedFlipTest
 from voxstat.models.null_model import NullModel
 from voxstat.models.registry import MODELS
 
@@ -86,7 +87,14 @@ def test_the_whole_tensor_holds_that_level_too(name):
     assert all(map(holds_its_level, family_wise_p(name, 60, statistic="pillai").values()))
 
 
-def test_so_do_the_parts_of_odfs():
+@pytest.mark.parametrize("is_allowed_for", [True, False])
+def test_bounded_scores_of_few_people_need_their_allowance(monkeypatch, is_allowed_for):
+    if not is_allowed_for:
+        monkeypatch.setattr(WeightedFlipTest, "_for_bounded", lambda *arguments: np.float32(1))
+    assert holds_its_level(family_wise_p("small-huber", 400)["p-tfce"]) == is_allowed_for
+
+
+def test_the_parts_of_odfs_hold_their_level():
     assert all(map(holds_its_level, family_wise_p("odf-20", 60, statistic="combined").values()))
 
 

@@ -58,7 +58,9 @@ class PartScorer:
         flips = whole.shuffles.kind == "flip"
         asked = replace(procedure, shuffle="auto" if flips else "permute", alternative="auto")
         test = plan_test(null, model, space, asked, too_noisy_to_permute=flips)
-        test = replace(test, shuffles=whole.shuffles, takes_scores=True)
+        test = replace(
+            test, shuffles=whole.shuffles, takes_scores=True, has_bounded_scores=part.is_bounded
+        )
         weights = np.ones(len(null.rows))
         if flips:
             weights = noise_weights(

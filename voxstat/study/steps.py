@@ -22,6 +22,10 @@ from voxstat.models.data import Sample
 from voxstat.study.questions import Question
 
 Pilots = tuple[Sample, Sample]  # the voxels that tune a model, and those that give the weights
+_OF_NOISE = (
+    "Effects on the eigenvalues were first lessened by as much as a difference in scatter, or the "
+    "noise floor in fluid, could explain."
+)
 _OF_VISITS = (
     "Before that null model was fitted, the rows of each person or family were whitened by one "
     "working covariance for all voxels."
@@ -69,6 +73,8 @@ class Steps:
         """Its sentences for the methods paragraph."""
         sentences = [self.question.values.method(self.parts, self.is_smoothed)]
         sentences += dict.fromkeys(part.method for part in self.parts if part.method)
+        if any(part.sensitivity for part in self.parts):
+            sentences.append(_OF_NOISE)
         if any(scorer.test.model.traits.repeated_measures for scorer in self.scorers):
             sentences.append(_OF_VISITS)
         return " ".join(sentences)

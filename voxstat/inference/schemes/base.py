@@ -56,6 +56,7 @@ class Test(ABC):
     too_few_to_flip: str = ""  # what the test rests on, if it permutes for that reason
     too_noisy_to_permute: bool = False  # it flips although it rests on few units
     has_widespread_effect: bool = False  # only the default test looks for one
+    has_bounded_scores: bool = False  # whatever the model
     takes_scores: bool = False  # its samples hold scores that were made before, not images
 
     @property

@@ -129,7 +129,7 @@ class WeightedFlipTest(ScoreTest):
             summary["unflipped"] = self._with_skew_allowed_for(self._unflipped(summary), residuals)
         if self.has_widespread_effect and self.rise > 0:
             summary = self._with_less_effect(summary, residuals)
-        if self.model.is_robust and not self.null.intercept and self.nuisance.size:
+        if (self.model.is_robust or self.has_bounded_scores) and self.nuisance.size:
             summary["unflipped"] = self._unflipped(summary) * self._for_bounded(residuals.values)
         return summary | {"skewed": skew.skewed_voxels(self.skewed_patterns, residuals.values)}
 
@@ -153,17 +153,19 @@ class WeightedFlipTest(ScoreTest):
         return skew.with_mean_shrunk(explained, patterns, residuals, self.weighted.tested)
 
     def _for_bounded(self, scores: Array) -> Array:
-        """(v,) factors for the statistic of a robust one-sample test with other terms.
+        """(v,) factors for the statistic of bounded scores.
 
-        Step 3 raises a typical flip by n/(n − r). But bounded scores reach their far tail only
+        Step 3 raises a typical flip by 1/(1 − ω). But bounded scores reach their far tail only
         under flips that match their signs, which the nuisance does not overlap. The unflipped
         statistic is lowered as far, in proportion to how alike in size the scores are.
         """
-        rows, dim = scores.shape[1:]
+        weighted, dim = self.weighted, scores.shape[-1]
+        by_unit = unit_squares(weighted.tested, weighted.nuisance, self.shuffles.unit_of_row)
+        omega = by_unit.sum() / self.tested.shape[1]  # its mean over all flips
         sizes = squared_norms(scores)
         # The squared sizes of normal scores have a relative variance of 2/D.
         alike = np.maximum(1 - ratio(sizes.var(1), sizes.mean(1) ** 2) * dim / 2, 0)
-        return np.asarray(1 - alike / dim * (1 - self.freedom / rows), dtype=np.float32)
+        return np.asarray(1 - alike / dim * omega, dtype=np.float32)
 
     def _unflipped(self, summary: Summary) -> Array:
         return self.explained(summary, self.shuffled(0, 1, 1))[0]
