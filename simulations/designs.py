@@ -191,7 +191,7 @@ IMAGES_IN_BLOCKS = {"right": "other + time", "test": "other", "blocks": "subject
 EQUAL_SPREADS = {
     "confounded-20": design(section(rows=20), cluster_z=2.3),
     "small": design(section(rows=14, side=7)),
-    "small-huber": design(section(rows=14, side=7), model="huber"),
+    "small-huber": design(section(rows=14, side=7, acting=nothing), "group", model="huber"),
     "confounded-60": design(section(rows=60)),
     "unequal-groups": design(section(patients=0.2, noise="heavy")),
     "heavy-tails-20": design(section(rows=20, noise="heavy")),

@@ -16,6 +16,7 @@ import pytest
 from helpers import assert_same_outputs, overriding, run_cli
 
 from voxstat import Result, __version__
+from voxstat.inference.schemes.weighted_flips import WeightedFlipTest
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("format-*"))
 MACHINE_FOLDERS = (b"/tmp", b"/work", b"/root")
@@ -254,7 +255,9 @@ def is_corrected_map(name, result):
 
 
 @each_result()
-def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path):
+def test_command_gives_the_same_outputs_and_coefficients(old, entry, tmp_path, monkeypatch):
+    # Before format 5, comparisons did not allow for robust scores.
+    monkeypatch.setattr(WeightedFlipTest, "_for_bounded", lambda *arguments: np.float32(1))
     new = fit_again(entry, tmp_path / "again")
     # Figures of single scans are now only inside checks.html.
     moved = ("figures/worst-scan", "figures/noise", "figures/damage")

@@ -81,8 +81,9 @@ def _after_short_steps(images: Sample, steps: Array) -> Array:
 _LOCAL = _Reading(
     _in_local_axes,
     _of_karcher_mean,
-    "The parts' eigenvalues were the diagonal of each tensor in local axes: those of the cohort's mean "
-    f"plus the scan's difference from it, smoothed by {LOCAL_FWHM_IN_VOXELS} voxels (FWHM).",
+    "The parts' eigenvalues were the diagonal of each tensor in local axes: those of the "
+    "cohort's mean plus the scan's difference from it, smoothed by "
+    f"{LOCAL_FWHM_IN_VOXELS} voxels (FWHM).",
 )
 _LINEAR = _Reading(_to_first_order, _of_plain_mean, _FIRST_ORDER)
 
