@@ -257,6 +257,22 @@ def test_one_failed_fit_does_not_make_a_voxel_fluid(rng, model):
     assert found(study, study.fit(model=model))[failed].mean() > 0.9
 
 
+@pytest.mark.parametrize("smooth", [0, 5])
+@pytest.mark.parametrize("factor", [1.15, 1 / 1.15])
+def test_one_failed_fit_does_not_pass_for_the_scatter_of_a_noisier_group(rng, factor, smooth):
+    study = study_of(rng, factors=factor)
+    study.points[:, :12] *= rng.lognormal(0, 0.06, (len(COORDINATES), 12, 1))
+    failed = np.flatnonzero(SITE)[::9]
+
+    def mean_z():
+        result = study.fit(model="tukey", smooth=smooth, permutations=20)
+        return study.at_voxels(result, "test-group_z")[failed].mean()
+
+    before = mean_z()
+    study.points[failed, rng.integers(24, size=len(failed))] *= 100
+    assert mean_z() > 0.7 * before > 2
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [({"null": "refit"}, "--null refit"), ({"model": "rcca"}, "tests of its own")],

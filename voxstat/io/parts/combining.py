@@ -111,22 +111,30 @@ def _of_eigenvalues(reading: _Reading, function: OfEigenvalues, images: Sample) 
 
 
 def _sensitivity(reading: _Reading, function: OfEigenvalues, images: Sample) -> Sensitivity:
+    images = _without_failed_fits(images)
     usual = weighted_mean(_of_eigenvalues(reading, function, images), images.present)
     unbiased = images.remember((reading, "unbiased"), lambda: reading.without_scatter(images))
-    cohens_d = images.remember("fluid", lambda: _size_beyond_fluid(images))
+    cohens_d = np.maximum(_usual_size(images) - _FLUID, 0)
     scatter = images.remember("scatter", lambda: _scatter(images))
     return Sensitivity(scatter, usual - function(*unbiased), cohens_d / np.hypot(cohens_d, 2))
 
 
-def _size_beyond_fluid(images: Sample) -> Array:
-    """(V,) without the failed fits, since one of those would make any voxel pass for fluid."""
-    usual = _usual_size(images).copy()
-    fluid = usual > _FLUID
-    sizes, present = _of_eigenvalues(_LOCAL, _size, images)[fluid], images.present[fluid]
-    medians = median_present(np.where(present, sizes[..., 0], np.nan))
-    is_plausible = sizes[..., 0] <= IMPLAUSIBLY_LARGE * medians[:, None]
-    usual[fluid] = weighted_mean(sizes, present * is_plausible)[:, 0]
-    return np.maximum(usual - _FLUID, 0)
+def _without_failed_fits(images: Sample) -> Sample:
+    """One of those would pass for fluid and for scatter, whose allowances then take any effect."""
+
+    def with_them_missing() -> Sample | None:
+        sizes = _of_eigenvalues(_LOCAL, _size, images)[..., 0]
+        uneven = sizes.max(1) > IMPLAUSIBLY_LARGE * sizes.min(1)  # which spares most medians
+        sizes = np.where(images.present[uneven], sizes[uneven], np.nan)
+        has_failed = sizes > IMPLAUSIBLY_LARGE * median_present(sizes)[:, None]
+        if not has_failed.any():
+            return None
+        present = images.present.copy()
+        present[uneven] *= ~has_failed
+        return replace(images, present=present)
+
+    # A sample that remembered itself would be freed late.
+    return images.remember("without failed fits", with_them_missing) or images
 
 
 def _usual_size(images: Sample) -> Array:
@@ -145,7 +153,7 @@ def _mean_eigensystem(images: Sample) -> tuple[Array, Array]:
 
 
 def _scatter(images: Sample) -> Array:
-    squares = squared_norms(images.coordinates())
+    squares = images.present * squared_norms(images.coordinates())
     return squares * ratio(np.ones(1), weighted_mean(squares[..., None], images.present))
 
 
