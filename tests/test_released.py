@@ -161,6 +161,18 @@ def test_tables_are_made_at_another_level(old, copy, entry):
         assert np.array_equal(result.array(f"test-{test['name']}_clusters") > 0, surviving)
 
 
+@pytest.mark.parametrize(("release", "name"), [(RELEASES[3], "tensors")], ids=["format-4"])
+def test_findings_are_checked_for_noise_at_the_level_of_the_fit(study, copy, without_sections):
+    warning = "Noise may explain a finding of 'group'. Copy the column 'noise' into the table."
+    for path in copy.glob("**/*.json"):
+        if "warnings" in (record := json.loads(path.read_text())):
+            path.write_text(json.dumps(record | {"warnings": [warning]}))
+    assert warning in Result(copy).run["warnings"]
+    succeed("report", copy, "--alpha", 0.05, "--images-root", study)
+    assert Result(copy).table("test-group_clusters")["noise_ratio"].notna().any()
+    assert warning not in Result(copy).run["warnings"]
+
+
 @each_result()
 def test_report_is_drawn(copy, entry):
     assert "could not be drawn" not in succeed("report", copy)

@@ -36,6 +36,7 @@ from voxstat.models.base import Model
 from voxstat.results.stored import FINDINGS_FILE
 
 RATIO, MAY_EXPLAIN = "noise_ratio", "noise_may_explain"  # columns of a table of clusters
+CAUTION_START = "Noise may explain"  # of the run's warning, in earlier releases too
 Checked = dict[str, Array]  # those two
 
 _NEIGHBOURS = 3  # with which a voxel is compared
@@ -70,7 +71,7 @@ def run_caution(labels: Sequence[str]) -> str:
     """
     tests = " and ".join(f"'{label}'" for label in labels)
     return (
-        f"Noise may explain findings of {tests}; the column 'caution' of {FINDINGS_FILE} says "
+        f"{CAUTION_START} findings of {tests}; the column 'caution' of {FINDINGS_FILE} says "
         "which. The scans that are compared differ in noise or in alignment, and either can move a "
         "measure up or down. Measure each scan's signal-to-noise ratio at those findings in the "
         "scanner's images, and add it to the formula. If that ratio does not differ, register the "

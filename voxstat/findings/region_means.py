@@ -26,13 +26,16 @@ class RegionMeans:
     in_regions: dict[str, Array] = field(default_factory=dict)
     # By test, the columns that the check of noise adds to its table of clusters.
     noise: dict[str, dict[str, Array]] = field(default_factory=dict)
-    caution: str = ""  # the run's warning, if noise may explain any of these clusters or parts
+    # The run's warning, if noise may explain any of these clusters or parts. It is None in the
+    # means of a release that did not check them.
+    caution: str | None = None
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {
             f"of {name}": np.float32(means) for name, means in self.by_name.items()
         }
-        arrays["caution"] = self.caution
+        if self.caution is not None:
+            arrays["caution"] = self.caution
         for name, columns in self.noise.items():
             arrays |= {f"noise {key} {name}": values for key, values in columns.items()}
         with path.open("wb") as file:
@@ -47,7 +50,7 @@ class RegionMeans:
             for entry in (key for key in stored if key.startswith("noise ")):
                 _, column, name = entry.split(" ", 2)
                 noise.setdefault(name, {})[column] = stored[entry]
-            caution = str(stored.get("caution", ""))
+            caution = str(stored["caution"]) if "caution" in stored else None
             return cls(tuple(stored["measures"].tolist()), by_name, noise=noise, caution=caution)
 
 

@@ -13,6 +13,7 @@ from voxstat.findings.effects import COMPARISONS_FILE, load_comparisons
 from voxstat.findings.extraction import images_of_run, load_voxelwise, stored_means, stored_test
 from voxstat.findings.finding_tables import FindingTables, planned_files
 from voxstat.findings.named_regions import SHOWN_NAMES_FILE, NamedRegions, shown_regions
+from voxstat.findings.noise_check import CAUTION_START
 from voxstat.findings.parts import PARTS_FILE, PARTS_MEANING, save_parts
 from voxstat.findings.region_means import MEANS_FILE, MEANS_MEANING, OF_ATLAS, RegionMeans
 from voxstat.findings.tabulating import tabulate
@@ -59,9 +60,13 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
     stored = stored_means(result)
     known = _means_at(shown.alpha, stored, result, outputs) if stored else None
     has_clusters = known and all(test.name in known.by_name for test in tests)
+    has_parts = PARTS_FILE in run.outputs | outputs.meanings
+    measuring = next(iter(saved.kinds.values())).measuring
+    is_biased = any(measuring.is_biased_by_noise(test.values.measure) for test in run.all_tests)
+    lacks_check = is_biased and known is not None and known.caution is None
     with contextlib.ExitStack() as stack:
         images = None
-        if known and not (has_clusters and PARTS_FILE in run.outputs | outputs.meanings):
+        if known and (lacks_check or not has_clusters or not has_parts):
             try:
                 found = images_of_run(result, saved, known.measures, asked.images_root, log)
                 images = stack.enter_context(found)
@@ -73,11 +78,12 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
                         f"The tables of clusters will have no effects or check of noise. {error}"
                     )
                     save_parts(outputs.file(PARTS_FILE, PARTS_MEANING), {})
+                elif lacks_check:
+                    log.warn(f"The tables of clusters will have no check of noise. {error}")
         tables = FindingTables(outputs, saved.grid, saved.index, shown.alpha, regions, saved.model)
-        measuring = next(iter(saved.kinds.values())).measuring
         caution = tabulate(tables, tests, images, measuring, known=known).caution
-    if stored and caution != stored.caution:
-        _replace_caution(run, stored.caution, caution, log)
+    if stored and caution is not None and caution != stored.caution:
+        _replace_caution(run, caution, log)
     for test in tests:
         _recount(result, test.record, shown.alpha)
     outputs.flush(Workers(Budget.of(None, None), result.log(quiet=True)), bytes_each=0)
@@ -86,10 +92,12 @@ def retabulate(result: StoredResult, asked: Rewriting, outputs: Outputs, log: Lo
     run.outputs |= outputs.meanings
 
 
-def _replace_caution(run: Run, old: str, new: str, log: Log) -> None:
+def _replace_caution(run: Run, new: str, log: Log) -> None:
     """The warning about noise is one about the findings that are shown."""
     for messages in (run.warnings, run.shared_messages):
-        messages[:] = [one for one in (*messages, new) if one not in ("", old)]
+        messages[:] = [one for one in messages if not one.startswith(CAUTION_START)]
+        if new:
+            messages.append(new)
     if new:
         log.caution(new)
 

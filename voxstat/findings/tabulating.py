@@ -20,7 +20,7 @@ from voxstat.io.parts.measuring import Measuring
 
 class Tabulated(NamedTuple):
     found: list[Clustered]
-    caution: str  # empty unless noise may explain a finding
+    caution: str | None  # empty unless noise may explain a finding, and None without a check
 
 
 def tabulate(
@@ -49,7 +49,7 @@ def tabulate(
         tables.add_clusters(one, means)
         if atlas:
             tables.add_regions(one.test, means)
-    return Tabulated(found, means.caution if means else "")
+    return Tabulated(found, means.caution if means else None)
 
 
 def _parts(
