@@ -8,15 +8,18 @@ from simulations import noisier_group, planted
 from simulations.analysis import TENSOR_TYPE, inferences, joint_p_maps
 from simulations.cohorts import TENSORS
 from simulations.noisier_group import Study
+from voxstat.inference.enhancement import lattice_enhancements
 from voxstat.inference.multiplicity import jointly_corrected
 from voxstat.inference.parts import Part
+from voxstat.inference.run import infer
+from voxstat.inference.schemes.combined import CombinedTest
 from voxstat.io.parts.tested_values import Combined
 from voxstat.manifolds.tensors import mean_diffusivity
 from voxstat.models.data import Sample
 
 SHUFFLES = 256
 COMBINED, FA, SCALARS = "Combined", "FA", "Four scalars"
-BOUNDED, WHOLE = "Four scalars, bounded", "Whole tensor"
+BOUNDED, WHOLE = "Four scalars, treated alike", "Whole tensor"
 
 
 def changed(rng, change, **how):
@@ -53,7 +56,7 @@ def through_fit(study, **options):
 
 
 def in_memory(study, **options):
-    """Those of whole tensors, and of four scalars that are bounded and scaled as parts are."""
+    """Those of whole tensors, and of four scalars that are scored and enhanced as bounded parts are."""
     order = np.lexsort(study.coordinates.T)
     sample = Sample(TENSORS, study.points[order], np.ones(study.points.shape[:2]))
     table = {"group": (study.table["group"] == "patient").to_numpy(float)}
@@ -63,9 +66,12 @@ def in_memory(study, **options):
     ]
     options |= {"coordinates": study.coordinates[order], "voxel_mm": planted.VOXEL_MM}
     options |= {"statistic": "pillai", "solver": "tangent", "permutations": SHUFFLES}
-    whole, *scalars = inferences(
-        table, sample, "group", "group", measures=["", *bounded], **options
+    (whole,) = inferences(table, sample, "group", "group", **options)
+    scalars = inferences(table, sample, "group", "group", measures=bounded, tfce=False, **options)
+    alike = lattice_enhancements(
+        options["coordinates"], "volume", None, CombinedTest.least_extent_power
     )
+    scalars = [infer(one.observed.test, one.observed.tiles, alike) for one in scalars]
     maps = {BOUNDED: np.min(joint_p_maps(scalars)["p-tfce"], axis=0), WHOLE: whole.p["p-tfce"]}
     return {name: p[np.argsort(order)] for name, p in maps.items()}
 

@@ -14,7 +14,7 @@ from simulations.rates import ALPHA
 from simulations.rivals import BOUNDED, COMBINED, FA, SCALARS, WHOLE
 
 # The test was designed on other splits and sites than those from this seed on.
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 SMOOTHINGS = (0, 6)
 RIVALS = (FA, SCALARS, BOUNDED, WHOLE, COMBINED)
 

@@ -153,7 +153,10 @@ def _mean_eigensystem(images: Sample) -> tuple[Array, Array]:
 
 
 def _scatter(images: Sample) -> Array:
-    squares = images.present * squared_norms(images.coordinates())
+    """Of shape and orientation. Noise moves those, and a disease in a few patients moves size."""
+    frames, steps = images.tangent()
+    growth = unit(images.space.components(frames, images.space.points(frames)[:, None]))
+    squares = images.present * (squared_norms(steps) - (steps @ growth.mT)[..., 0] ** 2)
     return squares * ratio(np.ones(1), weighted_mean(squares[..., None], images.present))
 
 
