@@ -56,7 +56,7 @@ def through_fit(study, **options):
 
 
 def in_memory(study, **options):
-    """Those of whole tensors, and of four scalars that are scored and enhanced as bounded parts are."""
+    """Those of whole tensors, and of four scalars that are scored and enhanced as parts are."""
     order = np.lexsort(study.coordinates.T)
     sample = Sample(TENSORS, study.points[order], np.ones(study.points.shape[:2]))
     table = {"group": (study.table["group"] == "patient").to_numpy(float)}

@@ -77,7 +77,7 @@ def main(studies):
         "ODFs: flatter": (on_odfs, planted.FLATTER),
         "ODFs: a turn": (on_odfs, planted.TURN),
     }
-    titles = ["TFCE: whole", "Whole, E = 1", "Combined", "Maximum z: whole", "Combined"]
+    titles = ["TFCE: whole", "Whole, E = 0.85", "Combined", "Maximum z: whole", "Combined"]
     print_header("Effect", *titles)
     for name, (measure, *arguments) in cases.items():
         shares = [measure(rng, *arguments, seed=seed) for seed, rng in seeded(studies)]

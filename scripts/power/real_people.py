@@ -14,7 +14,7 @@ from simulations.rates import ALPHA
 from simulations.rivals import BOUNDED, COMBINED, FA, SCALARS, WHOLE
 
 # The test was designed on other splits and sites than those from this seed on.
-FIRST_SEED = 2000
+FIRST_SEED = 3000
 SMOOTHINGS = (0, 6)
 RIVALS = (FA, SCALARS, BOUNDED, WHOLE, COMBINED)
 
@@ -39,7 +39,7 @@ def any_change(rng, **how):
 
 # Each with its share of the studies that were asked for.
 CHANGES = {
-    "RD or AD, radius 12.5 mm": (any_change, 4),
+    "RD or AD, radius 12.5 mm": (any_change, 8),
     "The same, radius 6 mm": (partial(any_change, radius_mm=6, strength=2), 2),
     "The same, radius 25 mm": (partial(any_change, radius_mm=25, strength=0.55), 2),
     FLATTER: (partial(rivals.changed, change=FLATTER), 1),

@@ -117,7 +117,7 @@ def test_the_default_finds_each_kind_of_change_and_names_its_part(rng, change, l
     result = study.fit(smooth=smooth)
     (test,) = result.run["tests"]
     assert [part["name"] for part in test["values"]["parts"]] == PARTS
-    assert (result.run["settings"]["statistic"], test["extent_power"]) == ("combined", 1)
+    assert (result.run["settings"]["statistic"], test["extent_power"]) == ("combined", 0.85)
     hits = found(study, result)
     assert hits[SITE].mean() > 0.9
     assert smooth or hits[COORDINATES[:, 0] == 5].mean() < 0.1  # smoothing reaches this far

@@ -26,7 +26,7 @@ CASES = {
             "Pillai's trace",
             "40 sign flips",
             "unequal spreads",
-            "E = 1, H = 2 and 6 neighbours",
+            "E = 0.85, H = 2 and 6 neighbours",
             "(seed 0)",
         ],
         ["were smoothed", "permutations", "Pareto", "mass of", "principal", "each other", "again"],

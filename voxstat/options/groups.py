@@ -209,7 +209,7 @@ class CorrectionOptions(Group):
     tfce_preset: str = option(
         "auto",
         Choice(("auto", "volume", "skeleton")),
-        "skeleton has E = 1 and 26 neighbours, and volume has E = 0.5 (1 in the combined test) "
+        "skeleton has E = 1 and 26 neighbours, and volume has E = 0.5 (0.85 in the combined test) "
         "and 6 neighbours. auto is skeleton where the mask is one, as from TBSS.",
     )
     cluster_z: float | None = option(

@@ -24,9 +24,9 @@ from voxstat.models.fitted import Reduction
 class CombinedTest(Test):
     """Its samples hold the scores of the parts side by side."""
 
-    # The weights flatten z, so that the usual power would reward height too much. With 0.75, wide and
-    # faint changes were still found less well than by scalars.
-    least_extent_power = 1.0
+    # The weights flatten z, so that the usual power would reward height too much. A lower one than
+    # this loses wide, faint changes to the scalars, and a higher one loses small ones.
+    least_extent_power = 0.85
 
     whole: Test  # of the whole images, whose design and shuffles the parts share
     parts: tuple[Scheme, ...]
